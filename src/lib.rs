@@ -1,0 +1,4 @@
+//! Score-based generative models on a from-scratch tensor runtime.
+
+mod config;
+mod io;

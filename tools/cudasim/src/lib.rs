@@ -1,0 +1,1 @@
+//! A PTX interpreter that stands in for the CUDA driver library.
