@@ -1,0 +1,10 @@
+//! The devices. Nothing outside this folder names one.
+
+pub mod conformance;
+pub mod cpu;
+pub mod cuda;
+pub mod reference;
+mod select;
+pub mod wgpu;
+
+pub use select::{DeviceOptions, DeviceSelector, list};

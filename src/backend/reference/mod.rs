@@ -1,0 +1,4 @@
+//! Reference.
+pub fn open() -> crate::runtime::Device {
+    unreachable!()
+}

@@ -1,0 +1,88 @@
+//! What a port to a new device implements.
+//!
+//! All work on one backend is one ordered queue: uploads, replays and downloads take effect in call order.
+
+use std::any::Any;
+use std::ptr::NonNull;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::{Array, DeviceInfo, Op, Plan};
+
+pub trait Backend: Send + Sync {
+    fn info(&self) -> &DeviceInfo;
+
+    /// Allocates `elements` zeroed `f32`s.
+    fn allocate(&self, elements: usize) -> Result<Box<dyn Memory>>;
+
+    /// The bytes that [`compile`](Self::compile) would allocate for temporaries, scratch and packed weights.
+    /// It allocates nothing itself.
+    fn workspace_bytes(&self, plan: &Plan) -> Result<u64>;
+
+    /// Does all allocation and kernel selection, so that a replay does none.
+    fn compile(&self, plan: &Plan) -> Result<Box<dyn Program>>;
+
+    /// Waits until the queue is empty.
+    fn synchronize(&self) -> Result<()>;
+
+    /// The names of the kernel variants that can run `op`, where there is a choice. `compile` takes the one
+    /// that [`Plan::variant`] names, and chooses for itself when that is none of these.
+    fn variants(&self, _op: &Op) -> Vec<&'static str> {
+        Vec::new()
+    }
+
+    /// The measured rate of back-to-back multiply-adds at this precision, in FLOP/s.
+    fn measure_peak_flops(&self) -> Result<f64>;
+
+    /// The device's own way to sum arrays across ranks, if it has one. All ranks call this together, and all
+    /// get the same answer.
+    fn reducer(&self, _peers: &dyn Peers) -> Result<Option<Box<dyn Reducer>>> {
+        Ok(None)
+    }
+}
+
+/// One allocation. Offsets count `f32`s, and bit patterns pass through unchanged.
+pub trait Memory: Any + Send + Sync {
+    /// Copies `values` and returns without waiting for the device.
+    fn upload(&self, offset: usize, values: &[f32]) -> Result<()>;
+
+    fn download(&self, offset: usize, values: &mut [f32]) -> Result<()>;
+
+    /// The address of the allocation, if it is ordinary host memory and replays finish before they return.
+    fn host_address(&self) -> Option<NonNull<f32>> {
+        None
+    }
+}
+
+/// A compiled plan. It keeps alive the buffers that it uses.
+pub trait Program: Send {
+    /// Queues one of [`Plan::stages`]. Stages run in order, and temporaries carry over from one to the next.
+    fn run_stage(&mut self, stage: usize) -> Result<()>;
+
+    /// Runs the whole plan once and returns each op's time by the device's own clock. Ops that were fused
+    /// report their joint time on the last of them.
+    fn profile(&mut self) -> Result<Vec<Duration>>;
+}
+
+/// The other processes of a job, as far as a [`Reducer`] needs them to start.
+pub trait Peers {
+    fn rank(&self) -> usize;
+
+    fn size(&self) -> usize;
+
+    /// Replaces `bytes` with rank 0's.
+    fn broadcast(&self, bytes: &mut [u8]);
+
+    /// Whether `holds` is true on every rank.
+    fn all(&self, holds: bool) -> bool;
+}
+
+/// Sums arrays across ranks, in place, while other work goes on.
+pub trait Reducer {
+    /// Starts summing `array` once the work queued so far is done.
+    fn start(&mut self, array: &Array) -> Result<()>;
+
+    /// Makes all later work see the sums that were started.
+    fn finish(&mut self) -> Result<()>;
+}

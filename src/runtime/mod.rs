@@ -1,0 +1,20 @@
+//! Record once, replay many times.
+//!
+//! Layers append [`Op`]s to a [`Graph`], which becomes a [`Plan`]. A [`Device`] compiles the plan into an
+//! [`Executable`] and replays it. State that outlives a replay, per-step scalars included, is an [`Array`].
+
+mod array;
+mod backend;
+mod device;
+pub mod memory;
+pub mod op;
+pub mod philox;
+mod plan;
+mod tensor;
+
+pub use array::{Array, Buffer};
+pub use backend::{Backend, Memory, Peers, Program, Reducer};
+pub use device::{Device, DeviceInfo, DeviceKind, Executable, Precision, Tuning};
+pub use op::Op;
+pub use plan::{Graph, Plan, Slot};
+pub use tensor::{Dtype, Shape, Tensor};

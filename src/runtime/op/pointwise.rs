@@ -1,0 +1,166 @@
+//! Ops in which an element depends only on the same element of the inputs.
+
+use anyhow::{Result, ensure};
+
+use super::Access::{Read, Write};
+use super::{Noise, Operands, Operation, Shape, Tensor, expect_broadcast, expect_shape};
+use crate::runtime::Dtype;
+
+/// Converts from `f32` to the activation type or back, rounding to nearest even.
+#[derive(Clone, Debug)]
+pub struct Cast {
+    pub x: Tensor,
+    pub y: Tensor,
+}
+
+impl Operation for Cast {
+    fn operands(&self) -> Operands {
+        Operands::default().floats(Read, [self.x]).floats(Write, [self.y])
+    }
+
+    fn check(&self) -> Result<()> {
+        expect_shape(self.x.shape, [self.y])
+    }
+}
+
+/// Sets every element of `y`, which is an activation or `f32`.
+#[derive(Clone, Debug)]
+pub struct Fill {
+    pub y: Tensor,
+    pub value: f32,
+}
+
+impl Operation for Fill {
+    fn operands(&self) -> Operands {
+        Operands::default().with(Write, self.y.dtype != Dtype::F32, [self.y])
+    }
+
+    fn check(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// `y = scale * (a + b)`, on activations.
+#[derive(Clone, Debug)]
+pub struct Add {
+    pub a: Tensor,
+    pub b: Option<Tensor>,
+    pub y: Tensor,
+    pub scale: f32,
+}
+
+impl Operation for Add {
+    fn operands(&self) -> Operands {
+        Operands::default().activations(Read, [Some(self.a), self.b]).activations(Write, [self.y])
+    }
+
+    fn check(&self) -> Result<()> {
+        expect_shape(self.y.shape, [Some(self.a), self.b])
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Activation {
+    Identity,
+    Silu,
+    /// Its slope at 0 is 0.
+    Relu,
+}
+
+/// `y = activation(x)`, on activations.
+#[derive(Clone, Debug)]
+pub struct Activate {
+    pub x: Tensor,
+    pub y: Tensor,
+    pub activation: Activation,
+}
+
+impl Operation for Activate {
+    fn operands(&self) -> Operands {
+        Operands::default().activations(Read, [self.x]).activations(Write, [self.y])
+    }
+
+    fn check(&self) -> Result<()> {
+        expect_shape(self.x.shape, [self.y])
+    }
+}
+
+/// `dx = activation'(x) * dy`, on activations.
+#[derive(Clone, Debug)]
+pub struct ActivateGrad {
+    pub x: Tensor,
+    pub dy: Tensor,
+    pub dx: Tensor,
+    pub activation: Activation,
+}
+
+impl Operation for ActivateGrad {
+    fn operands(&self) -> Operands {
+        Operands::default().activations(Read, [self.x, self.dy]).activations(Write, [self.dx])
+    }
+
+    fn check(&self) -> Result<()> {
+        expect_shape(self.x.shape, [self.dy, self.dx])
+    }
+}
+
+/// `y = Σ k[i] * terms[i] + k[next] * z + k[next]`, where `z` is fresh standard normal noise. All `f32`.
+///
+/// Perturbation, every sampler update and every Runge-Kutta stage is one of these.
+#[derive(Clone, Debug)]
+pub struct Combine {
+    /// Up to [`Combine::MAX_TERMS`], each of `y`'s shape.
+    pub terms: Vec<Tensor>,
+    pub noise: Option<Noise>,
+    /// Whether the last coefficient is added by itself.
+    pub constant: bool,
+    /// `[n|1, 1, 1, width]`: one for each term, then the noise's if any, then the constant if any.
+    pub coefficients: Tensor,
+    pub y: Tensor,
+}
+
+impl Combine {
+    pub const MAX_TERMS: usize = 4;
+
+    pub fn width(&self) -> usize {
+        self.terms.len() + usize::from(self.noise.is_some()) + usize::from(self.constant)
+    }
+}
+
+impl Operation for Combine {
+    fn operands(&self) -> Operands {
+        Operands::default()
+            .floats(Read, self.terms.iter().copied())
+            .floats(Read, [Some(self.coefficients), self.noise.map(|noise| noise.key)])
+            .floats(Write, [self.y])
+    }
+
+    fn check(&self) -> Result<()> {
+        ensure!(self.terms.len() <= Self::MAX_TERMS, "there are too many terms");
+        ensure!(!self.y.overlaps(&self.coefficients), "the output overlaps the coefficients");
+        expect_shape(Shape::vector(4), [self.noise.map(|noise| noise.key)])?;
+        expect_broadcast(Shape::rows(self.y.shape.n, self.width()), self.coefficients)?;
+        expect_shape(self.y.shape, self.terms.iter().copied())
+    }
+}
+
+/// `y = mask * a + (1 - mask) * b`, with `b = 0` when it is absent. All `f32`.
+#[derive(Clone, Debug)]
+pub struct Blend {
+    /// `[n|1, h, w, c]`, of any values.
+    pub mask: Tensor,
+    pub a: Tensor,
+    pub b: Option<Tensor>,
+    pub y: Tensor,
+}
+
+impl Operation for Blend {
+    fn operands(&self) -> Operands {
+        Operands::default().floats(Read, [Some(self.mask), Some(self.a), self.b]).floats(Write, [self.y])
+    }
+
+    fn check(&self) -> Result<()> {
+        expect_broadcast(self.y.shape, self.mask)?;
+        expect_shape(self.y.shape, [Some(self.a), self.b])
+    }
+}
