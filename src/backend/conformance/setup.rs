@@ -1,0 +1,196 @@
+//! Gives a case its inputs and watches its outputs.
+
+use anyhow::Result;
+use rand_pcg::Pcg32;
+use rand_pcg::rand_core::Rng;
+
+use super::Recorded;
+use crate::runtime::op::{Cast, Noise};
+use crate::runtime::philox::{self, Key};
+use crate::runtime::{Array, Device, Dtype, Graph, Op, Shape, Tensor};
+
+/// Elements on either side of every tensor. They catch stray accesses, and kernels that ignore offsets.
+const MARGIN: usize = 12;
+/// What margins and unwritten outputs hold.
+const POISON: f32 = 12288.0;
+
+pub struct Output {
+    padded: Array,
+    initial: Vec<f32>,
+}
+
+impl Output {
+    pub fn reset(&self) -> Result<()> {
+        self.padded.upload(&self.initial)
+    }
+
+    /// The values with their margins.
+    pub fn read(&self) -> Result<Vec<f32>> {
+        self.padded.download()
+    }
+}
+
+/// Compares two results of [`Output::read`].
+pub fn error(actual: &[f32], expected: &[f32]) -> f64 {
+    let inner = MARGIN..expected.len() - MARGIN;
+    if actual[..inner.start].iter().chain(&actual[inner.end..]).any(|&value| value != POISON) {
+        return f64::INFINITY;
+    }
+    let finite = expected[inner.clone()].iter().filter(|value| value.is_finite());
+    let scale = finite.fold(f32::MIN_POSITIVE, |scale, value| scale.max(value.abs()));
+    let difference = |(actual, expected): (&f32, &f32)| match (actual.is_finite(), expected.is_finite()) {
+        (true, true) => f64::from((actual - expected).abs()) / f64::from(scale),
+        (false, false) => 0.0,
+        _ => f64::INFINITY,
+    };
+    actual[inner.clone()].iter().zip(&expected[inner]).map(difference).fold(0.0, f64::max)
+}
+
+pub struct Setup {
+    graph: Graph,
+    rounding: Dtype,
+    random: Pcg32,
+    inputs: Vec<Output>,
+    outputs: Vec<Output>,
+    /// Narrow outputs, and where they are widened to once the op has run.
+    widenings: Vec<Cast>,
+    subject: Option<Op>,
+}
+
+impl Setup {
+    pub fn new(device: &Device, rounding: Dtype) -> Self {
+        Self {
+            graph: Graph::new(device),
+            rounding,
+            random: Pcg32::new(0x5C0E, 1),
+            inputs: Vec::new(),
+            outputs: Vec::new(),
+            widenings: Vec::new(),
+            subject: None,
+        }
+    }
+
+    /// Values uniform on `centre ± spread`.
+    pub fn random(&mut self, count: usize, centre: f32, spread: f32) -> Vec<f32> {
+        (0..count)
+            .map(|_| centre + spread * (2.0 * philox::uniform(self.random.next_u32()) as f32 - 1.0))
+            .collect()
+    }
+
+    /// An `f32` input.
+    pub fn given(&mut self, shape: impl Into<Shape>, values: &[f32]) -> Tensor {
+        let (tensor, input) = self.padded(shape.into(), values);
+        self.inputs.push(input);
+        tensor
+    }
+
+    /// An `f32` input, uniform on `centre ± spread`.
+    pub fn floats_around(&mut self, shape: impl Into<Shape>, centre: f32, spread: f32) -> Tensor {
+        let shape = shape.into();
+        let values = self.random(shape.elements(), centre, spread);
+        self.given(shape, &values)
+    }
+
+    pub fn floats(&mut self, shape: impl Into<Shape>) -> Tensor {
+        self.floats_around(shape, 0.0, 1.0)
+    }
+
+    /// An activation input, uniform on `centre ± spread`.
+    pub fn activations_around(&mut self, shape: impl Into<Shape>, centre: f32, spread: f32) -> Tensor {
+        let (shape, rounding) = (shape.into(), self.rounding);
+        let values: Vec<_> =
+            self.random(shape.elements(), centre, spread).into_iter().map(|v| rounding.round(v)).collect();
+        let floats = self.given(shape, &values);
+        self.graph.narrow(floats)
+    }
+
+    pub fn activations(&mut self, shape: impl Into<Shape>) -> Tensor {
+        self.activations_around(shape, 0.0, 1.0)
+    }
+
+    /// An `f32` output that starts as `values`.
+    pub fn state(&mut self, shape: impl Into<Shape>, values: &[f32]) -> Tensor {
+        let (tensor, output) = self.padded(shape.into(), values);
+        self.outputs.push(output);
+        tensor
+    }
+
+    /// An `f32` output that starts uniform on `centre ± spread`.
+    pub fn state_around(&mut self, shape: impl Into<Shape>, centre: f32, spread: f32) -> Tensor {
+        let shape = shape.into();
+        let values = self.random(shape.elements(), centre, spread);
+        self.state(shape, &values)
+    }
+
+    pub fn float_output(&mut self, shape: impl Into<Shape>) -> Tensor {
+        self.state_around(shape, POISON, 0.0)
+    }
+
+    pub fn gradient_output(&mut self, shape: impl Into<Shape>, accumulate: bool) -> Tensor {
+        if accumulate { self.state_around(shape, 0.0, 1.0) } else { self.float_output(shape) }
+    }
+
+    /// An activation output that starts uniform on `centre ± spread`.
+    pub fn activation_state(&mut self, shape: impl Into<Shape>, centre: f32, spread: f32) -> Tensor {
+        let wide = self.state_around(shape, centre, spread);
+        let narrow = self.graph.narrow(wide);
+        if narrow != wide {
+            self.widenings.push(Cast { x: narrow, y: wide });
+        }
+        narrow
+    }
+
+    pub fn activation_output(&mut self, shape: impl Into<Shape>) -> Tensor {
+        self.activation_state(shape, POISON, 0.0)
+    }
+
+    /// The key has a NaN's and a denormal's bit patterns, which must not be taken for numbers.
+    pub fn noise(&mut self) -> Noise {
+        let key = Key { seed: 0x7FC0_1234_9ABC_DEF0, step: 77, first_image: 5 };
+        Noise { key: self.given(Shape::vector(4), &key.to_words()), purpose: philox::purpose::DROPOUT + 3 }
+    }
+
+    /// For ops that prepare the subject's inputs.
+    pub fn graph(&mut self) -> &mut Graph {
+        &mut self.graph
+    }
+
+    pub fn test(&mut self, op: impl Into<Op>) {
+        self.subject = Some(op.into());
+    }
+
+    pub fn finish(mut self) -> Result<Recorded> {
+        self.graph.push(self.subject.expect("every case names its op"));
+        let widenings = self.widenings.len();
+        self.widenings.into_iter().for_each(|cast| self.graph.push(cast));
+        self.inputs.iter().chain(&self.outputs).try_for_each(Output::reset)?;
+        let plan = self.graph.finish()?;
+        Ok(Recorded { subject: plan.ops().len() - 1 - widenings, plan, outputs: self.outputs })
+    }
+
+    fn padded(&mut self, shape: Shape, values: &[f32]) -> (Tensor, Output) {
+        let initial = [&[POISON; MARGIN], values, &[POISON; MARGIN]].concat();
+        let padded = Array::zeros(self.graph.device(), Shape::vector(initial.len()));
+        (self.graph.bind(&padded.slice(MARGIN, shape)), Output { padded, initial })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_kind_of_fault_is_an_error() {
+        let expected = [&[POISON; MARGIN][..], &[1.0, -2.0], &[POISON; MARGIN]].concat();
+        let with = |index: usize, value| {
+            let mut actual = expected.clone();
+            actual[index] = value;
+            error(&actual, &expected)
+        };
+        assert_eq!(with(MARGIN, 1.0), 0.0);
+        assert_eq!(with(MARGIN, 1.5), 0.25);
+        assert_eq!(with(MARGIN, f32::NAN), f64::INFINITY);
+        assert_eq!(with(MARGIN - 1, 0.0), f64::INFINITY);
+        assert_eq!(with(MARGIN + 2, 0.0), f64::INFINITY);
+    }
+}
