@@ -3,4 +3,10 @@
 mod backend;
 mod config;
 mod io;
+mod nn;
+mod ranks;
+mod report;
 mod runtime;
+mod sde;
+
+pub use config::{Config, Settings};

@@ -1,1 +1,8 @@
-//! Data sets, images and the file formats under them.
+//! Files: data sets, images, arrays and checkpoints.
+
+mod atomic;
+pub mod checkpoint;
+mod images;
+
+pub use atomic::write_atomically;
+pub use images::Images;

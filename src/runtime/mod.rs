@@ -5,6 +5,7 @@
 
 mod array;
 mod backend;
+mod budget;
 mod device;
 pub mod memory;
 pub mod op;
@@ -14,6 +15,7 @@ mod tensor;
 
 pub use array::{Array, Buffer};
 pub use backend::{Backend, Memory, Peers, Program, Reducer};
+pub use budget::{Bytes, largest_batch};
 pub use device::{Device, DeviceInfo, DeviceKind, Executable, Precision, Tuning};
 pub use op::Op;
 pub use plan::{Graph, Plan, Slot};

@@ -88,6 +88,23 @@ impl Graph {
         self.stage_ends.len() - 1
     }
 
+    /// Removes the ops whose only results are temporaries that nothing reads, such as the input's gradient
+    /// in training.
+    pub fn drop_unused_ops(&mut self) {
+        let mut needed: Vec<bool> =
+            self.slots.iter().map(|slot| matches!(slot, Slot::Persistent { .. })).collect();
+        let mut kept = vec![false; self.ops.len()];
+        for (op, kept) in self.ops.iter().zip(&mut kept).rev() {
+            let operands = op.operands();
+            *kept =
+                operands.iter().any(|operand| operand.access != Access::Read && needed[operand.tensor.slot]);
+            operands.iter().for_each(|operand| needed[operand.tensor.slot] |= *kept);
+        }
+        self.stage_ends.iter_mut().for_each(|end| *end = kept[..*end].iter().filter(|&&kept| kept).count());
+        let mut kept = kept.into_iter();
+        self.ops.retain(|_| kept.next() == Some(true));
+    }
+
     /// Checks every op, so that backends can trust shapes, types, alignment and the absence of aliasing.
     pub fn finish(mut self) -> Result<Plan> {
         if self.stage_ends.last() != Some(&self.ops.len()) {

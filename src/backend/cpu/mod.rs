@@ -1,13 +1,171 @@
-//! The `cpu` backend.
+//! The `cpu` backend: SIMD kernels chosen at run time, on all cores.
+//!
+//! An op becomes steps of tasks. Within a step, no task writes what another touches. That, with the plan's
+//! checks of shapes and aliasing, is what the kernels' `unsafe` blocks rest on. No sum's order depends on
+//! the number of threads.
 
+mod attention;
+mod conv;
+mod gemm;
+mod host;
+mod memory;
+mod norm;
+mod pointwise;
+mod pool;
+mod program;
+mod reduce;
+mod simd;
+mod spatial;
+mod training;
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+pub use host::{free_bytes, peak_resident_bytes};
+
+use self::memory::{Allocation, Queue};
+use self::pool::Pool;
+use self::program::{Lower, Machine, Workspace};
+use self::simd::{Portable, Simd};
 use super::DeviceOptions;
-use crate::runtime::{Device, DeviceInfo};
+use crate::runtime::{Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program};
 
-/// The devices in index order, real GPUs first. It is empty when the driver is missing.
-pub fn list() -> Vec<DeviceInfo> {
-    Vec::new()
+const MAX_THREADS: usize = 1024;
+
+#[derive(Clone, Copy)]
+struct InstructionSet {
+    name: &'static str,
+    lanes: usize,
+    lower: Lower,
+    /// Runs nothing but multiply-adds, and returns the FLOPs done.
+    burn: fn() -> f64,
 }
 
-pub fn open(_options: &DeviceOptions) -> anyhow::Result<Device> {
-    Ok(super::reference::open())
+impl InstructionSet {
+    fn of<S: Simd>(name: &'static str) -> Self {
+        Self { name, lanes: S::LANES, lower: program::lower::<S>, burn: gemm::burn::<S> }
+    }
+
+    /// What this processor can run, best first.
+    fn available() -> Vec<Self> {
+        let mut sets = Vec::new();
+        #[cfg(target_arch = "x86_64")]
+        {
+            if is_x86_feature_detected!("avx512f") {
+                sets.push(Self::of::<simd::Avx512>("AVX-512"));
+            }
+            if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
+                sets.push(Self::of::<simd::Avx2>("AVX2"));
+            }
+        }
+        sets.push(Self::of::<Portable<4>>(if cfg!(target_arch = "aarch64") { "NEON" } else { "portable" }));
+        sets
+    }
+
+    fn info(&self, threads: usize) -> DeviceInfo {
+        DeviceInfo {
+            id: "cpu".into(),
+            name: host::processor_name(),
+            driver: self.name.into(),
+            kind: DeviceKind::Cpu,
+            precision: Precision::F32,
+            precisions: vec![Precision::F32],
+            free_bytes: free_bytes(),
+            limits: BTreeMap::from([("threads".into(), threads as u64), ("lanes".into(), self.lanes as u64)]),
+        }
+    }
+
+    fn open(self, threads: usize) -> Result<Device> {
+        let machine = Machine { threads, cache_floats: host::cache_bytes() / 4 };
+        Ok(Device::new(Cpu {
+            info: self.info(threads),
+            set: self,
+            machine,
+            queue: Queue::new(Pool::new(threads)?),
+        }))
+    }
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+pub fn list() -> Vec<DeviceInfo> {
+    vec![InstructionSet::available()[0].info(cores())]
+}
+
+pub fn open(options: &DeviceOptions) -> Result<Device> {
+    let (precision, threads) =
+        (options.precision.unwrap_or(Precision::F32), options.threads.unwrap_or_else(cores));
+    ensure!(
+        precision == Precision::F32,
+        "the cpu device computes in f32 only, not {precision}; leave out --precision"
+    );
+    ensure!((1..=MAX_THREADS).contains(&threads), "--threads must be from 1 to {MAX_THREADS}");
+    InstructionSet::available()[0].open(threads)
+}
+
+struct Cpu {
+    info: DeviceInfo,
+    set: InstructionSet,
+    machine: Machine,
+    queue: Queue,
+}
+
+impl Backend for Cpu {
+    fn info(&self) -> &DeviceInfo {
+        &self.info
+    }
+
+    fn allocate(&self, elements: usize) -> Result<Box<dyn Memory>> {
+        Ok(Box::new(Allocation::new(elements, &self.queue)?))
+    }
+
+    fn workspace_bytes(&self, plan: &Plan) -> Result<u64> {
+        Ok(Workspace::of(plan, self.machine, self.set.lower).bytes())
+    }
+
+    fn compile(&self, plan: &Plan) -> Result<Box<dyn Program>> {
+        Ok(Box::new(Workspace::of(plan, self.machine, self.set.lower).compile(plan, &self.queue)?))
+    }
+
+    fn synchronize(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn variants(&self, op: &Op) -> Vec<&'static str> {
+        conv::variants(op)
+    }
+
+    fn measure_peak_flops(&self) -> Result<f64> {
+        let (mut pool, tasks, flops) = (self.queue.lock(), 8 * self.machine.threads, (self.set.burn)());
+        let rate = |_| {
+            let start = Instant::now();
+            pool.run(tasks, &|_, _| _ = (self.set.burn)());
+            flops * tasks as f64 / start.elapsed().as_secs_f64()
+        };
+        Ok((0..8).map(rate).fold(0.0, f64::max))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::conformance::assert_conforms;
+
+    #[test]
+    fn every_instruction_set_conforms_at_4_8_and_16_lanes() {
+        let mut sets = InstructionSet::available();
+        for stand_in in
+            [InstructionSet::of::<Portable<8>>("portable"), InstructionSet::of::<Portable<16>>("portable")]
+        {
+            if sets.iter().all(|set| set.lanes != stand_in.lanes) {
+                sets.push(stand_in);
+            }
+        }
+        for (index, set) in sets.into_iter().enumerate() {
+            assert_conforms(&set.open([2, 3, 1][index % 3]).unwrap());
+        }
+    }
 }

@@ -2,25 +2,16 @@
 
 use super::conv::for_each_tap;
 use super::{Store, add_scaled};
-use crate::runtime::op::{AxisMatmul, CopyChannels, Filter, Pool, PoolKind, Resample};
-
-/// The inputs that reach one output along an axis, with their weights.
-fn sources(filter: &Filter, output: usize, inputs: usize) -> impl Iterator<Item = (usize, f64)> {
-    filter.taps.iter().enumerate().filter_map(move |(tap, &weight)| {
-        let position = (output * filter.down + tap).checked_sub(filter.pad)?;
-        (position % filter.up == 0 && position / filter.up < inputs)
-            .then_some((position / filter.up, weight.into()))
-    })
-}
+use crate::runtime::op::{AxisMatmul, CopyChannels, Pool, PoolKind, Resample};
 
 pub fn resample(store: &Store, op: &Resample) {
     let (x, from, to) = (store.read(op.x), op.x.shape, op.y.shape);
     let mut y = store.read_or_zeros(op.bias, to.c).repeat(to.n * to.pixels());
     for (pixel, sum) in y.chunks_mut(to.c).enumerate() {
-        for (row, row_weight) in sources(&op.filter, pixel / to.w % to.h, from.h) {
-            for (column, column_weight) in sources(&op.filter, pixel % to.w, from.w) {
+        for (row, row_weight) in op.filter.sources(pixel / to.w % to.h, from.h) {
+            for (column, column_weight) in op.filter.sources(pixel % to.w, from.w) {
                 let input = (pixel / to.pixels() * from.h + row) * from.w + column;
-                add_scaled(sum, row_weight * column_weight, &x[input * from.c..]);
+                add_scaled(sum, f64::from(row_weight) * f64::from(column_weight), &x[input * from.c..]);
             }
         }
     }

@@ -21,6 +21,14 @@ pub struct Filter {
 impl Filter {
     pub const MAX_TAPS: usize = 8;
 
+    /// The inputs that reach one output along an axis, with their weights.
+    pub fn sources(&self, output: usize, inputs: usize) -> impl Iterator<Item = (usize, f32)> {
+        self.taps.iter().enumerate().filter_map(move |(tap, &weight)| {
+            let position = (output * self.down + tap).checked_sub(self.pad)?;
+            (position % self.up == 0 && position / self.up < inputs).then_some((position / self.up, weight))
+        })
+    }
+
     /// The filter that carries gradients back through this one.
     pub fn adjoint(&self) -> Self {
         let taps: Vec<f32> = self.taps.iter().rev().copied().collect();

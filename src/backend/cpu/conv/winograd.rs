@@ -1,0 +1,178 @@
+//! 3×3 convolutions by Winograd's F(4×4, 3×3), with a quarter of the multiplies.
+//!
+//! Tiles and weights are transformed into 36 planes, which multiply plane by plane. One factor is transformed
+//! once for all tasks; the other, and the products, stay in a task's second-level cache. Weights are
+//! transformed on every replay: kept, they would take four times the memory, and be slower to fetch than to
+//! make. It is bound by FMA rate, except on the smallest maps, where the weights' transform is.
+
+use std::ops::Range;
+
+use super::transforms::{self, PLANES, Planes};
+use super::{Convolution, WeightGradient, add_copies};
+use crate::backend::cpu::gemm::{self, Product};
+use crate::backend::cpu::program::{Builder, pieces, stretch};
+use crate::backend::cpu::simd::Simd;
+
+/// Each task takes some tiles, and all share the transformed weights.
+pub const BY_TILES: &str = "winograd_by_tiles";
+/// Each task takes some channels, and transforms their weights itself.
+pub const BY_CHANNELS: &str = "winograd_by_channels";
+
+/// # Safety
+/// The planes hold matrices of these sizes, `columns` is at most a panel, and `c` is this task's.
+#[inline(always)]
+unsafe fn multiply<S: Simd>(
+    [a, b, c]: [Planes; 3],
+    [rows, depth, columns]: [usize; 3],
+    transpose_a: bool,
+    accumulate: bool,
+) {
+    for plane in 0..PLANES {
+        let left = if transpose_a { a.plane(plane).transposed() } else { a.plane(plane) };
+        let product =
+            Product { a: left, b: b.plane(plane), c: c.plane(plane), rows, depth, columns, accumulate };
+        // SAFETY: the caller's promise.
+        unsafe { gemm::panel::<S>(&product, b.plane(plane + 1).start) };
+    }
+}
+
+/// A length near `most` that cuts `count` evenly, into a number of stretches that the threads share evenly.
+fn even_length(count: usize, most: usize, threads: usize) -> usize {
+    count.div_ceil(count.div_ceil(most).next_multiple_of(threads))
+}
+
+pub fn convolve<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
+    let g = conv.geometry;
+    let few_tiles = g.tiles() <= 64 && g.output.c >= S::PANEL * b.machine().threads.min(2);
+    if b.variant().map_or(few_tiles, |name| name == BY_CHANNELS) {
+        by_channels(b, conv)
+    } else {
+        by_tiles(b, conv)
+    }
+}
+
+fn by_tiles<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
+    const ROWS_A_TASK: usize = 32;
+    let (g, machine) = (conv.geometry, b.machine());
+    let (inputs, outputs, tiles) = (g.input.c, g.output.c, g.tiles());
+    let (depth, width) =
+        (inputs.next_multiple_of(S::LANES), outputs.next_multiple_of(S::LANES).min(S::PANEL));
+    let (panels, panel_floats) = (outputs.div_ceil(S::PANEL), Planes::floats(inputs, width));
+    let (weights, row_tasks) = (b.shared(panels * panel_floats), inputs.div_ceil(ROWS_A_TASK));
+    let panel = move |index: usize| Planes::new(weights.at(index * panel_floats), inputs, width);
+    // SAFETY: each task has its own rows of one panel.
+    b.step(panels * row_tasks, 0, move |task, _| unsafe {
+        let (rows, index) = (stretch(task / panels, ROWS_A_TASK, inputs), task % panels);
+        transforms::weights::<S>(
+            &conv,
+            rows.clone(),
+            stretch(index, S::PANEL, outputs),
+            panel(index).from(rows.start, 0),
+        );
+    });
+    // Small weights stay in cache beside small blocks. Large ones stream past, and need more tiles to pay.
+    let fitting = machine.cache_floats * 3 / 4 / (PLANES * (depth + width));
+    let most = if panels * panel_floats <= machine.cache_floats / 3 { 24 } else { fitting.clamp(24, 48) };
+    let block = even_length(tiles, most, machine.threads);
+    let input_floats = Planes::floats(block, depth);
+    // SAFETY: the first step wrote the weights. Each task has its own tiles of `y`, and scratch for both planes.
+    b.step(tiles.div_ceil(block), input_floats + Planes::floats(block, width), move |task, scratch| unsafe {
+        let tiles = stretch(task, block, tiles);
+        let (patches, products) =
+            (Planes::new(scratch.at(0), block, depth), Planes::new(scratch.at(input_floats), block, width));
+        transforms::inputs::<S>(&g, conv.x, tiles.clone(), 0..inputs, patches);
+        for (index, columns) in pieces(0..outputs, S::PANEL).enumerate() {
+            multiply::<S>(
+                [patches, panel(index), products],
+                [tiles.len(), inputs, columns.len()],
+                false,
+                false,
+            );
+            transforms::outputs::<S>(&conv, tiles.clone(), columns, products);
+        }
+    });
+}
+
+fn by_channels<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
+    const CHANNELS: usize = 64;
+    const TILES_A_TASK: usize = 8;
+    let g = conv.geometry;
+    let (inputs, outputs, tiles) = (g.input.c, g.output.c, g.tiles());
+    let (chunks, chunk_floats) = (inputs.div_ceil(CHANNELS), Planes::floats(tiles, CHANNELS));
+    let patches = b.shared(chunks * chunk_floats);
+    let chunk = move |index: usize| Planes::new(patches.at(index * chunk_floats), tiles, CHANNELS);
+    // SAFETY: each task has its own tiles of one chunk of channels.
+    b.step(tiles.div_ceil(TILES_A_TASK) * chunks, 0, move |task, _| unsafe {
+        let (tiles, index) = (stretch(task / chunks, TILES_A_TASK, tiles), task % chunks);
+        transforms::inputs::<S>(
+            &g,
+            conv.x,
+            tiles.clone(),
+            stretch(index, CHANNELS, inputs),
+            chunk(index).from(tiles.start, 0),
+        );
+    });
+    let (block, panels) = (even_length(tiles, 128, 1), outputs.div_ceil(S::PANEL));
+    let weight_floats = Planes::floats(CHANNELS, S::PANEL);
+    // SAFETY: the first step wrote the patches. Each task has its own block of `y`, and scratch for both planes.
+    b.step(
+        tiles.div_ceil(block) * panels,
+        weight_floats + Planes::floats(block, S::PANEL),
+        move |task, scratch| unsafe {
+            let (tiles, columns) =
+                (stretch(task / panels, block, tiles), stretch(task % panels, S::PANEL, outputs));
+            let weights = Planes::new(scratch.at(0), CHANNELS, S::PANEL);
+            let products = Planes::new(scratch.at(weight_floats), block, S::PANEL);
+            for (index, rows) in pieces(0..inputs, CHANNELS).enumerate() {
+                let sizes = [tiles.len(), rows.len(), columns.len()];
+                transforms::weights::<S>(&conv, rows, columns.clone(), weights);
+                multiply::<S>(
+                    [chunk(index).from(tiles.start, 0), weights, products],
+                    sizes,
+                    false,
+                    index > 0,
+                );
+            }
+            transforms::outputs::<S>(&conv, tiles, columns, products);
+        },
+    );
+}
+
+/// A task sums one block of the transformed gradient over its part of the tiles, then transforms it back.
+pub fn weight_grad<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient) {
+    const COLUMNS: usize = 64;
+    let WeightGradient { geometry: g, x, dy, .. } = gradient;
+    let (inputs, outputs, tiles, size) = (g.input.c, g.output.c, g.tiles(), gradient.elements());
+    let height = even_length(inputs, 96, 1).next_multiple_of(16);
+    let width = outputs.next_multiple_of(S::LANES).min(COLUMNS);
+    let column_tasks = outputs.div_ceil(COLUMNS);
+    let blocks = inputs.div_ceil(height) * column_tasks;
+    let length = tiles.div_ceil(gradient.parts(blocks));
+    let (parts, depth) = (tiles.div_ceil(length), even_length(length, 40, 1));
+    let (copies, scale, accumulate) = match parts {
+        1 => (gradient.dweight, gradient.scale, gradient.accumulate),
+        _ => (b.shared(parts * size), 1.0, false),
+    };
+    let floats = [Planes::floats(depth, height), Planes::floats(depth, width), Planes::floats(height, width)];
+    // SAFETY: each task has its own block of its part's copy, and scratch for the three planes.
+    b.step(parts * blocks, floats.iter().sum(), move |task, scratch| unsafe {
+        let (part, rows) = (task / blocks, stretch(task % blocks / column_tasks, height, inputs));
+        let columns: Range<usize> = stretch(task % column_tasks, COLUMNS, outputs);
+        let patches = Planes::new(scratch.at(0), depth, height);
+        let grads = Planes::new(scratch.at(floats[0]), depth, width);
+        let sums = Planes::new(scratch.at(floats[0] + floats[1]), height, width);
+        for (index, tiles) in pieces(stretch(part, length, tiles), depth).enumerate() {
+            transforms::inputs::<S>(&g, x, tiles.clone(), rows.clone(), patches);
+            transforms::output_grads::<S>(&g, dy, tiles.clone(), columns.clone(), grads);
+            for panel in pieces(0..columns.len(), S::PANEL) {
+                let planes = [patches, grads.from(0, panel.start), sums.from(0, panel.start)];
+                multiply::<S>(planes, [rows.len(), tiles.len(), panel.len()], true, index > 0);
+            }
+        }
+        let to = copies.at(part * size + rows.start * outputs + columns.start);
+        transforms::weight_grads::<S>(&g, sums, [rows.len(), columns.len()], to, scale, accumulate);
+    });
+    if parts > 1 {
+        add_copies(b, copies, [parts, size], gradient.dweight, gradient.scale, gradient.accumulate);
+    }
+}

@@ -1,0 +1,223 @@
+//! Matrix products: a register tile, and the packing and blocking around it.
+//!
+//! A tile is up to 8 rows by up to 4 vectors. The left factor is broadcast from where it lies, at any
+//! strides, so only the right one is packed, into panels of [`Simd::PANEL`] columns. It is bound by FMA rate.
+
+use super::program::pieces;
+use super::simd::{MAX_LANES, Simd, prefetch, transpose, vectors};
+
+/// The most depth that is packed at once.
+pub const DEPTH: usize = 512;
+
+/// A matrix at any strides.
+#[derive(Clone, Copy)]
+pub struct Matrix {
+    pub start: *mut f32,
+    pub row_stride: usize,
+    pub column_stride: usize,
+}
+
+impl Matrix {
+    #[inline(always)]
+    pub fn rows(start: *mut f32, row_stride: usize) -> Self {
+        Self { start, row_stride, column_stride: 1 }
+    }
+
+    #[inline(always)]
+    pub fn transposed(self) -> Self {
+        Self { start: self.start, row_stride: self.column_stride, column_stride: self.row_stride }
+    }
+
+    #[inline(always)]
+    pub fn at(self, row: usize, column: usize) -> *mut f32 {
+        self.start.wrapping_add(row * self.row_stride + column * self.column_stride)
+    }
+
+    /// The part from this element on.
+    #[inline(always)]
+    pub fn from(self, row: usize, column: usize) -> Self {
+        Self { start: self.at(row, column), ..self }
+    }
+}
+
+/// `c = a b`, or `c += a b`. The columns of `c` are adjacent.
+#[derive(Clone, Copy)]
+pub struct Product {
+    pub a: Matrix,
+    pub b: Matrix,
+    pub c: Matrix,
+    pub rows: usize,
+    pub depth: usize,
+    pub columns: usize,
+    pub accumulate: bool,
+}
+
+/// # Safety
+/// As for [`panel`], with `R` rows from `row` on and `V` vectors.
+#[inline(never)]
+unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize, mut upcoming: *const f32) {
+    S::vectorize(
+        #[inline(always)]
+        // SAFETY: the caller's promise; only the last vector of a row of `c` can be partial.
+        move || unsafe {
+            let (c, last) = (Matrix::rows(p.c.at(row, 0), p.c.row_stride), p.columns - (V - 1) * S::LANES);
+            let mut sums = [[S::zero(); V]; R];
+            if p.accumulate {
+                for (r, sums) in sums.iter_mut().enumerate() {
+                    for (v, sum) in sums.iter_mut().enumerate() {
+                        *sum = S::load_up_to(c.at(r, v * S::LANES), if v + 1 == V { last } else { S::LANES });
+                    }
+                }
+            }
+            let (mut a, mut b) = (p.a.at(row, 0), p.b.start);
+            let (a_row, a_step, b_step) = (p.a.row_stride, p.a.column_stride, p.b.row_stride);
+            for _ in 0..p.depth {
+                let mut right = [S::zero(); V];
+                for (v, right) in right.iter_mut().enumerate() {
+                    *right = S::load(b.add(v * S::LANES));
+                }
+                for (r, sums) in sums.iter_mut().enumerate() {
+                    let left = S::splat(*a.add(r * a_row));
+                    for (sum, right) in sums.iter_mut().zip(right) {
+                        *sum = left.mul_add(right, *sum);
+                    }
+                }
+                prefetch(upcoming);
+                (a, b, upcoming) =
+                    (a.wrapping_add(a_step), b.wrapping_add(b_step), upcoming.wrapping_add(S::LANES));
+            }
+            for (r, sums) in sums.iter().enumerate() {
+                for (v, sum) in sums.iter().enumerate() {
+                    sum.store_up_to(c.at(r, v * S::LANES), if v + 1 == V { last } else { S::LANES });
+                }
+            }
+        },
+    );
+}
+
+/// A product of at most [`Simd::PANEL`] columns. Memory from `upcoming` on is prefetched as it goes.
+///
+/// # Safety
+/// The matrices are valid at the product's sizes, and nothing else touches `c`. The rows of `b` are dense, and
+/// readable up to a whole number of vectors.
+#[inline(never)]
+pub unsafe fn panel<S: Simd>(p: &Product, upcoming: *const f32) {
+    let count = p.columns.div_ceil(S::LANES);
+    let most_rows = if count == S::TILE_VECTORS { 6 } else { 8 };
+    let (mut row, mut upcoming) = (0, upcoming);
+    for tiles_left in (1..=p.rows.div_ceil(most_rows)).rev() {
+        // Even heights, since a last tile of one row would run at a fraction of the rate.
+        let rows = (p.rows - row).div_ceil(tiles_left);
+        macro_rules! by_height {
+            ($vectors:literal: $($rows:literal)*) => {
+                match rows {
+                    // SAFETY: the caller's promise covers these rows.
+                    $($rows => unsafe { tile::<S, $rows, $vectors>(p, row, upcoming) },)*
+                    _ => unreachable!("no tile is this tall"),
+                }
+            };
+        }
+        match count {
+            1 => by_height!(1: 1 2 3 4 5 6 7 8),
+            2 => by_height!(2: 1 2 3 4 5 6 7 8),
+            3 if const { S::TILE_VECTORS > 2 } => by_height!(3: 1 2 3 4 5 6 7 8),
+            4 if const { S::TILE_VECTORS > 2 } => by_height!(4: 1 2 3 4 5 6),
+            _ => unreachable!("no panel is this wide"),
+        }
+        row += rows;
+        upcoming = upcoming.wrapping_add(p.depth * S::LANES);
+    }
+}
+
+/// Copies `rows` by `columns` of `from`, whose rows or columns are dense, to dense rows padded with zeros.
+///
+/// # Safety
+/// `from` is valid at that size, and `to` with its columns rounded up to whole vectors.
+#[inline(never)]
+pub unsafe fn pack<S: Simd>(from: Matrix, rows: usize, columns: usize, to: Matrix) {
+    S::vectorize(
+        #[inline(always)]
+        // SAFETY: the caller's promise; loads stop at the edges of `from`.
+        move || unsafe {
+            if from.column_stride == 1 {
+                for row in 0..rows {
+                    for column in vectors::<S>(columns) {
+                        S::load_up_to(from.at(row, column), columns - column).store(to.at(row, column));
+                    }
+                }
+                return;
+            }
+            for column in vectors::<S>(columns) {
+                for row in vectors::<S>(rows) {
+                    let mut block = [S::zero(); MAX_LANES];
+                    for (lane, vector) in block.iter_mut().enumerate().take(S::LANES) {
+                        if column + lane < columns {
+                            *vector = S::load_up_to(from.at(row, column + lane), rows - row);
+                        }
+                    }
+                    for (lane, vector) in transpose(block).iter().enumerate().take(S::LANES) {
+                        if row + lane < rows {
+                            vector.store(to.at(row + lane, column));
+                        }
+                    }
+                }
+            }
+        },
+    );
+}
+
+/// The scratch that [`multiply`] needs.
+pub const fn scratch_floats<S: Simd>() -> usize {
+    DEPTH * S::PANEL
+}
+
+/// A product of any size.
+///
+/// # Safety
+/// The matrices are valid at the product's sizes, and `b` has dense rows or columns. Nothing else touches `c`
+/// or the [`scratch_floats`] at `scratch`.
+#[inline(never)]
+pub unsafe fn multiply<S: Simd>(p: &Product, scratch: *mut f32) {
+    for depth in pieces(0..p.depth, DEPTH) {
+        for columns in pieces(0..p.columns, S::PANEL) {
+            let mut part = Product {
+                a: p.a.from(0, depth.start),
+                b: p.b.from(depth.start, columns.start),
+                c: p.c.from(0, columns.start),
+                rows: p.rows,
+                depth: depth.len(),
+                columns: columns.len(),
+                accumulate: p.accumulate || depth.start > 0,
+            };
+            let width = columns.len().next_multiple_of(S::LANES);
+            let usable_as_it_lies = p.b.column_stride == 1 && width == columns.len();
+            // SAFETY: `part` lies within the caller's matrices, and a packed panel fits the scratch.
+            unsafe {
+                if !(usable_as_it_lies && (p.rows <= 16 || p.b.row_stride == width)) {
+                    pack::<S>(part.b, part.depth, part.columns, Matrix::rows(scratch, width));
+                    part.b = Matrix::rows(scratch, width);
+                }
+                panel::<S>(&part, part.c.start);
+            }
+        }
+    }
+}
+
+/// Independent multiply-adds and nothing else. Returns their FLOPs.
+pub fn burn<S: Simd>() -> f64 {
+    const ROUNDS: usize = 1 << 20;
+    const CHAINS: usize = 12;
+    S::vectorize(
+        #[inline(always)]
+        || {
+            let (mut sums, half) = std::hint::black_box(([S::zero(); CHAINS], S::splat(0.5)));
+            for _ in 0..ROUNDS {
+                for sum in &mut sums {
+                    *sum = sum.mul_add(half, half);
+                }
+            }
+            std::hint::black_box(sums);
+        },
+    );
+    (2 * ROUNDS * CHAINS * S::LANES) as f64
+}

@@ -1,0 +1,194 @@
+//! One vector type for each instruction set. Kernels are written once over [`Simd`].
+//!
+//! A function that does vector arithmetic is `#[inline(always)]`, so that it ends up inside
+//! [`Simd::vectorize`], where the instructions are enabled.
+
+mod portable;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use std::ops::{Add, Div, Mul, Sub};
+
+pub use portable::Portable;
+#[cfg(target_arch = "x86_64")]
+pub use x86::{Avx2, Avx512};
+
+pub const MAX_LANES: usize = 16;
+
+/// A type that needs special instructions is only ever named after they were detected.
+pub trait Simd:
+    Copy
+    + Send
+    + Sync
+    + 'static
+    + Add<Output = Self>
+    + Sub<Output = Self>
+    + Mul<Output = Self>
+    + Div<Output = Self>
+{
+    const LANES: usize;
+    /// The vectors across a matrix product's register tile.
+    const TILE_VECTORS: usize;
+    /// The columns of a packed panel.
+    const PANEL: usize = Self::LANES * Self::TILE_VECTORS;
+
+    fn vectorize<R>(work: impl FnOnce() -> R) -> R;
+
+    fn splat(value: f32) -> Self;
+
+    /// # Safety
+    /// `LANES` floats are readable at `from`.
+    unsafe fn load(from: *const f32) -> Self;
+
+    /// # Safety
+    /// `LANES` floats are writable at `to`.
+    unsafe fn store(self, to: *mut f32);
+
+    /// The other lanes are 0.
+    ///
+    /// # Safety
+    /// `count`, at most `LANES`, floats are readable at `from`.
+    unsafe fn load_part(from: *const f32, count: usize) -> Self;
+
+    /// # Safety
+    /// `count`, at most `LANES`, floats are writable at `to`.
+    unsafe fn store_part(self, to: *mut f32, count: usize);
+
+    /// `self * factor + term`.
+    fn mul_add(self, factor: Self, term: Self) -> Self;
+
+    /// `other` when either is NaN, as is `min`.
+    fn max(self, other: Self) -> Self;
+
+    fn min(self, other: Self) -> Self;
+
+    /// `value` where `self` is above 0, and 0 elsewhere.
+    fn gate(self, value: Self) -> Self;
+
+    /// Moves each lane's low bits into its exponent.
+    fn shift_into_exponent(self) -> Self;
+
+    /// `[a0, b0, a1, b1, ..]`, over two vectors.
+    fn interleave(self, other: Self) -> [Self; 2];
+
+    #[inline(always)]
+    fn zero() -> Self {
+        Self::splat(0.0)
+    }
+
+    #[inline(always)]
+    fn times(self, factor: f32) -> Self {
+        self * Self::splat(factor)
+    }
+
+    /// `self + factor * other`.
+    #[inline(always)]
+    fn plus(self, factor: f32, other: Self) -> Self {
+        other.mul_add(Self::splat(factor), self)
+    }
+
+    /// The vector at `values[at..]`, padded with zeros at the slice's end.
+    #[inline(always)]
+    fn read(values: &[f32], at: usize) -> Self {
+        let rest = &values[at..];
+        // SAFETY: no more than `rest` is read.
+        unsafe { Self::load_up_to(rest.as_ptr(), rest.len()) }
+    }
+
+    /// Writes as many lanes as fit in `values[at..]`.
+    #[inline(always)]
+    fn write(self, values: &mut [f32], at: usize) {
+        let rest = &mut values[at..];
+        // SAFETY: no more than `rest` is written.
+        unsafe { self.store_up_to(rest.as_mut_ptr(), rest.len()) }
+    }
+
+    /// # Safety
+    /// The lesser of `count` and `LANES` floats are readable at `from`.
+    #[inline(always)]
+    unsafe fn load_up_to(from: *const f32, count: usize) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { if count >= Self::LANES { Self::load(from) } else { Self::load_part(from, count) } }
+    }
+
+    /// # Safety
+    /// The lesser of `count` and `LANES` floats are writable at `to`.
+    #[inline(always)]
+    unsafe fn store_up_to(self, to: *mut f32, count: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { if count >= Self::LANES { self.store(to) } else { self.store_part(to, count) } }
+    }
+
+    /// Padded with zeros.
+    #[inline(always)]
+    fn lanes(self) -> [f32; MAX_LANES] {
+        let mut lanes = [0.0; MAX_LANES];
+        self.write(&mut lanes, 0);
+        lanes
+    }
+
+    /// Within 2e-7 of the true value, and clamped to e^±87.
+    #[inline(always)]
+    fn exp(self) -> Self {
+        // Adding this leaves the nearest whole number, plus the exponent's bias, in the low bits.
+        const ROUNDER: f32 = 12_582_912.0 + 127.0;
+        let x = Self::splat(87.0).min(Self::splat(-87.0).max(self));
+        let shifted = Self::splat(ROUNDER).plus(std::f32::consts::LOG2_E, x);
+        let whole = shifted - Self::splat(ROUNDER);
+        let rest = x.plus(-0.693_359_4, whole).plus(2.121_944_4e-4, whole);
+        let mut series = Self::splat(1.0 / 720.0);
+        for coefficient in [1.0 / 119.3, 1.0 / 24.0, 1.0 / 6.000_06, 0.5, 1.0, 1.0] {
+            series = series.mul_add(rest, Self::splat(coefficient));
+        }
+        series * shifted.shift_into_exponent()
+    }
+
+    #[inline(always)]
+    fn sigmoid(self) -> Self {
+        let one = Self::splat(1.0);
+        one / (one + (Self::zero() - self).exp())
+    }
+}
+
+/// Transposes the first `LANES` vectors.
+#[inline(always)]
+pub fn transpose<S: Simd>(mut rows: [S; MAX_LANES]) -> [S; MAX_LANES] {
+    for _ in 0..S::LANES.ilog2() {
+        let before = rows;
+        for pair in 0..S::LANES / 2 {
+            [rows[2 * pair], rows[2 * pair + 1]] = before[pair].interleave(before[pair + S::LANES / 2]);
+        }
+    }
+    rows
+}
+
+/// The start of each vector in a run of `count` floats.
+#[inline(always)]
+pub fn vectors<S: Simd>(count: usize) -> impl Iterator<Item = usize> {
+    (0..count.div_ceil(S::LANES)).map(|vector| vector * S::LANES)
+}
+
+/// Asks for a cache line to be brought to the second-level cache. Any address is allowed.
+#[inline(always)]
+pub fn prefetch(_address: *const f32) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and every x86-64 processor has SSE.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn exp_is_accurate_over_its_range() {
+        for step in -8600..8600 {
+            let x = step as f32 * 0.0101;
+            let error = f64::from(Portable::<4>::splat(x).exp().lanes()[0]) / f64::from(x).exp() - 1.0;
+            assert!(error.abs() < 2e-7, "{x}: {error}");
+        }
+        assert!(Portable::<4>::splat(f32::NAN).exp().lanes()[0].is_nan());
+    }
+}

@@ -1,0 +1,107 @@
+//! Plain arrays, which the compiler turns into NEON or SSE2.
+
+use std::ops::{Add, Div, Mul, Sub};
+
+use super::Simd;
+
+#[derive(Clone, Copy)]
+pub struct Portable<const N: usize>([f32; N]);
+
+impl<const N: usize> Portable<N> {
+    #[inline(always)]
+    fn zip(self, other: Self, combine: impl Fn(f32, f32) -> f32) -> Self {
+        Self(std::array::from_fn(|lane| combine(self.0[lane], other.0[lane])))
+    }
+}
+
+macro_rules! operators {
+    ($($name:ident $method:ident),*) => {$(
+        impl<const N: usize> $name for Portable<N> {
+            type Output = Self;
+
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                self.zip(other, f32::$method)
+            }
+        }
+    )*};
+}
+
+operators!(Add add, Sub sub, Mul mul, Div div);
+
+impl<const N: usize> Simd for Portable<N> {
+    const LANES: usize = N;
+    const TILE_VECTORS: usize = if cfg!(target_arch = "aarch64") || N == 16 { 4 } else { 2 };
+
+    #[inline(always)]
+    fn vectorize<R>(work: impl FnOnce() -> R) -> R {
+        work()
+    }
+
+    #[inline(always)]
+    fn splat(value: f32) -> Self {
+        Self([value; N])
+    }
+
+    #[inline(always)]
+    unsafe fn load(from: *const f32) -> Self {
+        // SAFETY: the caller's promise.
+        Self(unsafe { from.cast::<[f32; N]>().read() })
+    }
+
+    #[inline(always)]
+    unsafe fn store(self, to: *mut f32) {
+        // SAFETY: the caller's promise.
+        unsafe { to.cast::<[f32; N]>().write(self.0) }
+    }
+
+    #[inline(never)]
+    unsafe fn load_part(from: *const f32, count: usize) -> Self {
+        let mut lanes = [0.0; N];
+        // SAFETY: the caller's promise.
+        unsafe { from.copy_to_nonoverlapping(lanes.as_mut_ptr(), count) };
+        Self(lanes)
+    }
+
+    #[inline(never)]
+    unsafe fn store_part(self, to: *mut f32, count: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { to.copy_from_nonoverlapping(self.0.as_ptr(), count) }
+    }
+
+    #[inline(always)]
+    fn mul_add(self, factor: Self, term: Self) -> Self {
+        if cfg!(any(target_arch = "aarch64", target_feature = "fma")) {
+            Self(std::array::from_fn(|lane| self.0[lane].mul_add(factor.0[lane], term.0[lane])))
+        } else {
+            self * factor + term
+        }
+    }
+
+    #[inline(always)]
+    fn max(self, other: Self) -> Self {
+        self.zip(other, |a, b| if a > b { a } else { b })
+    }
+
+    #[inline(always)]
+    fn min(self, other: Self) -> Self {
+        self.zip(other, |a, b| if a < b { a } else { b })
+    }
+
+    #[inline(always)]
+    fn gate(self, value: Self) -> Self {
+        self.zip(value, |gate, value| if gate > 0.0 { value } else { 0.0 })
+    }
+
+    #[inline(always)]
+    fn shift_into_exponent(self) -> Self {
+        self.zip(self, |value, _| f32::from_bits(value.to_bits() << 23))
+    }
+
+    #[inline(always)]
+    fn interleave(self, other: Self) -> [Self; 2] {
+        let half =
+            |start: usize| Self(std::array::from_fn(|lane| [self, other][lane % 2].0[start + lane / 2]));
+        [half(0), half(N / 2)]
+    }
+}

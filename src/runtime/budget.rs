@@ -1,0 +1,112 @@
+//! Fitting work into a limited amount of memory, before any of it is allocated.
+
+use std::fmt;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::{Device, Plan};
+
+/// A number of bytes. It parses from `4GiB`, `4G`, `1.5 GB`, `512m` and the like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Bytes(pub u64);
+
+impl FromStr for Bytes {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let hint = || format!("`{text}` is not a size; write it as 4GiB, 4G, 4GB or 512M");
+        let lower = text.trim().to_lowercase();
+        let (number, unit) = lower.split_at(lower.find(char::is_alphabetic).unwrap_or(lower.len()));
+        let power = unit.chars().next().and_then(|letter| "kmgt".find(letter)).map_or(0, |index| index + 1);
+        let base: f64 = match (power, &unit[power.min(1)..]) {
+            (_, "" | "b") if power == 0 => 1.0,
+            (1.., "" | "i" | "ib") => 1024.0,
+            (1.., "b") => 1000.0,
+            _ => bail!(hint()),
+        };
+        let bytes = number.trim().parse::<f64>().ok().with_context(hint)? * base.powi(power as i32);
+        ensure!(bytes >= 1.0, hint());
+        Ok(Self(bytes as u64))
+    }
+}
+
+impl fmt::Display for Bytes {
+    /// Rounds up, so that a size which is said to be needed is enough.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let power = (self.0.max(1).ilog2() / 10).min(4);
+        let value = (self.0 as f64 / 1024_f64.powi(power as i32) * 100.0).ceil() / 100.0;
+        write!(f, "{value} {}", ["B", "KiB", "MiB", "GiB", "TiB"][power as usize])
+    }
+}
+
+impl Device {
+    /// The memory that compiling and running `plan` takes, with every array that it uses.
+    pub(crate) fn footprint(&self, plan: &Plan) -> Result<u64> {
+        let arrays = plan.buffers().map(|buffer| buffer.bytes()).fold(0, u64::saturating_add);
+        Ok(arrays.saturating_add(self.backend().workspace_bytes(plan)?))
+    }
+}
+
+/// The largest batch up to `wanted` that fits in `budget`, and the bytes that it needs.
+///
+/// `needs` gives a batch's bytes, and fails for one that the device cannot run at all. The batch is then
+/// evened out over the number of rounds that `wanted` takes.
+pub fn largest_batch(
+    wanted: usize,
+    budget: u64,
+    needs: impl Fn(usize) -> Result<u64>,
+) -> Result<(usize, u64)> {
+    let fitting = |batch| needs(batch).ok().filter(|&bytes| bytes <= budget);
+    if let Some(bytes) = fitting(wanted) {
+        return Ok((wanted, bytes));
+    }
+    let least = needs(1)?;
+    ensure!(
+        least <= budget,
+        "this needs {} of memory even for one image at a time, and the budget is {}; raise --memory, or use a \
+         smaller model or image size",
+        Bytes(least),
+        Bytes(budget)
+    );
+    let (mut best, mut too_large) = ((1, least), wanted);
+    while too_large - best.0 > 1 {
+        let middle = best.0.midpoint(too_large);
+        match fitting(middle) {
+            Some(bytes) => best = (middle, bytes),
+            None => too_large = middle,
+        }
+    }
+    let even = wanted.div_ceil(wanted.div_ceil(best.0));
+    Ok(fitting(even).map_or(best, |bytes| (even, bytes)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_parse_as_people_write_them() {
+        for (text, bytes) in
+            [("4GiB", 4 << 30), ("4g", 4 << 30), ("1.5 GB", 1_500_000_000), ("512M", 512 << 20), ("90", 90)]
+        {
+            assert_eq!(text.parse::<Bytes>().unwrap(), Bytes(bytes));
+        }
+        for text in ["", "G", "-1G", "0", "4 gigs", "4é", "nan", "4ib"] {
+            assert!(text.parse::<Bytes>().is_err(), "{text}");
+        }
+        assert_eq!(Bytes((3 << 29) + 1).to_string(), "1.51 GiB");
+    }
+
+    #[test]
+    fn the_batch_is_the_evenest_that_fits() {
+        let needs = |batch: usize| {
+            ensure!(batch <= 100, "a tensor is too large");
+            Ok(1000 + 10 * batch as u64)
+        };
+        assert_eq!(largest_batch(64, 5000, needs).unwrap(), (64, 1640));
+        assert_eq!(largest_batch(64, 1300, needs).unwrap(), (22, 1220));
+        assert_eq!(largest_batch(128, 5000, needs).unwrap().0, 64);
+        assert!(largest_batch(64, 1000, needs).unwrap_err().to_string().contains("1010 B"));
+    }
+}
