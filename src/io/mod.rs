@@ -3,6 +3,7 @@
 mod atomic;
 pub mod checkpoint;
 mod images;
+pub mod torch;
 
 pub use atomic::write_atomically;
 pub use images::Images;

@@ -1,0 +1,119 @@
+//! A tensor that lies in a file, and is decoded on demand.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+
+use super::Element;
+
+/// Part of a mapped file, or of an inflated entry. Clones share it.
+#[derive(Clone)]
+pub struct Region {
+    whole: Arc<dyn AsRef<[u8]> + Send + Sync>,
+    range: Range<usize>,
+}
+
+impl Region {
+    pub fn new(whole: impl AsRef<[u8]> + Send + Sync + 'static) -> Self {
+        Self { range: 0..whole.as_ref().len(), whole: Arc::new(whole) }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &(*self.whole).as_ref()[self.range.clone()]
+    }
+
+    pub fn part(&self, start: usize, length: usize) -> Result<Self> {
+        let end = start.checked_add(length).filter(|&end| end <= self.range.len());
+        let end = self.range.start + end.context("the file is cut short")?;
+        Ok(Self { whole: self.whole.clone(), range: end - length..end })
+    }
+}
+
+/// A strided view that is known to lie inside its storage.
+#[derive(Clone)]
+pub struct StoredTensor {
+    storage: Region,
+    element: Element,
+    is_big_endian: bool,
+    /// In elements, as are the strides.
+    offset: usize,
+    shape: Vec<usize>,
+    strides: Vec<usize>,
+}
+
+/// The strides of a row-major tensor.
+pub fn dense_strides(shape: &[usize]) -> Vec<usize> {
+    let after = |axis: usize| shape[axis + 1..].iter().copied().fold(1, usize::saturating_mul);
+    (0..shape.len()).map(after).collect()
+}
+
+impl StoredTensor {
+    pub fn new(
+        storage: Region,
+        element: Element,
+        is_big_endian: bool,
+        offset: usize,
+        shape: Vec<usize>,
+        strides: Vec<usize>,
+    ) -> Result<Self> {
+        let reach = |(&extent, stride): (&usize, &usize)| stride.saturating_mul(extent.saturating_sub(1));
+        let last = shape.iter().zip(&strides).map(reach).fold(offset, usize::saturating_add);
+        let count = shape.iter().copied().fold(1, usize::saturating_mul);
+        let stored = storage.bytes().len() / element.bytes();
+        // Bounding the count too keeps strides of 0 from making a small file stand for a huge tensor.
+        ensure!(
+            shape.len() == strides.len() && (count == 0 || last < stored && count <= stored),
+            "a tensor of shape {shape:?} does not fit in its {stored} stored values"
+        );
+        Ok(Self { storage, element, is_big_endian, offset, shape, strides })
+    }
+
+    pub fn shape(&self) -> &[usize] {
+        &self.shape
+    }
+
+    /// Every value, in row-major order.
+    pub fn values(&self) -> impl Iterator<Item = f64> {
+        let (bytes, width) = (self.storage.bytes(), self.element.bytes());
+        let (mut position, mut counters) = (self.offset, vec![0; self.shape.len()]);
+        (0..self.shape.iter().copied().fold(1, usize::saturating_mul)).map(move |_| {
+            let value = self.element.decode(&bytes[position * width..], self.is_big_endian);
+            for axis in (0..counters.len()).rev() {
+                if counters[axis] + 1 < self.shape[axis] {
+                    counters[axis] += 1;
+                    position += self.strides[axis];
+                    break;
+                }
+                position -= std::mem::take(&mut counters[axis]) * self.strides[axis];
+            }
+            value
+        })
+    }
+
+    /// The values as `f32`s, all finite.
+    pub fn read(&self) -> Result<Vec<f32>> {
+        let values: Vec<f32> = self.values().map(|value| value as f32).collect();
+        ensure!(values.iter().all(|value| value.is_finite()), "it has non-finite values");
+        Ok(values)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn view(offset: usize, shape: &[usize], strides: &[usize]) -> Result<Vec<f32>> {
+        let storage = Region::new([0, 1, 2, 3, 4, 5, 6]);
+        StoredTensor::new(storage, Element::U8, false, offset, shape.to_vec(), strides.to_vec())?.read()
+    }
+
+    #[test]
+    fn views_follow_their_strides_and_stay_inside_the_storage() {
+        assert_eq!(view(1, &[3, 2], &[1, 3]).unwrap(), [1.0, 4.0, 2.0, 5.0, 3.0, 6.0]);
+        assert_eq!(view(4, &[], &[]).unwrap(), [4.0]);
+        assert!(view(2, &[3, 2], &[1, 3]).is_err());
+        assert!(view(0, &[1 << 40], &[0]).is_err());
+        assert!(view(0, &[3], &[usize::MAX]).is_err());
+    }
+}
