@@ -3,6 +3,7 @@
 pub mod conformance;
 pub mod cpu;
 pub mod cuda;
+mod gpu;
 pub mod reference;
 mod select;
 pub mod wgpu;

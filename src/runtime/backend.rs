@@ -63,6 +63,19 @@ pub trait Program: Send {
     /// Runs the whole plan once and returns each op's time by the device's own clock. Ops that were fused
     /// report their joint time on the last of them.
     fn profile(&mut self) -> Result<Vec<Duration>>;
+
+    /// What one replay asks of a GPU. Other devices launch nothing.
+    fn launches(&self) -> Option<Launches> {
+        None
+    }
+}
+
+/// The kernel launches of one replay.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Launches {
+    pub count: usize,
+    /// The sizes of all their buffers, scratch included: the traffic if each launch touches each once.
+    pub bytes: u64,
 }
 
 /// The other processes of a job, as far as a [`Reducer`] needs them to start.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::{Backend, Buffer, Dtype, Plan, Program};
+use super::{Backend, Buffer, Dtype, Launches, Plan, Program};
 
 /// The arithmetic of the networks. Weights, sums and sampler state are `f32` in all of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -140,6 +140,11 @@ impl Executable {
     pub fn profile(&mut self) -> Result<Vec<Duration>> {
         self.mark_written();
         self.program.profile()
+    }
+
+    /// What one replay launches, on a GPU.
+    pub fn launches(&self) -> Option<Launches> {
+        self.program.launches()
     }
 
     fn mark_written(&self) {

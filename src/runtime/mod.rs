@@ -14,7 +14,7 @@ mod plan;
 mod tensor;
 
 pub use array::{Array, Buffer};
-pub use backend::{Backend, Memory, Peers, Program, Reducer};
+pub use backend::{Backend, Launches, Memory, Peers, Program, Reducer};
 pub use budget::{Bytes, largest_batch};
 pub use device::{Device, DeviceInfo, DeviceKind, Executable, Precision, Tuning};
 pub use op::Op;

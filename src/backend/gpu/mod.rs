@@ -1,0 +1,85 @@
+//! What the GPU backends share: ops become kernel launches, and temporaries and scratch get their places.
+//!
+//! A backend supplies the matrix products through [`Products`], and a kernel for every name launched here.
+//! The comment on each lowering function defines its kernels. Unless it says otherwise, a workgroup has
+//! [`THREADS`] threads. Arguments are the buffers in order, then the scalars in order, 32 bits each.
+
+mod conv;
+mod launch;
+mod norm;
+mod pointwise;
+mod reduce;
+mod schedule;
+mod spatial;
+mod training;
+
+pub use launch::{Argument, Builder, Grid, Launch, THREADS};
+pub use schedule::{Home, Schedule};
+
+use crate::runtime::op::{Attention, AttentionGrad, Conv, ConvInputGrad, ConvWeightGrad};
+use crate::runtime::{Op, Plan};
+
+/// The ops that are bound by arithmetic, whose tiling is a backend's own.
+pub trait Products {
+    fn conv(&self, b: &mut Builder, op: &Conv);
+
+    fn conv_input_grad(&self, b: &mut Builder, op: &ConvInputGrad);
+
+    fn conv_weight_grad(&self, b: &mut Builder, op: &ConvWeightGrad);
+
+    fn attention(&self, b: &mut Builder, op: &Attention);
+
+    fn attention_grad(&self, b: &mut Builder, op: &AttentionGrad);
+}
+
+/// The launches and scratch of each op. A backend may rework them before it makes the [`Schedule`].
+pub fn lower(plan: &Plan, products: &impl Products) -> Vec<Builder> {
+    let lower = |(index, op)| {
+        let mut builder = Builder::new(plan.slots().len() + index, plan.variant(op));
+        lower_op(&mut builder, op, products);
+        builder
+    };
+    plan.ops().iter().enumerate().map(lower).collect()
+}
+
+/// The variants of the ops that are lowered here. A backend adds those of its [`Products`].
+pub fn variants(op: &Op) -> Vec<&'static str> {
+    match op {
+        Op::GroupNorm(op) => norm::variants(op),
+        Op::GroupNormGrad(op) => norm::variants(&op.forward),
+        _ => Vec::new(),
+    }
+}
+
+fn lower_op(b: &mut Builder, op: &Op, products: &impl Products) {
+    match op {
+        Op::Conv(op) => products.conv(b, op),
+        Op::ConvInputGrad(op) => products.conv_input_grad(b, op),
+        Op::ConvWeightGrad(op) => products.conv_weight_grad(b, op),
+        Op::BiasGrad(op) => conv::bias_grad(b, op),
+        Op::GroupNorm(op) => norm::group_norm(b, op),
+        Op::GroupNormGrad(op) => norm::group_norm_grad(b, op),
+        Op::Standardize(op) => reduce::standardize(b, op.x, None, op.y),
+        Op::StandardizeGrad(op) => reduce::standardize(b, op.x, Some(op.dy), op.dx),
+        Op::Attention(op) => products.attention(b, op),
+        Op::AttentionGrad(op) => products.attention_grad(b, op),
+        Op::Resample(op) => spatial::resample(b, op),
+        Op::Pool(op) => spatial::pool(b, op),
+        Op::AxisMatmul(op) => spatial::axis_matmul(b, op),
+        Op::CopyChannels(op) => spatial::copy_channels(b, op),
+        Op::Cast(op) => pointwise::cast(b, op),
+        Op::Fill(op) => pointwise::fill(b, op),
+        Op::Add(op) => pointwise::add(b, [Some(op.a), op.b], op.y, op.scale, 0.0),
+        Op::Activate(op) => pointwise::activate(b, op.x, None, op.y, op.activation),
+        Op::ActivateGrad(op) => pointwise::activate(b, op.x, Some(op.dy), op.dx, op.activation),
+        Op::Combine(op) => pointwise::combine(b, op),
+        Op::Blend(op) => pointwise::blend(b, op),
+        Op::Dot(op) => reduce::dot(b, op),
+        Op::ErrorNorm(op) => reduce::error_norm(b, op),
+        Op::NormRatio(op) => reduce::norm_ratio(b, op),
+        Op::SquaredLoss(op) => training::squared_loss(b, op),
+        Op::CrossEntropy(op) => training::cross_entropy(b, op),
+        Op::ClipGradient(op) => training::clip_gradient(b, op),
+        Op::Adam(op) => training::adam(b, op),
+    }
+}
