@@ -59,6 +59,7 @@ choices! {
     Prediction { Published, Velocity, Sample, Edm }
     NoiseDistribution { Uniform, Lognormal }
     ArrayLayout { Auto, Nhw, Nhwc, Nchw, Hwc }
+    Split { Train, Test }
     Method { Pc, Ode, Heun, Dpmpp, Ddim }
     PredictorKind { EulerMaruyama, ReverseDiffusion, AncestralSampling, ProbabilityFlow, StochasticHeun, None }
     CorrectorKind { Langevin, Ald, Hmc, None }
@@ -137,6 +138,8 @@ section! {
         layout: ArrayLayout = ArrayLayout::Auto,
         /// The values of an array that stand for black and white. Empty to tell from the data.
         value_range: Vec<f64> = Vec::new(),
+        /// Which part to read of a source that has two.
+        split: Split = Split::Train,
     }
 }
 

@@ -1,0 +1,20 @@
+//! What a file may ask of us. Each limit lies above anything real, and is checked before memory is taken.
+
+use anyhow::{Result, ensure};
+
+/// In one picture, or values in one image of an array.
+pub const MAX_PIXELS: u64 = 1 << 28;
+pub const MAX_PICTURE_BYTES: u64 = 2 << 30;
+pub const MAX_PICKLE_BYTES: u64 = 1 << 30;
+pub const MAX_ARRAY_HEADER_BYTES: usize = 64 << 10;
+pub const MAX_AXES: usize = 8;
+pub const MAX_CLASSES: usize = 1 << 16;
+
+/// Fails if `packed` bytes of an archive stand for too many.
+pub fn check_expansion(packed: u64, unpacked: u64) -> Result<()> {
+    ensure!(
+        unpacked <= packed.saturating_mul(250).saturating_add(128 << 20),
+        "it expands past the limit of 128 MiB plus 250 times its own size; if it is genuine, unpack it first"
+    );
+    Ok(())
+}

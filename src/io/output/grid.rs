@@ -1,0 +1,48 @@
+//! Images side by side in one PNG, written a row of images at a time.
+
+use std::io::{BufWriter, Read, Write};
+
+use anyhow::{Result, ensure};
+
+use crate::runtime::Shape;
+
+const GAP: usize = 2;
+const GAP_SHADE: u8 = 64;
+
+/// `data` gives 8-bit NHWC images. Channels that are neither grey nor RGB stand side by side, in grey.
+pub fn write_grid(target: impl Write, shape: Shape, data: &mut impl Read) -> Result<()> {
+    ensure!(shape.n > 0, "there are no images to draw");
+    let (color, depth) = if shape.c == 3 { (png::ColorType::Rgb, 3) } else { (png::ColorType::Grayscale, 1) };
+    let columns = (shape.n - 1).isqrt() + 1;
+    let rows = shape.n.div_ceil(columns);
+    let pitch = shape.w * shape.c / depth + GAP;
+    let (width, height) = (columns * pitch - GAP, rows * (shape.h + GAP) - GAP);
+
+    let mut target = BufWriter::new(target);
+    let mut encoder = png::Encoder::new(&mut target, width.try_into()?, height.try_into()?);
+    encoder.set_color(color);
+    let mut png = encoder.write_header()?;
+    let mut lines = png.stream_writer()?;
+    for row in 0..rows {
+        let mut images = vec![0; columns.min(shape.n - row * columns) * shape.per_image()];
+        data.read_exact(&mut images)?;
+        let mut line = vec![GAP_SHADE; width * depth];
+        for _ in 0..if row == 0 { 0 } else { GAP } {
+            lines.write_all(&line)?;
+        }
+        for y in 0..shape.h {
+            for (image, tile) in images.chunks(shape.per_image()).zip(line.chunks_mut(pitch * depth)) {
+                let pixels = &image[y * shape.w * shape.c..][..shape.w * shape.c];
+                match depth == shape.c {
+                    true => tile[..pixels.len()].copy_from_slice(pixels),
+                    false => tile[..pixels.len()]
+                        .copy_from_slice(&crate::io::array::transpose(pixels, shape.w, shape.c)),
+                }
+            }
+            lines.write_all(&line)?;
+        }
+    }
+    lines.finish()?;
+    png.finish()?;
+    Ok(target.flush()?)
+}

@@ -1,0 +1,98 @@
+use super::*;
+use crate::config;
+use crate::io::data::{Dataset, Fit};
+
+fn images(first: usize, count: usize, channels: usize) -> Images {
+    let values =
+        (first * 30 * channels..(first + count) * 30 * channels).map(|i| f32::from((i * 7) as u8) / 255.0);
+    Images::new([count, 5, 6, channels], values.collect()).unwrap()
+}
+
+fn read_back(path: &Path) -> Images {
+    let settings = config::Data { path: path.to_str().unwrap().into(), ..Default::default() };
+    let data = Dataset::open(&settings, Fit { size: None, channels: None, stride: 1 }).unwrap();
+    data.read(&(0..data.len()).collect::<Vec<_>>()).unwrap()
+}
+
+fn names(folder: &Path) -> Vec<String> {
+    let mut names: Vec<_> =
+        fs::read_dir(folder).unwrap().map(|file| file.unwrap().file_name().display().to_string()).collect();
+    names.sort();
+    names
+}
+
+#[test]
+fn every_form_reads_back_and_leaves_nothing_else() {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, channels) in [("a.npy", 2), ("b.NPZ", 3), ("c", 3), ("d", 1)] {
+        let path = folder.path().join("new").join(name);
+        let mut output = Output::create(&path, 3, None).unwrap();
+        output.push(&images(0, 2, channels)).unwrap();
+        output.push(&images(2, 1, channels)).unwrap();
+        output.finish().unwrap();
+        assert_eq!(read_back(&path), images(0, 3, channels), "{name}");
+    }
+    assert_eq!(names(&folder.path().join("new")), ["a.npy", "b.NPZ", "c", "d"]);
+    assert_eq!(names(&folder.path().join("new/c")), ["00000.png", "00001.png", "00002.png"]);
+}
+
+#[test]
+fn floats_are_written_in_the_given_range_and_bytes_are_clipped() {
+    let (folder, images) =
+        (tempfile::tempdir().unwrap(), Images::new([1, 1, 3, 1], vec![-0.5, 0.125, 1.5]).unwrap());
+    let path = folder.path().join("s.npz");
+    for (floats, expected) in [(Some([-4.0, 4.0]), [-8.0, -3.0, 8.0]), (None, [0.0, 32.0, 255.0])] {
+        let mut output = Output::create(&path, 1, floats).unwrap();
+        output.push(&images).unwrap();
+        output.finish().unwrap();
+        assert_eq!(npy::read_npz(&path, "samples").unwrap().values, expected);
+    }
+}
+
+#[test]
+fn a_grid_has_each_image_in_its_place() {
+    let grid = |images: &Images| image::load_from_memory(&grid_png(images).unwrap()).unwrap();
+    let (three, picture) = (images(0, 3, 3), grid(&images(0, 3, 3)));
+    assert_eq!((picture.width(), picture.height()), (14, 12));
+    for (expected, (x, y)) in to_bytes(&three).chunks(90).zip([(0, 0), (8, 0), (0, 7)]) {
+        assert_eq!(picture.crop_imm(x, y, 6, 5).as_bytes(), expected);
+    }
+    let second_channel: Vec<u8> = to_bytes(&images(0, 1, 2)).into_iter().skip(1).step_by(2).collect();
+    assert_eq!(grid(&images(0, 1, 2)).crop_imm(6, 0, 6, 5).as_bytes(), second_channel);
+}
+
+#[test]
+fn an_interrupted_output_resumes_only_under_the_same_stamp() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("s.npy");
+    for stamp in ["old", "new"] {
+        let (mut output, done) = Output::resume(&path, 3, None, stamp).unwrap();
+        assert_eq!(done, 0);
+        output.push(&images(0, 2, 1)).unwrap();
+        assert!(
+            format!("{:#}", Output::resume(&path, 3, None, stamp).err().unwrap()).contains("another run")
+        );
+    }
+    // A kill in the middle of a push leaves bytes that the count does not cover.
+    let journal = fs::File::options().append(true).open(folder.path().join(".s.npy.unfinished"));
+    journal.unwrap().write_all(&[1; 40]).unwrap();
+    let (mut output, done) = Output::resume(&path, 3, None, "new").unwrap();
+    assert!(done == 2 && !path.exists());
+    output.push(&images(2, 1, 1)).unwrap();
+    output.finish().unwrap();
+    assert_eq!((read_back(&path), names(folder.path())), (images(0, 3, 1), vec!["s.npy".to_owned()]));
+}
+
+#[test]
+fn a_failed_output_leaves_the_old_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("s.png");
+    fs::write(&path, "old").unwrap();
+    assert!(Output::create(path.join("below.png"), 1, None).is_err());
+    let mut output = Output::create(&path, 2, None).unwrap();
+    let error = output.push(&Images::new([1, 1, 1, 1], vec![f32::NAN]).unwrap()).unwrap_err();
+    assert!(format!("{error:#}").contains("image 0 is not finite"));
+    output.push(&images(0, 1, 1)).unwrap();
+    assert!(output.finish().is_err());
+    assert_eq!((fs::read(&path).unwrap(), names(folder.path()).len()), (b"old".to_vec(), 1));
+}

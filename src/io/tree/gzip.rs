@@ -1,0 +1,40 @@
+//! Files that may or may not be gzipped.
+
+use std::io::{BufRead, Read, Seek};
+
+use anyhow::{Context, Result, ensure};
+use flate2::bufread::GzDecoder;
+
+use crate::io::blob::{Blob, Spool};
+use crate::io::limits::check_expansion;
+
+pub fn matches(head: &[u8]) -> bool {
+    head.starts_with(&[0x1F, 0x8B])
+}
+
+/// As much of the contents' start as the start of a gzip file gives.
+pub fn peek(head: &[u8]) -> Vec<u8> {
+    let mut inner = Vec::new();
+    // The stream is cut short on purpose.
+    drop(GzDecoder::new(head).take(super::SIGNATURE_BYTES as u64).read_to_end(&mut inner));
+    inner
+}
+
+/// The contents of a gzip file. Any other file is returned as it is.
+pub fn unpack(blob: Blob) -> Result<Blob> {
+    if !matches(&blob.head(2)?) {
+        return Ok(blob);
+    }
+    let (mut packed, mut spool, mut chunk) = (blob.reader(), Spool::default(), vec![0; 1 << 18]);
+    // Parallel compressors write several members, and tape-minded ones pad the last with zeros.
+    while packed.fill_buf()?.first() == Some(&0x1F) {
+        let mut member = GzDecoder::new(&mut packed);
+        while let count @ 1.. = member.read(&mut chunk).context("its gzip stream is truncated or damaged")? {
+            // Gzip states no reliable size, so the limit holds for the part read so far.
+            check_expansion(member.get_mut().stream_position()?, spool.len() + count as u64)?;
+            spool.push(&chunk[..count])?;
+        }
+    }
+    ensure!(spool.len() > 0, "it is empty once unpacked");
+    Ok(spool.finish())
+}
