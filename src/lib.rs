@@ -3,10 +3,15 @@
 mod backend;
 mod config;
 mod io;
+mod models;
 mod nn;
 mod ranks;
 mod report;
 mod runtime;
 mod sde;
 
+pub use backend::{DeviceOptions, DeviceSelector};
 pub use config::{Config, Settings};
+pub use io::Images;
+pub use models::{Classifier, Model};
+pub use runtime::{Device, DeviceInfo, DeviceKind, Precision};

@@ -24,8 +24,8 @@ pub fn read_text(path: &Path) -> Result<String> {
 
 fn decode(bytes: &[u8]) -> Result<String> {
     let unit: fn([u8; 2]) -> u16 = match bytes {
-        [0xFF, 0xFE, ..] | [1.., 0, ..] => u16::from_le_bytes,
-        [0xFE, 0xFF, ..] | [0, 1.., ..] => u16::from_be_bytes,
+        [0xFF, 0xFE, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
+        [0xFE, 0xFF, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
         _ => {
             return Ok(String::from_utf8(bytes.to_vec())
                 .unwrap_or_else(|_| bytes.iter().copied().map(char::from).collect()));

@@ -43,6 +43,10 @@ pub enum Group {
 impl Group {
     pub const ALL: [Self; 4] = [Self::Raw, Self::Ema, Self::AdamFirst, Self::AdamSecond];
 
+    pub fn is_adam(self) -> bool {
+        matches!(self, Self::AdamFirst | Self::AdamSecond)
+    }
+
     pub fn prefix(self) -> &'static str {
         match self {
             Self::Raw => "model",
@@ -144,6 +148,7 @@ pub fn write(
 }
 
 fn encode(values: &[f32], stored: StoredType) -> Result<Vec<u8>> {
+    ensure!(values.iter().fold(true, |finite, value| finite & value.is_finite()), "it has non-finite values");
     Ok(match stored {
         StoredType::F32 => values.iter().flat_map(|value| value.to_le_bytes()).collect(),
         StoredType::Bf16 => values.iter().flat_map(|&value| bf16::from_f32(value).to_le_bytes()).collect(),

@@ -12,6 +12,12 @@ pub struct NormSettings {
     pub eps: f32,
 }
 
+impl NormSettings {
+    pub fn groups_of(&self, width: usize) -> usize {
+        self.groups.unwrap_or((width / 4).clamp(1, 32))
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Norm {
     gamma: Param,
@@ -42,7 +48,7 @@ impl Norm {
             )
         };
         let (gamma, beta) = (vector("weight", 1.0), vector("bias", 0.0));
-        let groups = settings.groups.unwrap_or((width / 4).clamp(1, 32));
+        let groups = settings.groups_of(width);
         Self { gamma, beta, groups, eps: settings.eps, activation, dropout_rate: 0.0, purpose }
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
-use super::op::{Access, Cast};
+use super::op::{Access, Cast, Combine};
 use super::{Array, Buffer, Device, Dtype, Executable, Op, Shape, Tensor, Tuning};
 
 /// Kernels may index within a tensor in 32 bits, by element or by byte. Larger work is split by batch.
@@ -76,6 +76,17 @@ impl Graph {
     /// `x` in `f32`. Nothing is recorded when it is that already.
     pub fn widen(&mut self, x: Tensor) -> Tensor {
         self.cast(x, Dtype::F32)
+    }
+
+    /// Copies `x` to a new array, which the host can read after a replay.
+    pub fn export(&mut self, x: Tensor) -> Result<Array> {
+        let (array, one) = (
+            Array::zeros(&self.device, x.shape),
+            Array::from_values(&self.device, Shape::vector(1), &[1.0])?,
+        );
+        let copy = Combine::of(&[self.widen(x)], self.bind(&one), self.bind(&array));
+        self.push(copy);
+        Ok(array)
     }
 
     pub fn push(&mut self, op: impl Into<Op>) {

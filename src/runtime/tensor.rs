@@ -68,6 +68,12 @@ impl From<[usize; 4]> for Shape {
     }
 }
 
+impl From<Shape> for [usize; 4] {
+    fn from(Shape { n, h, w, c }: Shape) -> Self {
+        [n, h, w, c]
+    }
+}
+
 impl fmt::Debug for Shape {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}x{}x{}x{}", self.n, self.h, self.w, self.c)

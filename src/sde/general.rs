@@ -31,7 +31,7 @@ pub trait GeneralSde {
 }
 
 fn apply<'a>(matrix: &'a [f64], vector: &'a [f64]) -> impl Iterator<Item = f64> + 'a {
-    matrix.chunks(vector.len()).map(|row| row.iter().zip(vector).map(|(a, b)| a * b).sum())
+    matrix.chunks(vector.len()).map(move |row| row.iter().zip(vector).map(|(a, b)| a * b).sum())
 }
 
 /// `f − share * (∇ · (G Gᵀ) + G Gᵀ score)`.

@@ -6,7 +6,9 @@ mod pyramid;
 
 use self::parts::{Head, HeadSaved, Rescale, RescaleSaved, Stage, StageSaved};
 use self::pyramid::{InputPyramid, OutputPyramid, OutputSaved};
-use crate::nn::{Conv, Embedding, EmbeddingSaved, Epilogue, Features, Parameters, Pass, ResamplerSaved, TimeEmbedding};
+use crate::nn::{
+    Conv, Embedding, EmbeddingSaved, Epilogue, Features, Parameters, Pass, ResamplerSaved, TimeEmbedding,
+};
 use crate::runtime::Tensor;
 use crate::runtime::op::Joined;
 
@@ -86,7 +88,10 @@ impl UNet {
         let mut pyramid = None;
         for level in &self.up {
             for stage in &level.stages {
-                h = keep(&mut saved.stages, stage.forward(pass, Joined { first: h, second: skips.pop() }, time));
+                h = keep(
+                    &mut saved.stages,
+                    stage.forward(pass, Joined { first: h, second: skips.pop() }, time),
+                );
             }
             if let Some(merge) = &level.pyramid {
                 h = keep(&mut saved.output_pyramid, merge.forward(pass, h, &mut pyramid));

@@ -2,8 +2,8 @@
 
 use super::take;
 use crate::nn::{
-    AttentionBlock, AttentionSaved, BlockSaved, Conv, Embedding, Epilogue, Norm, Pass, Resampler, ResamplerSaved,
-    ResidualBlock,
+    AttentionBlock, AttentionSaved, BlockSaved, Conv, Embedding, Epilogue, Norm, Pass, Resampler,
+    ResamplerSaved, ResidualBlock,
 };
 use crate::runtime::Tensor;
 use crate::runtime::op::{GroupNorm, Joined};
@@ -19,12 +19,22 @@ pub struct StageSaved(BlockSaved, Option<AttentionSaved>);
 impl Stage {
     pub fn forward(&self, pass: &mut Pass, x: Joined, time: Option<&Embedding>) -> (Tensor, StageSaved) {
         let (h, block) = self.block.forward(pass, x, time);
-        let (attended, attention) = self.attention.as_ref().map(|attention| attention.forward(pass, h)).unzip();
+        let (attended, attention) =
+            self.attention.as_ref().map(|attention| attention.forward(pass, h)).unzip();
         (attended.unwrap_or(h), StageSaved(block, attention))
     }
 
-    pub fn backward(&self, pass: &mut Pass, saved: &StageSaved, dy: Tensor, time: Option<&mut Embedding>) -> Joined {
-        let dh = self.attention.as_ref().map_or(dy, |attention| attention.backward(pass, take(saved.1.as_ref()), dy));
+    pub fn backward(
+        &self,
+        pass: &mut Pass,
+        saved: &StageSaved,
+        dy: Tensor,
+        time: Option<&mut Embedding>,
+    ) -> Joined {
+        let dh = self
+            .attention
+            .as_ref()
+            .map_or(dy, |attention| attention.backward(pass, take(saved.1.as_ref()), dy));
         self.block.backward(pass, &saved.0, dh, time)
     }
 }
@@ -51,7 +61,13 @@ impl Rescale {
         }
     }
 
-    pub fn backward(&self, pass: &mut Pass, saved: RescaleSaved, dy: Tensor, time: Option<&mut Embedding>) -> Tensor {
+    pub fn backward(
+        &self,
+        pass: &mut Pass,
+        saved: RescaleSaved,
+        dy: Tensor,
+        time: Option<&mut Embedding>,
+    ) -> Tensor {
         match self {
             Self::Block(block) => block.backward(pass, &take(saved.0), dy, time).first,
             Self::Bare(resampler) => resampler.backward(pass, take(saved.1), dy),
@@ -74,7 +90,13 @@ impl Head {
     }
 
     /// The input's gradient, plus `add`.
-    pub fn backward(&self, pass: &mut Pass, HeadSaved(norm): &HeadSaved, dy: Tensor, add: Option<Tensor>) -> Tensor {
+    pub fn backward(
+        &self,
+        pass: &mut Pass,
+        HeadSaved(norm): &HeadSaved,
+        dy: Tensor,
+        add: Option<Tensor>,
+    ) -> Tensor {
         let dnormed = self.conv.backward(pass, norm.y, dy, 1.0, None);
         self.norm.backward(pass, norm, dnormed, add.map(Joined::from), 1.0).first
     }

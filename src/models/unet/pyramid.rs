@@ -22,7 +22,12 @@ pub enum Merge {
 }
 
 impl InputPyramid {
-    pub fn forward(&self, pass: &mut Pass, h: Tensor, pyramid: &mut Tensor) -> (Tensor, (ResamplerSaved, Tensor)) {
+    pub fn forward(
+        &self,
+        pass: &mut Pass,
+        h: Tensor,
+        pyramid: &mut Tensor,
+    ) -> (Tensor, (ResamplerSaved, Tensor)) {
         let (smaller, resampled) = self.downsample.forward(pass, *pyramid);
         *pyramid = smaller;
         let merged = match &self.merge {
@@ -76,7 +81,8 @@ impl OutputPyramid {
     pub fn forward(&self, pass: &mut Pass, h: Tensor, pyramid: &mut Option<Tensor>) -> (Tensor, OutputSaved) {
         match self {
             Self::Skip(upsample, head) => {
-                let (larger, resampled) = upsample.as_ref().map(|up| up.forward(pass, take(*pyramid))).unzip();
+                let (larger, resampled) =
+                    upsample.as_ref().map(|up| up.forward(pass, take(*pyramid))).unzip();
                 let (sum, read) = head.forward(pass, h, larger);
                 *pyramid = Some(sum);
                 (h, OutputSaved(resampled, Some(read)))

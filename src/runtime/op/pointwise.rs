@@ -122,6 +122,14 @@ pub struct Combine {
 impl Combine {
     pub const MAX_TERMS: usize = 4;
 
+    pub fn of(terms: &[Tensor], coefficients: Tensor, y: Tensor) -> Self {
+        Self { terms: terms.to_vec(), noise: None, constant: false, coefficients, y }
+    }
+
+    pub fn plus_constant(self) -> Self {
+        Self { constant: true, ..self }
+    }
+
     pub fn width(&self) -> usize {
         self.terms.len() + usize::from(self.noise.is_some()) + usize::from(self.constant)
     }
