@@ -52,6 +52,11 @@ impl Blob {
         self.len
     }
 
+    /// Whether dropping it would free memory or close a file.
+    pub fn owns_its_store(&self) -> bool {
+        Arc::strong_count(&self.store) == 1 && !matches!(*self.store, Store::Closed(_))
+    }
+
     pub fn slice(&self, start: u64, len: u64) -> Result<Self> {
         let end = start.saturating_add(len);
         ensure!(end <= self.len, "it is truncated: it has {} bytes and needs {end}", self.len);
@@ -153,6 +158,12 @@ impl Spool {
                 std::env::temp_dir().display()
             )
         })
+    }
+
+    pub fn append(&mut self, blob: &Blob) -> Result<()> {
+        const CHUNK: u64 = 1 << 20;
+        let chunk = |start: u64| blob.bytes_at(start, CHUNK.min(blob.len - start) as usize);
+        (0..blob.len).step_by(CHUNK as usize).try_for_each(|start| self.push(&chunk(start)?))
     }
 
     fn store(&mut self, bytes: &[u8]) -> io::Result<()> {

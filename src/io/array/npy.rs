@@ -22,7 +22,7 @@ pub fn matches(head: &[u8]) -> bool {
 }
 
 struct Header {
-    element: Element,
+    descr: String,
     column_major: bool,
     shape: Vec<usize>,
     data_start: u64,
@@ -60,7 +60,7 @@ fn read_header(blob: &Blob) -> Result<Header> {
     let sides = between("shape", '(', ')')?.split(',').map(str::trim).filter(|side| !side.is_empty());
     let shape = sides.map(|side| side.trim_end_matches('L').parse()).collect::<Result<_, _>>();
     Ok(Header {
-        element: parse_type(between("descr", '\'', '\'')?)?,
+        descr: between("descr", '\'', '\'')?.to_owned(),
         column_major,
         shape: shape.map_err(|_| damaged("shape"))?,
         data_start: start + length as u64,
@@ -93,8 +93,8 @@ pub fn peek_shape(head: Vec<u8>) -> Result<Vec<usize>> {
 }
 
 pub fn parse(blob: &Blob) -> Result<StoredArray> {
-    let Header { element, column_major, shape, data_start } = read_header(blob)?;
-    let array = StoredArray::new(blob, data_start, element, shape)?;
+    let Header { descr, column_major, shape, data_start } = read_header(blob)?;
+    let array = StoredArray::new(blob, data_start, parse_type(&descr)?, shape)?;
     if column_major { array.reordered() } else { Ok(array) }
 }
 

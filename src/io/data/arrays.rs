@@ -4,10 +4,10 @@ use anyhow::{Context, Result, ensure};
 
 use super::fit::fit_image;
 use super::labels::Labels;
-use super::{Loaded, Source, Traits, layout, range, spread};
+use super::{Loaded, Source, Traits, checksum, layout, range, spread};
 use crate::config::{self, ArrayLayout};
 use crate::io::array::{Element, StoredArray, transpose};
-use crate::io::blob::Blob;
+use crate::io::blob::{Blob, Spool};
 use crate::runtime::Shape;
 
 /// The checksum covers every image up to this size, and an evenly spaced subset beyond it.
@@ -63,10 +63,11 @@ struct Arrays {
 
 /// Joins the parts. `found` gives the labels that came with them, and is not asked if the user names others.
 pub fn load(
-    parts: Vec<Part>,
+    parts: impl ExactSizeIterator<Item = Result<Part>>,
     settings: &config::Data,
     found: impl FnOnce(usize) -> Result<Option<Labels>>,
 ) -> Result<Loaded> {
+    let parts = gather(parts)?;
     let first = parts.first().context("it holds no images")?;
     let (shape, mut starts, mut count) = (first.shape.with_n(1), Vec::new(), 0);
     for part in &parts {
@@ -98,6 +99,25 @@ pub fn load(
         corrupt: Vec::new(),
     };
     Ok(Loaded { source: Box::new(Arrays { parts, starts, traits }), labels })
+}
+
+/// Moves the parts that had to be unpacked or reordered into one spool, so that memory stays bounded.
+fn gather(parts: impl ExactSizeIterator<Item = Result<Part>>) -> Result<Vec<Part>> {
+    let (mut gathered, mut moved, mut spool) = (Vec::new(), Vec::new(), Spool::default());
+    let (several, nothing) = (parts.len() > 1, Blob::from(Vec::new()));
+    for part in parts {
+        let mut part = part?;
+        if several && part.data.owns_its_store() {
+            moved.push((gathered.len(), spool.len(), part.data.len()));
+            spool.append(&std::mem::replace(&mut part.data, nothing.clone()))?;
+        }
+        gathered.push(part);
+    }
+    let all = spool.finish();
+    for (index, start, length) in moved {
+        gathered[index].data = all.slice(start, length)?;
+    }
+    Ok(gathered)
 }
 
 impl Arrays {
@@ -132,12 +152,10 @@ impl Source for Arrays {
     }
 
     fn checksum(&self) -> u32 {
-        let mut crc = flate2::Crc::new();
-        for index in spread(self.traits.count, CHECKSUM_BYTES.div_ceil(self.parts[0].image_bytes())) {
-            let (part, index) = self.locate(index);
-            // A file that fails here fails again, with its cause, when it is read.
-            crc.update(&part.bytes(index).unwrap_or_default());
-        }
-        crc.sum()
+        let subset = spread(self.traits.count, CHECKSUM_BYTES.div_ceil(self.parts[0].image_bytes()));
+        // A file that fails here fails again, with its cause, when it is read.
+        checksum(
+            subset.map(|index| self.locate(index)).map(|(part, index)| part.bytes(index).unwrap_or_default()),
+        )
     }
 }

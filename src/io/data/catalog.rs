@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::collections::{self, Member};
 use super::pictures::{self, Candidate};
-use super::{Loaded, cifar, picture};
+use super::{Loaded, checksum, cifar, picture};
 use crate::config;
 use crate::io::array::{idx, npy};
 use crate::io::blob::Blob;
@@ -61,7 +61,7 @@ impl Catalog {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let member = Member::alone(&name, blob.clone());
         if picture::format(&head).is_some() {
-            let file = Candidate { entry: 0, checksum: Some(checksum(blob.len(), &head)) };
+            let file = Candidate { entry: 0, checksum: Some(checksum([head])) };
             Ok(pictures::catalog(Arc::new(Tree::single(path, blob)), vec![file]))
         } else if npy::matches(&head) {
             Ok(Self { format: "npy", train: Some(collections::loader(vec![member], None, true)), test: None })
@@ -105,7 +105,7 @@ impl Catalog {
         let arrays = members(|content| matches!(content, Content::Npy { axes: 2.. }));
         if arrays.len() > files.len() {
             let vectors = members(|content| matches!(content, Content::Npy { axes: 1 }));
-            return collections::npy(arrays, vectors, tree.is_archive(), key);
+            return collections::npy(arrays, vectors, &tree, key);
         }
         let first = tree.entries.first().context("it holds no files, or only hidden ones")?;
         ensure!(!files.is_empty(), "it holds no {KNOWN}, only files such as {}", first.name.display());
@@ -113,18 +113,11 @@ impl Catalog {
     }
 }
 
-fn checksum(size: u64, head: &[u8]) -> u32 {
-    let mut crc = flate2::Crc::new();
-    crc.update(&size.to_le_bytes());
-    crc.update(head);
-    crc.sum()
-}
-
 /// A file whose name promises data counts as such, so that its damage is reported and not passed over.
 fn sniff(tree: &Tree, index: usize) -> Content {
     let (entry, head) = (&tree.entries[index], tree.head(index, HEAD_BYTES).unwrap_or_default());
     if picture::format(&head).is_some() {
-        return Content::Picture { checksum: Some(checksum(entry.size, &head)) };
+        return Content::Picture { checksum: Some(checksum([&entry.size.to_le_bytes()[..], &head])) };
     }
     let (name, head) = (entry.file_name(), if gzip::matches(&head) { gzip::peek(&head) } else { head });
     let bare = name.trim_end_matches(".gz");
@@ -135,7 +128,6 @@ fn sniff(tree: &Tree, index: usize) -> Content {
     } else if bare.ends_with("-ubyte") {
         Content::Idx { axes: if bare.contains("idx1") { 1 } else { 3 } }
     } else if npy::matches(&head) || bare.ends_with(".npy") {
-        // An archive often holds names or settings beside its images. They are only opened for want of others.
         Content::Npy { axes: npy::peek_shape(head).map_or(2, |shape| shape.len()) }
     } else if picture::has_picture_suffix(&name) {
         Content::Picture { checksum: None }

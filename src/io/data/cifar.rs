@@ -1,5 +1,6 @@
 //! The batches of CIFAR-10 and CIFAR-100, in their binary and Python versions.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -9,7 +10,7 @@ use super::catalog::{Catalog, Loader};
 use super::collections::{Member, split};
 use super::labels::Labels;
 use crate::io::array::{Element, npy, transpose};
-use crate::io::blob::{Blob, Spool};
+use crate::io::blob::Blob;
 use crate::io::limits::MAX_PICKLE_BYTES;
 use crate::io::torch::Value;
 use crate::io::torch::pickle::Pickle;
@@ -93,9 +94,9 @@ fn read_python_batch(blob: &Blob, name: String) -> Result<(Part, Vec<f64>)> {
     let labels = ["labels", "fine_labels"].into_iter().find_map(|key| numbers(pickle.root().get(key)?));
     let labels = labels.context("it has no list of numbers under `labels` or `fine_labels`")?;
     ensure!(labels.len() == count, "it has {} labels for {count} images", labels.len());
-    let mut spool = Spool::default();
-    spool.push(&if rows.is_fortran { transpose(&rows.data, 3072, count).into() } else { rows.data })?;
-    Ok((part(name, spool.finish(), count, 0), labels))
+
+    let data = if rows.is_fortran { transpose(&rows.data, 3072, count) } else { rows.data.into_owned() };
+    Ok((part(name, data.into(), count, 0), labels))
 }
 
 /// A list, or a NumPy array.
@@ -109,9 +110,13 @@ pub fn catalog(batches: Vec<Member>) -> Catalog {
     let [train, test] = split(batches).map(|batches| -> Option<Loader> {
         batches.first()?;
         Some(Arc::new(move |settings| {
-            let read = batches.iter().map(|batch| batch.read(read_batch));
-            let (parts, labels): (Vec<_>, Vec<_>) = read.collect::<Result<_>>()?;
-            arrays::load(parts, settings, |_| Labels::numbered(labels.concat()).map(Some))
+            let labels = RefCell::new(Vec::new());
+            let part = |batch: &Member| {
+                let (part, more) = batch.read(read_batch)?;
+                labels.borrow_mut().extend(more);
+                Ok(part)
+            };
+            arrays::load(batches.iter().map(part), settings, |_| Labels::numbered(labels.take()).map(Some))
         }))
     });
     Catalog { format: "cifar", train, test }

@@ -15,6 +15,8 @@ use crate::report;
 
 const IMAGE_WORDS: [&str; 8] = ["images", "image", "imgs", "img", "x", "samples", "data", "arr_0"];
 const LABEL_WORDS: [&str; 7] = ["labels", "label", "y", "targets", "target", "classes", "arr_1"];
+const TEST_WORDS: [&str; 2] = ["test", "t10k"];
+const VALIDATION_WORDS: [&str; 3] = ["val", "valid", "validation"];
 
 #[derive(Clone)]
 enum Place {
@@ -57,29 +59,38 @@ impl Member {
         self.name.trim_end_matches(".gz").trim_end_matches(".npy")
     }
 
-    /// Whether the name has one of `words` between characters that are not letters.
-    fn mentions(&self, words: &[&str]) -> bool {
+    /// Which of the `lists` holds the last word of the path that is in any: a file says more than its folder.
+    fn last_mention(&self, lists: &[&[&str]]) -> Option<usize> {
         let name = self.key().to_lowercase();
-        let parts = name.split(|letter: char| !letter.is_alphanumeric());
-        parts.chain([name.as_str()]).any(|part| words.contains(&part))
+        let words = name.rsplit(|letter: char| !letter.is_alphanumeric());
+        let words = words.map(|word| word.trim_end_matches(char::is_numeric));
+        words.chain([name.as_str()]).find_map(|word| lists.iter().position(|list| list.contains(&word)))
+    }
+
+    fn is_images(&self) -> bool {
+        self.last_mention(&[&IMAGE_WORDS, &LABEL_WORDS]) == Some(0)
+    }
+
+    fn is_labels(&self) -> bool {
+        self.last_mention(&[&LABEL_WORDS, &IMAGE_WORDS]) == Some(0)
     }
 
     fn is_validation(&self) -> bool {
-        self.mentions(&["val", "valid", "validation"])
+        self.last_mention(&[&VALIDATION_WORDS, &TEST_WORDS, &["train"]]) == Some(0)
     }
 
     fn is_held_out(&self) -> bool {
-        self.mentions(&["test", "t10k"]) || self.is_validation()
+        matches!(self.last_mention(&[&VALIDATION_WORDS, &TEST_WORDS, &["train"]]), Some(0 | 1))
     }
 
     /// Runs `parse` on the contents and on the name that messages should use.
     pub fn read<T>(&self, parse: impl FnOnce(Blob, String) -> Result<T>) -> Result<T> {
         let blob = match &self.place {
             Place::Alone(blob) => return parse(gzip::unpack(blob.clone())?, String::new()),
-            Place::Inside(tree, entry) => tree.open(*entry),
-            Place::OnDisk(path) => Blob::open(path),
+            Place::Inside(tree, entry) => tree.open_gzipped(*entry),
+            Place::OnDisk(path) => Blob::open(path).and_then(gzip::unpack),
         };
-        let parsed = blob.and_then(gzip::unpack).and_then(|blob| parse(blob, self.name.clone()));
+        let parsed = blob.and_then(|blob| parse(blob, self.name.clone()));
         parsed.with_context(|| format!("in {}", self.name))
     }
 }
@@ -104,7 +115,7 @@ pub fn loader(images: Vec<Member>, labels: Option<Member>, certain: bool) -> Loa
     Arc::new(move |settings| {
         let part =
             |member: &Member| member.read(|blob, name| Part::new(name, parse_array(&blob)?, settings.layout));
-        arrays::load(images.iter().map(part).collect::<Result<_>>()?, settings, |count| {
+        arrays::load(images.iter().map(part), settings, |count| {
             let Some(labels) = &labels else { return Ok(None) };
             match labels.read(|blob, _| Labels::from_array(&parse_array(&blob)?, count)) {
                 Err(error) if !certain => {
@@ -139,12 +150,18 @@ pub fn idx(images: Vec<Member>, labels: Vec<Member>) -> Catalog {
     Catalog { format: "idx", train, test }
 }
 
-/// An archive holds one array of images for each split. A folder may hold any number, which are joined.
-pub fn npy(arrays: Vec<Member>, vectors: Vec<Member>, archive: bool, key: Option<&str>) -> Result<Catalog> {
-    let keys = |members: &[Member]| members.iter().take(12).map(Member::key).collect::<Vec<_>>().join(", ");
-    let format = if archive { "npz" } else { "npy" };
-    let is_labels = |member: &Member| member.mentions(&LABEL_WORDS) && !member.mentions(&IMAGE_WORDS);
-    let labels = split(vectors.iter().chain(&arrays).filter(|member| is_labels(member)).cloned().collect());
+/// An `.npz` holds one array of images for each split. Any other tree may hold many, which are joined.
+pub fn npy(arrays: Vec<Member>, vectors: Vec<Member>, tree: &Tree, key: Option<&str>) -> Result<Catalog> {
+    let keys = |members: &[Member]| {
+        let first = members.iter().take(8).map(Member::key).collect::<Vec<_>>().join(", ");
+        if members.len() > 8 { format!("{first} and {} more", members.len() - 8) } else { first }
+    };
+    let is_keyed = |member: &Member| member.name == member.file_name() && member.name.ends_with(".npy");
+    let named_zip = tree.path.extension().is_some_and(|suffix| suffix.eq_ignore_ascii_case("zip"));
+    let is_npz = tree.is_archive() && !named_zip && arrays.iter().all(is_keyed);
+    let format = if is_npz { "npz" } else { "npy" };
+
+    let labels = split(vectors.iter().chain(&arrays).filter(|member| member.is_labels()).cloned().collect());
     let [train_labels, test_labels] = labels.map(|labels| labels.into_iter().next());
     if let Some(key) = key {
         let chosen = arrays.iter().find(|member| member.key() == key);
@@ -153,14 +170,16 @@ pub fn npy(arrays: Vec<Member>, vectors: Vec<Member>, archive: bool, key: Option
         let labels = if chosen.is_held_out() { test_labels } else { train_labels };
         return Ok(Catalog { format, train: Some(loader(vec![chosen.clone()], labels, false)), test: None });
     }
-    let only_labels = arrays.iter().all(is_labels);
-    let [train, test] =
-        split(arrays.into_iter().filter(|member| only_labels || !is_labels(member)).collect());
-    let choose = |mut images: Vec<Member>, labels| -> Result<Option<Loader>> {
-        if images.iter().any(|member| member.mentions(&IMAGE_WORDS)) {
-            images.retain(|member| member.mentions(&IMAGE_WORDS));
+    let [train, test] = split(arrays);
+    let choose = |all: Vec<Member>, labels| -> Result<Option<Loader>> {
+        let rank = |member: &Member| (member.is_images(), !member.is_labels());
+        let best = all.iter().map(rank).max();
+        let (images, others): (Vec<_>, Vec<_>) =
+            all.into_iter().partition(|member| Some(rank(member)) == best);
+        if !others.is_empty() {
+            report::note(format!("taking {} as images, and not {}", keys(&images), keys(&others)));
         }
-        if archive && images.len() > 1 {
+        if is_npz && images.len() > 1 {
             bail!(
                 "it holds several arrays ({}); name one, as in --data FILE.npz:{}",
                 keys(&images),

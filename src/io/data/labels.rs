@@ -46,6 +46,7 @@ impl Labels {
         if width == 1 {
             return Self::numbered(values);
         }
+        ensure!(width <= MAX_CLASSES, "it has {width} classes, over the limit of {MAX_CLASSES}");
         let hot = |row: &[f64]| {
             let alone = row.iter().filter(|&&value| value != 0.0).count() == 1;
             row.iter().position(|&value| value == 1.0).filter(|_| alone).map(|class| class as f64)

@@ -96,6 +96,12 @@ fn spread(count: usize, most: usize) -> impl Iterator<Item = usize> {
     (0..taken).map(move |place| (place as u128 * count as u128 / taken as u128) as usize)
 }
 
+fn checksum(runs: impl IntoIterator<Item = impl AsRef<[u8]>>) -> u32 {
+    let mut crc = flate2::Crc::new();
+    runs.into_iter().for_each(|bytes| crc.update(bytes.as_ref()));
+    crc.sum()
+}
+
 impl Dataset {
     /// An empty `data.path` stands for the embedded images.
     pub fn open(data: &config::Data, fit: Fit) -> Result<Self> {
@@ -242,10 +248,14 @@ impl Dataset {
 
     /// Changes with the images, their order, their labels and their scale, and not with paths or dates.
     pub fn fingerprint(&self) -> String {
-        let mut crc = flate2::Crc::new();
-        crc.update(self.value_range().map(f64::to_le_bytes).as_flattened());
-        self.labels().unwrap_or_default().iter().for_each(|label| crc.update(&label.to_le_bytes()));
-        format!("{:?}-{:08x}{:08x}", self.shape().with_n(self.len()), self.0.source.checksum(), crc.sum())
+        let range = checksum(self.value_range().map(f64::to_le_bytes));
+        let labels = checksum(self.labels().unwrap_or_default().iter().map(|label| label.to_le_bytes()));
+        format!(
+            "{:?}-{:08x}{:08x}",
+            self.shape().with_n(self.len()),
+            self.0.source.checksum(),
+            range ^ labels
+        )
     }
 
     /// The largest Euclidean distance between two images of an evenly spaced subset.

@@ -11,10 +11,10 @@ use rayon::prelude::*;
 use super::catalog::{Catalog, Loader};
 use super::labels::Labels;
 use super::picture::Picture;
-use super::{Loaded, Source, Traits, spread};
+use super::{Loaded, Source, Traits, checksum, spread};
 use crate::config;
 use crate::io::limits::MAX_PICTURE_BYTES;
-use crate::io::tree::Tree;
+use crate::io::tree::{SIGNATURE_BYTES, Tree};
 use crate::report;
 use crate::runtime::Shape;
 
@@ -37,6 +37,8 @@ struct Pictures {
     files: Vec<Candidate>,
     given_range: Option<[f64; 2]>,
     traits: Traits,
+    /// Of the start of every file, and the whole of those in the survey.
+    checksum: u32,
 }
 
 /// The folder at `depth` on the way to a file.
@@ -87,18 +89,20 @@ pub fn catalog(tree: Arc<Tree>, files: Vec<Candidate>) -> Catalog {
 /// Nothing if a picture lies outside the subfolders.
 fn class_names(tree: &Tree, files: &[Candidate], depth: usize) -> Option<Vec<String>> {
     let names: BTreeSet<_> = files.iter().map(|file| folder_at(tree, file, depth)).collect();
+    if names.len() > 1 && names.contains(&None) {
+        report::note("some pictures lie outside the subfolders, so the subfolders are not taken as classes");
+    }
     names.into_iter().map(|name| name.map(Cow::into_owned)).collect()
 }
 
-fn decode(tree: &Tree, file: Candidate) -> Result<Picture> {
+fn contents(tree: &Tree, file: Candidate) -> Result<Vec<u8>> {
     let size = tree.entries[file.entry].size;
     ensure!(size > 0, "it is empty");
     ensure!(size <= MAX_PICTURE_BYTES, "it is over the limit of 2 GiB for a picture");
-    let bytes = match file.checksum {
-        Some(_) => tree.open(file.entry)?.head(usize::MAX)?,
-        None => tree.head(file.entry, crate::io::tree::SIGNATURE_BYTES)?,
-    };
-    Picture::decode(&bytes)
+    match file.checksum {
+        Some(_) => tree.open(file.entry)?.head(usize::MAX),
+        None => tree.head(file.entry, SIGNATURE_BYTES),
+    }
 }
 
 /// What the survey learns from one picture.
@@ -108,6 +112,21 @@ struct Look {
     deep: bool,
     range: [f64; 2],
     extremes: Option<[f64; 2]>,
+    checksum: u32,
+}
+
+impl Look {
+    fn at(bytes: Vec<u8>) -> Result<Self> {
+        let picture = Picture::decode(&bytes)?;
+        Ok(Self {
+            size: picture.size(),
+            colored: picture.is_colored(),
+            deep: picture.is_deep(),
+            range: picture.natural_range(),
+            extremes: picture.extremes(),
+            checksum: checksum([bytes]),
+        })
+    }
 }
 
 /// Decodes a subset of the files, and all that are known to be bad. Returns each with its place in `files`.
@@ -120,14 +139,7 @@ fn survey(tree: &Tree, files: &[Candidate]) -> Vec<(usize, Result<Look>)> {
     let [fewest, most] = SURVEY_PICTURES;
     places.extend(spread(plausible.len(), affordable.clamp(fewest, most)).map(|index| plausible[index]));
     places.sort_unstable();
-    let look = |picture: Picture| Look {
-        size: picture.size(),
-        colored: picture.is_colored(),
-        deep: picture.is_deep(),
-        range: picture.natural_range(),
-        extremes: picture.extremes(),
-    };
-    places.into_par_iter().map(|place| (place, decode(tree, files[place]).map(look))).collect()
+    places.into_par_iter().map(|place| (place, contents(tree, files[place]).and_then(Look::at))).collect()
 }
 
 fn load(
@@ -193,7 +205,12 @@ fn load(
         stored_type: if quantized { "8-bit pictures" } else { "pictures of more than 8 bits" }.into(),
         corrupt,
     };
-    Ok(Loaded { source: Box::new(Pictures { tree: tree.clone(), files, given_range, traits }), labels })
+    let sums = files.iter().filter_map(|file| file.checksum).chain(looks.iter().map(|look| look.checksum));
+    let checksum = checksum(sums.map(u32::to_le_bytes));
+    Ok(Loaded {
+        source: Box::new(Pictures { tree: tree.clone(), files, given_range, traits, checksum }),
+        labels,
+    })
 }
 
 /// Instruments store their own units in floats, and 12 bits in 16.
@@ -227,7 +244,8 @@ impl Source for Pictures {
     }
 
     fn read(&self, index: usize, shape: Shape) -> Result<Vec<f32>> {
-        Ok(decode(&self.tree, self.files[index])?.fit(shape, self.traits.quantized, self.given_range))
+        let picture = Picture::decode(&contents(&self.tree, self.files[index])?)?;
+        Ok(picture.fit(shape, self.traits.quantized, self.given_range))
     }
 
     fn name(&self, index: usize) -> String {
@@ -235,11 +253,6 @@ impl Source for Pictures {
     }
 
     fn checksum(&self) -> u32 {
-        let mut crc = flate2::Crc::new();
-        self.files
-            .iter()
-            .filter_map(|file| file.checksum)
-            .for_each(|checksum| crc.update(&checksum.to_le_bytes()));
-        crc.sum()
+        self.checksum
     }
 }

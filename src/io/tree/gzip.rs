@@ -22,6 +22,11 @@ pub fn peek(head: &[u8]) -> Vec<u8> {
 
 /// The contents of a gzip file. Any other file is returned as it is.
 pub fn unpack(blob: Blob) -> Result<Blob> {
+    unpack_counting(blob, |_| Ok(()))
+}
+
+/// Tells `count_bytes` of each run of bytes before keeping it.
+pub(super) fn unpack_counting(blob: Blob, count_bytes: impl Fn(u64) -> Result<()>) -> Result<Blob> {
     if !matches(&blob.head(2)?) {
         return Ok(blob);
     }
@@ -32,6 +37,7 @@ pub fn unpack(blob: Blob) -> Result<Blob> {
         while let count @ 1.. = member.read(&mut chunk).context("its gzip stream is truncated or damaged")? {
             // Gzip states no reliable size, so the limit holds for the part read so far.
             check_expansion(member.get_mut().stream_position()?, spool.len() + count as u64)?;
+            count_bytes(count as u64)?;
             spool.push(&chunk[..count])?;
         }
     }

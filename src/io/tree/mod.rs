@@ -7,12 +7,14 @@ mod zip;
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, bail, ensure};
 use flate2::CrcReader;
 use flate2::bufread::DeflateDecoder;
 
 use super::blob::{Blob, Spool};
+use super::limits::check_expansion;
 
 /// How many bytes tell any format that we read from the others.
 pub const SIGNATURE_BYTES: usize = 512;
@@ -45,6 +47,8 @@ pub struct Tree {
     archive: Option<Blob>,
     /// In order of name, without hidden files.
     pub entries: Vec<Entry>,
+    /// What the gzip files inside an archive have expanded to, all together.
+    nested_bytes: AtomicU64,
 }
 
 impl Tree {
@@ -75,7 +79,7 @@ impl Tree {
     fn sorted(path: &Path, archive: Option<Blob>, mut entries: Vec<Entry>) -> Self {
         entries.sort_by(|a, b| a.name.cmp(&b.name));
         entries.shrink_to_fit();
-        Self { path: path.to_owned(), archive, entries }
+        Self { path: path.to_owned(), archive, entries, nested_bytes: 0.into() }
     }
 
     pub fn is_archive(&self) -> bool {
@@ -103,6 +107,16 @@ impl Tree {
         let mut head = Vec::with_capacity(count);
         DeflateDecoder::new(packed.reader()).take(count as u64).read_to_end(&mut head)?;
         Ok(head)
+    }
+
+    /// As [`Self::open`], for an entry that may itself be gzipped.
+    pub fn open_gzipped(&self, index: usize) -> Result<Blob> {
+        gzip::unpack_counting(self.open(index)?, |count| match &self.archive {
+            Some(archive) => {
+                check_expansion(archive.len(), self.nested_bytes.fetch_add(count, Relaxed) + count)
+            }
+            None => Ok(()),
+        })
     }
 
     /// An entry's contents, unpacked and checked against its checksum.
@@ -143,6 +157,7 @@ fn is_hidden(name: &std::ffi::OsStr) -> bool {
 
 /// An archive's name for a file as a relative path. Nothing is ever written under it.
 fn member_name(name: &str) -> Box<Path> {
+    let name = name.replace(char::is_control, "?");
     name.split(['/', '\\']).filter(|part| !matches!(*part, "" | "." | "..")).collect::<PathBuf>().into()
 }
 

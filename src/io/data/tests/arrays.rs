@@ -54,9 +54,9 @@ fn an_archive_of_several_arrays_asks_for_a_key() {
 fn a_folder_of_arrays_is_joined() {
     let levels = pattern([3, 5, 6, 1]);
     let folder = folder_of(&[
-        ("slice0.npy", npy_of("|u1", &[5, 6], &levels[..30])),
-        ("slice1.npy", npy_of("|u1", &[2, 5, 6], &levels[30..])),
-        ("labels.npy", npy_of("|u1", &[3], &[1, 1, 0])),
+        ("test/data/train0.npy.gz", gzip_of(&npy_of("|u1", &[5, 6], &levels[..30]))),
+        ("test/data/train1.npy", npy_of("|u1", &[2, 5, 6], &levels[30..])),
+        ("test/data/train_labels.npy", npy_of("|u1", &[3], &[1, 1, 0])),
     ]);
     let data = open(folder.path());
     assert_eq!((read_all(&data), data.labels()), (pattern_images([3, 5, 6, 1]), Some(&[1, 1, 0][..])));

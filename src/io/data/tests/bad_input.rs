@@ -51,6 +51,8 @@ fn damaged_files_are_refused_with_their_name_and_the_cause() {
 fn files_past_the_limits_are_refused() {
     let mut huge_bitmap = fixture_bytes("pictures/rgb.bmp");
     huge_bitmap[18..26].copy_from_slice([20_000u32.to_le_bytes(); 2].as_flattened());
+    let nested =
+        [gzip_of(&npy::header("|u1", &[100, 1024, 1024])), gzip_of(&vec![0; 1 << 20]).repeat(100)].concat();
     let mut zip_bomb = zip_of(&[("a.npy", vec![0; 100])]);
     let directory = zip_bomb.windows(4).position(|bytes| bytes == b"PK\x01\x02").unwrap();
     zip_bomb[directory + 24..][..4].copy_from_slice(&(1u32 << 30).to_le_bytes());
@@ -58,6 +60,7 @@ fn files_past_the_limits_are_refused() {
         (huge_bitmap, "20000x20000, over the limit"),
         (zip_bomb, "expands past the limit"),
         (gzip_of(&vec![0; 1 << 20]).repeat(1000), "expands past the limit"),
+        (zip_of(&["1.npy.gz", "2.npy.gz"].map(|name| (name, nested.clone()))), "2.npy.gz: it expands past"),
         (b"\x93NUMPY\x02\x00\xFF\xFF\xFF\x7F".to_vec(), "limit of 64 KiB"),
         (npy_of("<f8", &[1 << 31; 4], &[]), "larger than any file"),
         (idx_of(&[u32::MAX, 28, 28], &[]), "truncated"),
