@@ -2,6 +2,7 @@
 
 mod backend;
 mod config;
+mod convert;
 mod io;
 mod models;
 mod nn;

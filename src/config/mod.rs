@@ -7,7 +7,7 @@ mod validate;
 
 use anyhow::Result;
 pub use layers::Settings;
-pub use presets::preset_names;
+pub use presets::{STARTERS, preset_names};
 use serde::{Deserialize, Serialize};
 pub use text::read_text;
 
@@ -186,28 +186,30 @@ section! {
 }
 
 section! {
-    /// Where diffusers' U-Net may differ from the published one.
+    /// Diffusers' `UNet2DModel`, in place of the keys that lay out a published network. Names that it has
+    /// too mean what they do there, with 0 for its `None`.
     DiffusersLayout {
-        /// Each level's channels, in place of `nf` times `ch_mult`.
+        /// Each level's channels, finest first.
         widths: Vec<usize> = Vec::new(),
-        /// For each level, finest first: whether attention follows its blocks.
+        /// For each level, finest first: whether it has attention.
         down_attention: Vec<bool> = Vec::new(),
         up_attention: Vec<bool> = Vec::new(),
-        attention_after_every_up_block: bool = true,
-        middle_attention: bool = true,
-        /// 0 for one head.
-        head_width: usize = 0,
-        /// 0 for the published rule, as is `middle_groups`.
-        groups: usize = 32,
-        middle_groups: usize = 32,
-        middle_attention_groups: usize = 32,
-        head_groups: usize = 32,
-        attention_groups: usize = 32,
+        /// Whether the way down is made of `Skip` blocks, and whether the way up is.
+        input_pyramid: bool = false,
+        output_pyramid: bool = false,
+        resnet_downsampling: bool = false,
+        resnet_upsampling: bool = false,
+        downsample_padding: usize = 1,
+        middle_block: bool = true,
+        add_attention: bool = true,
+        mid_block_scale_factor: f64 = 1.0,
+        attention_head_dim: usize = 8,
+        norm_num_groups: usize = 32,
+        attn_norm_num_groups: usize = 0,
+        time_embedding_dim: usize = 0,
         norm_eps: f64 = 1e-5,
-        middle_scale: f64 = 1.0,
-        frequency_shift: f64 = 1.0,
-        embedding_width: usize = 0,
-        downsample_padding: usize = 0,
+        freq_shift: f64 = 0.0,
+        center_input_sample: bool = false,
     }
 }
 

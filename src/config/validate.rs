@@ -84,18 +84,20 @@ impl Config {
         );
         if let Some(layout) = &model.diffusers {
             let levels = [layout.widths.len(), layout.down_attention.len(), layout.up_attention.len()];
-            let widths_fit = layout.widths.iter().all(|width| (4..=1 << 16).contains(width))
-                && layout.embedding_width <= 1 << 16;
-            let numbers_fit = layout.norm_eps > 0.0
-                && layout.middle_scale.is_finite()
-                && layout.frequency_shift.abs() <= 1.0;
             ensure!(
                 levels == [model.ch_mult.len(); 3]
-                    && widths_fit
-                    && numbers_fit
-                    && layout.downsample_padding <= 1,
+                    && layout.widths.iter().all(|width| (4..=1 << 16).contains(width)),
                 "model.diffusers does not describe a network with the levels of model.ch_mult"
             );
+            for (key, holds) in [
+                ("downsample_padding", layout.downsample_padding <= 1),
+                ("time_embedding_dim", layout.time_embedding_dim <= 1 << 16),
+                ("norm_eps", (1e-30..=1.0).contains(&layout.norm_eps)),
+                ("mid_block_scale_factor", (1e-6..=1e6).contains(&layout.mid_block_scale_factor)),
+                ("freq_shift", (-1e6..(layout.widths[0] / 2) as f64).contains(&layout.freq_shift)),
+            ] {
+                ensure!(holds, "model.diffusers.{key} is out of range");
+            }
         }
         Ok(())
     }
@@ -168,6 +170,21 @@ impl Config {
                 if model.name == NetworkName::Ddpm =>
             {
                 "model.name = ddpm fixes it"
+            }
+            "nf"
+            | "attn_resolutions"
+            | "conditional"
+            | "resamp_with_conv"
+            | "resblock_type"
+            | "fir"
+            | "fir_kernel"
+            | "skip_rescale"
+            | "progressive"
+            | "progressive_input"
+            | "progressive_combine"
+                if model.diffusers.is_some() =>
+            {
+                "model.diffusers lays out the network"
             }
             "fir_kernel" if !model.fir => "model.fir is off",
             "fourier_scale" if model.embedding_type != EmbeddingType::Fourier => {

@@ -94,6 +94,8 @@ pub struct Entry<'a> {
     pub group: Group,
     pub name: &'a str,
     pub shape: [usize; 4],
+    /// Kept in `f32` whatever the file's type: rounded Fourier frequencies would be another embedding.
+    pub is_exact: bool,
 }
 
 /// Writes atomically, fetching one tensor at a time by its index. The same contents give the same bytes.
@@ -102,13 +104,19 @@ pub fn write(
     header: &Header,
     entries: &[Entry],
     stored: StoredType,
+    fetch: impl FnMut(usize) -> Result<Vec<f32>>,
+) -> Result<()> {
+    super::write_atomically(path, |file| serialize(BufWriter::new(file), header, entries, stored, fetch))
+}
+
+fn serialize(
+    mut file: impl Write,
+    header: &Header,
+    entries: &[Entry],
+    stored: StoredType,
     mut fetch: impl FnMut(usize) -> Result<Vec<f32>>,
 ) -> Result<()> {
-    let (dtype, width) = match stored {
-        StoredType::F32 => ("F32", 4),
-        StoredType::F16 => ("F16", 2),
-        StoredType::Bf16 => ("BF16", 2),
-    };
+    let stored = |entry: &Entry| if entry.is_exact { StoredType::F32 } else { stored };
     let metadata = json!({
         "format": FORMAT,
         "format_version": FORMAT_VERSION.to_string(),
@@ -118,7 +126,12 @@ pub fn write(
     });
     let mut table = BTreeMap::from([("__metadata__".to_owned(), metadata)]);
     let mut end = 0;
-    for Entry { group, name, shape } in entries {
+    for entry @ Entry { group, name, shape, .. } in entries {
+        let (dtype, width) = match stored(entry) {
+            StoredType::F32 => ("F32", 4),
+            StoredType::F16 => ("F16", 2),
+            StoredType::Bf16 => ("BF16", 2),
+        };
         let start = end;
         end += width * shape.iter().product::<usize>();
         table.insert(
@@ -128,26 +141,19 @@ pub fn write(
     }
     let mut table = serde_json::to_vec(&table)?;
     table.resize(table.len().next_multiple_of(8), b' ');
-    super::write_atomically(path, |file| {
-        let mut file = BufWriter::new(file);
-        file.write_all(&(table.len() as u64).to_le_bytes())?;
-        file.write_all(&table)?;
-        for (index, entry) in entries.iter().enumerate() {
-            let values = fetch(index)?;
-            ensure!(
-                values.len() == entry.shape.iter().product::<usize>(),
-                "{} has the wrong size",
-                entry.name
-            );
-            file.write_all(
-                &encode(&values, stored).with_context(|| format!("cannot store {}", entry.name))?,
-            )?;
-        }
-        Ok(file.flush()?)
-    })
+    file.write_all(&(table.len() as u64).to_le_bytes())?;
+    file.write_all(&table)?;
+    for (index, entry) in entries.iter().enumerate() {
+        let values = fetch(index)?;
+        ensure!(values.len() == entry.shape.iter().product::<usize>(), "{} has the wrong size", entry.name);
+        file.write_all(
+            &encode(&values, stored(entry)).with_context(|| format!("cannot store {}", entry.name))?,
+        )?;
+    }
+    Ok(file.flush()?)
 }
 
-fn encode(values: &[f32], stored: StoredType) -> Result<Vec<u8>> {
+pub fn encode(values: &[f32], stored: StoredType) -> Result<Vec<u8>> {
     ensure!(values.iter().fold(true, |finite, value| finite & value.is_finite()), "it has non-finite values");
     Ok(match stored {
         StoredType::F32 => values.iter().flat_map(|value| value.to_le_bytes()).collect(),
@@ -169,7 +175,7 @@ fn tensor_key(group: Group, name: &str) -> String {
 enum Source {
     /// Held open, so that a run which replaces the file does not disturb a reader.
     File(std::sync::Mutex<File>),
-    Embedded(&'static [u8]),
+    Memory(std::borrow::Cow<'static, [u8]>),
 }
 
 impl Source {
@@ -181,7 +187,7 @@ impl Source {
                 file.seek(SeekFrom::Start(offset))?;
                 Ok(file.read_exact(bytes)?)
             }
-            Self::Embedded(all) => Ok(all.get(offset as usize..).unwrap_or_default().read_exact(bytes)?),
+            Self::Memory(all) => Ok(all.get(offset as usize..).unwrap_or_default().read_exact(bytes)?),
         }
     }
 }
@@ -212,7 +218,20 @@ impl Checkpoint {
     }
 
     pub fn embedded(bytes: &'static [u8], name: &str) -> Result<Self> {
-        Self::parse(Source::Embedded(bytes), bytes.len() as u64, Path::new(name))
+        Self::parse(Source::Memory(bytes.into()), bytes.len() as u64, Path::new(name))
+    }
+
+    /// What [`write`] would write, without a file. Messages call it `path`.
+    pub fn in_memory(
+        path: &Path,
+        header: &Header,
+        entries: &[Entry],
+        fetch: impl FnMut(usize) -> Result<Vec<f32>>,
+    ) -> Result<Self> {
+        let mut bytes = Vec::new();
+        serialize(&mut bytes, header, entries, StoredType::F32, fetch)?;
+        let length = bytes.len() as u64;
+        Self::parse(Source::Memory(bytes.into()), length, path)
     }
 
     fn parse(source: Source, bytes: u64, path: &Path) -> Result<Self> {

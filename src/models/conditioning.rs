@@ -27,6 +27,8 @@ pub struct Conditioner {
     sigma_data: f64,
     /// The map from the data's range to [-1, 1].
     centring: [f64; 2],
+    /// Whether the network reads 2x − 1. One from diffusers says so itself, whatever the data's range.
+    doubles_input: bool,
 }
 
 impl Conditioner {
@@ -40,6 +42,10 @@ impl Conditioner {
             scale_by_sigma: model.scale_by_sigma,
             prediction: model.prediction,
             sigma_data: model.sigma_data,
+            doubles_input: model
+                .diffusers
+                .as_ref()
+                .map_or(!config.data.centered, |layout| layout.center_input_sample),
             centring: if config.data.centered { [1.0, 0.0] } else { [2.0, -1.0] },
         }
     }
@@ -48,7 +54,7 @@ impl Conditioner {
         let (label, mean, std) = self.label_and_marginal(t);
         let published = Conditioning {
             label: if self.fourier { label.ln() } else { label },
-            input: self.centring,
+            input: if self.doubles_input { [2.0, -1.0] } else { [1.0, 0.0] },
             score: [0.0; 3],
             mean,
             std,

@@ -2,6 +2,7 @@
 
 mod classifier;
 mod conditioning;
+mod inception;
 mod resnet;
 mod score;
 mod unet;
@@ -9,7 +10,8 @@ mod weights;
 
 pub use classifier::Classifier;
 pub use conditioning::{Conditioner, Conditioning};
+pub use inception::{Inception, InceptionProgram};
 pub use resnet::WideResNet;
 pub use score::Model;
 pub use unet::UNet;
-pub use weights::{load_weights, save_weights};
+pub use weights::{entry, load_weights, save_weights};

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use crate::io::checkpoint::{self, Checkpoint, Entry, Group, Header, StoredType};
-use crate::nn::{Parameters, Weights};
+use crate::nn::{Parameters, Spec, Weights};
 
 /// Fills `weights` from one group, once every name and shape is known to fit. Adam has no frozen tensors.
 pub fn load_weights(
@@ -37,9 +37,11 @@ pub fn save_weights(
     let mut tensors = (Vec::new(), Vec::new());
     for &(group, weights) in groups {
         let specs = parameters.specs().iter().filter(|spec| spec.is_trainable() || !group.is_adam());
-        tensors.extend(specs.map(|spec| {
-            (Entry { group, name: &spec.name, shape: spec.param.shape.into() }, weights.array(spec.param))
-        }));
+        tensors.extend(specs.map(|spec| (entry(group, spec), weights.array(spec.param))));
     }
     checkpoint::write(path, header, &tensors.0, StoredType::F32, |index| tensors.1[index].download())
+}
+
+pub fn entry(group: Group, spec: &Spec) -> Entry<'_> {
+    Entry { group, name: &spec.name, shape: spec.param.shape.into(), is_exact: !spec.is_trainable() }
 }

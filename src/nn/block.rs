@@ -73,11 +73,21 @@ impl ResidualBlock {
         }
     }
 
+    /// Makes the block resample without projecting its shortcut.
+    pub fn with_resampler(self, resampler: Resampler) -> Self {
+        Self { resampler: Some(resampler), ..self }
+    }
+
+    pub fn with_input_groups(self, groups: usize) -> Self {
+        Self { norms: [self.norms[0].with_groups(groups), self.norms[1]], ..self }
+    }
+
     /// `x` is in two parts only when the block narrows it and does not resample.
     pub fn forward(&self, pass: &mut Pass, x: Joined, embedding: Option<&Embedding>) -> (Tensor, BlockSaved) {
         let inner = self.forward_inner(pass, x, embedding);
-        let shortcut =
-            self.shortcut.map_or(x.first, |conv| conv.forward(pass, inner.shortcut_input, Epilogue::NONE));
+        let shortcut = self.shortcut.map_or(inner.shortcut_input.first, |conv| {
+            conv.forward(pass, inner.shortcut_input, Epilogue::NONE)
+        });
         let y = self.convs[1].forward(pass, inner.norms[1].y, Epilogue::residual(shortcut, self.sum_scale));
         (y, BlockSaved { x, inner: (!pass.recompute).then_some(inner) })
     }

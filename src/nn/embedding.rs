@@ -20,7 +20,12 @@ pub enum Features {
 impl Features {
     /// `width / 2` frequencies that fall geometrically from 1 to 1/10,000.
     pub fn positional(width: usize) -> Self {
-        let last = (width / 2 - 1).max(1) as f64;
+        Self::shifted_positional(width, 1.0)
+    }
+
+    /// With a `shift` of 0, the frequencies stop one step short of 1/10,000.
+    pub fn shifted_positional(width: usize, shift: f64) -> Self {
+        let last = (width / 2) as f64 - shift;
         Self::Fixed((0..width / 2).map(|index| 10_000_f64.powf(-(index as f64) / last)).collect())
     }
 

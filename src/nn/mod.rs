@@ -19,6 +19,6 @@ pub use conv::{Conv, Epilogue};
 pub use embedding::{Embedding, EmbeddingSaved, Features, TimeEmbedding, TimeFeatures};
 pub use layout::Layout;
 pub use norm::{Norm, NormSettings};
-pub use parameters::{Init, Param, Parameters, Weights};
+pub use parameters::{Init, Param, Parameters, Spec, Weights};
 pub use pass::Pass;
 pub use resample::{Direction, Resampler, ResamplerSaved};

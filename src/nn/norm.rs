@@ -52,6 +52,10 @@ impl Norm {
         Self { gamma, beta, groups, eps: settings.eps, activation, dropout_rate: 0.0, purpose }
     }
 
+    pub fn with_groups(self, groups: usize) -> Self {
+        Self { groups, ..self }
+    }
+
     pub fn with_dropout(self, dropout_rate: f64) -> Self {
         Self { dropout_rate, ..self }
     }

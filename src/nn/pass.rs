@@ -86,17 +86,6 @@ impl<'a> Pass<'a> {
         dx
     }
 
-    /// A copy of `parts` side by side along channels.
-    pub fn concatenate(&mut self, parts: &[Tensor]) -> Tensor {
-        let y = self.graph.activation(parts[0].shape.with_c(parts.iter().map(|part| part.shape.c).sum()));
-        let mut to = 0;
-        for &x in parts {
-            self.graph.push(CopyChannels { x, y, from: 0, to, count: x.shape.c });
-            to += x.shape.c;
-        }
-        y
-    }
-
     /// A copy of `count` channels of `x`.
     pub fn channels(&mut self, x: Tensor, from: usize, count: usize) -> Tensor {
         let y = self.graph.activation(x.shape.with_c(count));

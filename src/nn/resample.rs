@@ -75,6 +75,14 @@ impl Resampler {
         Self(Kind::Filter(plain_filtering(direction, fir)))
     }
 
+    /// Nearest-neighbour and then `conv`, or `conv` at stride 2 with `pad` before the image and 1 after it.
+    pub fn unfiltered(direction: Direction, conv: Conv, pad: usize) -> Self {
+        Self(match direction {
+            Direction::Up => Kind::FilterThenConv(plain_filtering(direction, None), conv),
+            Direction::Down => Kind::Conv(conv.strided(2, [pad, 1])),
+        })
+    }
+
     pub fn with_conv(
         parameters: &mut Parameters,
         name: &str,
@@ -89,8 +97,7 @@ impl Resampler {
             growth,
         };
         Self(match (direction, fir) {
-            (Direction::Up, None) => Kind::FilterThenConv(plain_filtering(direction, None), conv()),
-            (Direction::Down, None) => Kind::Conv(conv().strided(2, [0, 1])),
+            (_, None) => return Self::unfiltered(direction, conv(), 0),
             (Direction::Down, Some(kernel)) => Kind::FilterThenConv(
                 in_place(kernel, 1.0, kernel.len().div_ceil(2), 1),
                 conv().strided(2, [0, 0]),

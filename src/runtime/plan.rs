@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
-use super::op::{Access, Cast, Combine};
+use super::op::{Access, Cast, Combine, CopyChannels};
 use super::{Array, Buffer, Device, Dtype, Executable, Op, Shape, Tensor, Tuning};
 
 /// Kernels may index within a tensor in 32 bits, by element or by byte. Larger work is split by batch.
@@ -87,6 +87,17 @@ impl Graph {
         let copy = Combine::of(&[self.widen(x)], self.bind(&one), self.bind(&array));
         self.push(copy);
         Ok(array)
+    }
+
+    /// A copy of `parts` side by side along channels.
+    pub fn concatenate(&mut self, parts: &[Tensor]) -> Tensor {
+        let y = self.activation(parts[0].shape.with_c(parts.iter().map(|part| part.shape.c).sum()));
+        let mut to = 0;
+        for &x in parts {
+            self.push(CopyChannels { x, y, from: 0, to, count: x.shape.c });
+            to += x.shape.c;
+        }
+        y
     }
 
     pub fn push(&mut self, op: impl Into<Op>) {

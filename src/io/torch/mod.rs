@@ -11,6 +11,8 @@ mod writer;
 pub use container::Container;
 pub use element::Element;
 pub use state::{StateDict, expect_shape, is_safetensors, map_file};
+#[cfg(test)]
+pub use tensor::Region;
 pub use tensor::StoredTensor;
 pub use value::Value;
 pub use writer::Item;

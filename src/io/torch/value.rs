@@ -157,6 +157,11 @@ impl<'a> Value<'a> {
         str::from_utf8(self.string().filter(|bytes| bytes.len() <= 4096)?).ok()
     }
 
+    /// A string of at most 4 MiB.
+    pub fn long_text(self) -> Option<&'a str> {
+        str::from_utf8(self.string().filter(|bytes| bytes.len() <= 4 << 20)?).ok()
+    }
+
     fn bytes(self) -> Option<Cow<'a, [u8]>> {
         match self.object() {
             Object::Bytes(bytes) => Some(Cow::Borrowed(bytes)),

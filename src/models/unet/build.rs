@@ -33,6 +33,9 @@ struct Builder {
 impl UNet {
     /// The network that `config` describes. It holds no weights.
     pub fn new(config: &Config) -> Result<Self> {
+        if let Some(layout) = &config.model.diffusers {
+            return super::diffusers::build(config, layout);
+        }
         let (model, image) = (config.model.effective(), config.image_shape());
         let settings = BlockSettings {
             norm: NormSettings { groups: (model.name == NetworkName::Ddpm).then_some(32), eps: 1e-6 },
@@ -79,7 +82,7 @@ impl Builder {
         let name = self.name();
         let stem = Conv::new(&mut self.parameters, &name, 3, [self.channels, nf], 1.0);
         let down = (0..levels).map(|level| self.down_level(level)).collect::<Result<_>>()?;
-        let middle = [self.stage(0, self.width, true)?, self.stage(0, self.width, false)?];
+        let middle = vec![self.stage(0, self.width, true)?, self.stage(0, self.width, false)?];
         let up = (0..levels).rev().map(|level| self.up_level(level)).collect::<Result<_>>()?;
         let head = (self.model.progressive != Progressive::OutputSkip)
             .then(|| self.head(self.channels, self.model.init_scale));

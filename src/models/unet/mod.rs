@@ -1,6 +1,7 @@
 //! The DDPM, DDPM++ and NCSN++ U-Nets, which are one network with options.
 
 mod build;
+mod diffusers;
 mod parts;
 mod pyramid;
 
@@ -18,7 +19,7 @@ pub struct UNet {
     embedding: Option<TimeEmbedding>,
     stem: Conv,
     down: Vec<DownLevel>,
-    middle: [Stage; 2],
+    middle: Vec<Stage>,
     /// Coarsest first.
     up: Vec<UpLevel>,
     /// Absent when the output pyramid is the output.

@@ -34,7 +34,7 @@ impl InputPyramid {
             Merge::Sum(conv) => conv.forward(pass, smaller, Epilogue::residual(h, 1.0)),
             Merge::Concatenate(conv) => {
                 let projected = conv.forward(pass, smaller, Epilogue::NONE);
-                pass.concatenate(&[projected, h])
+                pass.graph.concatenate(&[projected, h])
             }
             Merge::Residual(scale) => {
                 *pyramid = pass.add(smaller, h, *scale);
