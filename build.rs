@@ -1,1 +1,11 @@
-fn main() {}
+//! Prepares the GPU kernels, so that a faulty one fails the build and not a user's run.
+
+#[path = "build/wgsl.rs"]
+mod wgsl;
+
+fn main() {
+    if let Err(error) = wgsl::build() {
+        eprintln!("{error}");
+        std::process::exit(1);
+    }
+}

@@ -1,0 +1,108 @@
+// Element-by-element kernels, bound by memory. Each thread moves one vec4 of every operand.
+// `combine` and `blend` work on images of any size, so they move scalars.
+
+#part convert
+#scalars count: u32
+
+fn run(group: u32) {
+    let at = 4u * item(group);
+    if at < args.count { y_set_some(at, x_get4(at), args.count - at); }
+}
+
+#kernel narrow
+#buffers x: f32x4, y: actx4
+#use convert
+
+#kernel widen
+#buffers x: actx4, y: f32x4
+#use convert
+
+#kernel copy
+#buffers x: u32x4, y: u32x4
+#scalars count: u32, value: f32
+
+fn run(group: u32) {
+    let at = 4u * item(group);
+    if at >= args.count { return; }
+    var bits = vec4u(bitcast<u32>(args.value));
+    if has_x() { bits = x_get4(at); }
+    y_set_some(at, bits, args.count - at);
+}
+
+// Copies small operands into scratch, where they can share a binding. The counts may be 0.
+#kernel gather
+#buffers x0: u32x4, x1: u32x4, x2: u32x4, x3: u32x4, y: u32x4
+#scalars count0: u32, count1: u32, count2: u32, count3: u32
+
+fn run(group: u32) {
+    let at = 4u * item(group);
+    let start1 = round_to_quad(args.count0);
+    let start2 = start1 + round_to_quad(args.count1);
+    let start3 = start2 + round_to_quad(args.count2);
+    if at < args.count0 { y_set4(at, x0_get4(at)); }
+    if at < args.count1 { y_set4(start1 + at, x1_get4(at)); }
+    if at < args.count2 { y_set4(start2 + at, x2_get4(at)); }
+    if at < args.count3 { y_set4(start3 + at, x3_get4(at)); }
+}
+
+#kernel add
+#buffers a: actx4, b: actx4, y: actx4
+#scalars count: u32, scale: f32, shift: f32
+
+fn run(group: u32) {
+    let at = 4u * item(group);
+    if at >= args.count { return; }
+    var sum = ZERO;
+    if has_a() { sum += a_get4(at); }
+    if has_b() { sum += b_get4(at); }
+    y_set_some(at, args.scale * sum + args.shift, args.count - at);
+}
+
+#kernel activate
+#buffers x: actx4, dy: actx4, y: actx4
+#scalars count: u32, activation: u32
+#use activation
+
+fn run(group: u32) {
+    let at = 4u * item(group);
+    if at >= args.count { return; }
+    var value = x_get4(at);
+    if has_dy() { value = activation_slope(value) * dy_get4(at); } else { value = activation_value(value); }
+    y_set_some(at, value, args.count - at);
+}
+
+#kernel combine
+#buffers term0: f32, term1: f32, term2: f32, term3: f32, coefficients: f32, key: u32x4, y: f32
+#scalars images: u32, size: u32, terms: u32, coefficient_stride: u32, purpose: u32, with_constant: u32
+#use noise
+
+fn run(group: u32) {
+    let quads = div_ceil(args.size, 4u);
+    let image = item(group) / quads;
+    let quad = item(group) % quads;
+    if image >= args.images { return; }
+    let at = image * args.size + 4u * quad;
+    let count = args.size - 4u * quad;
+    let row = image * args.coefficient_stride;
+    var sum = ZERO;
+    if has_term0() { sum += coefficients_get(row) * term0_some(at, count); }
+    if has_term1() { sum += coefficients_get(row + 1u) * term1_some(at, count); }
+    if has_term2() { sum += coefficients_get(row + 2u) * term2_some(at, count); }
+    if has_term3() { sum += coefficients_get(row + 3u) * term3_some(at, count); }
+    if has_key() { sum += coefficients_get(row + args.terms) * random_normals(image, quad); }
+    if args.with_constant != 0u { sum += coefficients_get(row + args.terms + u32(has_key())); }
+    y_set_some(at, sum, count);
+}
+
+#kernel blend
+#buffers mask: f32, a: f32, b: f32, y: f32
+#scalars count: u32, mask_count: u32
+
+fn run(group: u32) {
+    let at = item(group);
+    if at >= args.count { return; }
+    let share = mask_get(at % args.mask_count);
+    var value = share * a_get(at);
+    if has_b() { value += (1.0 - share) * b_get(at); }
+    y_set(at, value);
+}
