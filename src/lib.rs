@@ -1,18 +1,34 @@
 //! Score-based generative models on a from-scratch tensor runtime.
 
 mod backend;
+mod bench;
+mod cli;
 mod config;
 mod convert;
 mod io;
 mod models;
 mod nn;
+#[cfg(test)]
+mod oracle;
 mod ranks;
 mod report;
 mod runtime;
+mod sample;
 mod sde;
+mod train;
 
 pub use backend::{DeviceOptions, DeviceSelector};
 pub use config::{Config, Settings};
 pub use io::Images;
 pub use models::{Classifier, Model};
 pub use runtime::{Device, DeviceInfo, DeviceKind, Precision};
+pub use sample::{Corrector, Field, LinearOperator, Sampler, Score, Separable, Step};
+pub use sde::{GeneralSde, Sde, probability_flow_drift, reverse_drift};
+pub use train::{GeneralModel, train};
+
+/// What the `engine` binary and the benchmarks call. It is not part of the stable API.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::bench::kernel_benchmarks;
+    pub use crate::cli::run_command_line;
+}

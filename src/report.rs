@@ -40,7 +40,14 @@ pub fn warn(text: impl AsRef<str>) {
 /// Makes Ctrl-C and SIGTERM ask for a stop, for work that has something to save.
 pub fn catch_interrupts() {
     // Failing means that a handler is set already.
-    let _ = ctrlc::set_handler(|| STOP.store(true, Relaxed));
+    let mut first = None;
+    let _ = ctrlc::set_handler(move || {
+        STOP.store(true, Relaxed);
+        // One signal often arrives twice, through a process group. A later one means that the person will not wait.
+        if first.get_or_insert_with(Instant::now).elapsed() > Duration::from_secs(3) {
+            std::process::exit(1);
+        }
+    });
 }
 
 pub fn interrupted() -> bool {
@@ -54,41 +61,41 @@ pub fn check_interrupt() -> Result<()> {
 
 /// A progress bar on a terminal, and a line now and then in a log.
 pub struct Progress {
+    /// It counts in thousandths of an item.
     bar: ProgressBar,
+    total: u64,
+    details: String,
     last_line: Instant,
 }
 
 impl Progress {
     pub fn new(what: &'static str, done: u64, total: u64) -> Self {
-        let mut bar = ProgressBar::hidden().with_prefix(what);
-        bar.set_length(total);
-        bar.set_position(done);
+        let mut bar = ProgressBar::hidden().with_prefix(what).with_position(1000 * done);
+        bar.set_length(1000 * total);
         bar.reset_eta();
-        if let (true, Ok(style)) = (
-            VERBOSE.load(Relaxed),
-            ProgressStyle::with_template("{prefix} {bar:24} {pos}/{len} {msg} {eta} left"),
-        ) {
+        if let (true, Ok(style)) =
+            (VERBOSE.load(Relaxed), ProgressStyle::with_template("{prefix} {bar:24} {msg} {eta} left"))
+        {
             bar = BARS.add(bar.with_style(style));
         }
-        Self { bar, last_line: Instant::now() }
+        Self { bar, total, details: String::new(), last_line: Instant::now() }
     }
 
-    pub fn set_message(&self, message: String) {
-        self.bar.set_message(message);
+    pub fn set_message(&mut self, details: String) {
+        self.details = format!(" {details}");
     }
 
     pub fn set(&mut self, done: u64) {
+        self.advance_to(done as f64);
+    }
+
+    pub fn advance_to(&mut self, done: f64) {
         let bar = &self.bar;
-        bar.set_position(done);
+        bar.set_position((1000.0 * done) as u64);
+        bar.set_message(format!("{}/{},{}", done as u64, self.total, self.details));
         if self.last_line.elapsed() > Duration::from_secs(10) && !std::io::stderr().is_terminal() {
             self.last_line = Instant::now();
-            note(format!(
-                "{} {done}/{} {} {} left",
-                bar.prefix(),
-                bar.length().unwrap_or(0),
-                bar.message(),
-                HumanDuration(bar.eta())
-            ));
+            note(format!("{} {} {} left", bar.prefix(), bar.message(), HumanDuration(bar.eta())));
         }
     }
 }

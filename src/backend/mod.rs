@@ -4,6 +4,7 @@ pub mod conformance;
 pub mod cpu;
 pub mod cuda;
 mod gpu;
+pub mod host;
 pub mod reference;
 mod select;
 pub mod wgpu;

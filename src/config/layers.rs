@@ -155,6 +155,18 @@ impl Settings {
 
     /// The configuration, once it is checked.
     pub fn finish(&self) -> Result<Config> {
+        self.settled().and_then(|config| config.validate().map(|()| config))
+    }
+
+    /// A number of steps that was asked for is reached, however long that takes.
+    pub(crate) fn let_steps_outrank_minutes(&mut self) {
+        if self.is_explicit("training.n_iters") && !self.is_explicit("training.max_minutes") {
+            self.config.training.max_minutes = 0.0;
+        }
+    }
+
+    /// The configuration, unchecked.
+    pub(crate) fn settled(&self) -> Result<Config> {
         let mut settled = self.clone();
         if self.is_starter {
             settled.retire_starter_extras()?;
@@ -163,7 +175,7 @@ impl Settings {
         if names_pc && !self.is_explicit("sampling.method") {
             settled.config.sampling.method = Method::Pc;
         }
-        settled.config.validate()?;
+
         Ok(settled.config)
     }
 
@@ -202,9 +214,7 @@ impl Settings {
 
     /// A starter's own recipe gives way to settings that describe a published one.
     fn retire_starter_extras(&mut self) -> Result<()> {
-        if self.is_explicit("training.n_iters") && !self.is_explicit("training.max_minutes") {
-            self.config.training.max_minutes = 0.0;
-        }
+        self.let_steps_outrank_minutes();
         let (names_a_network, training) = (self.is_explicit("model.name"), &self.config.training);
         if !training.continuous || training.likelihood_weighting {
             if !self.is_explicit("model.prediction") {

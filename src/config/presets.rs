@@ -131,11 +131,12 @@ fn quick() -> Config {
     (model.nf, model.ch_mult, model.num_res_blocks, model.attn_resolutions) =
         (16, vec![1, 2, 4], 1, Vec::new());
     (model.fir, model.progressive_input, model.resblock_type) =
-        (false, ProgressiveInput::None, BlockType::Biggan);
+        (false, ProgressiveInput::None, BlockType::Ddpm);
+    model.resamp_with_conv = false;
     (model.dropout, model.ema_rate, model.prediction) = (0.0, 0.999, Prediction::Edm);
     (training.batch_size, training.n_iters, training.max_minutes) = (32, 5000, 4.5);
     (training.noise_distribution, training.noise_mean, training.noise_std) =
-        (NoiseDistribution::Lognormal, -0.6, 1.4);
+        (NoiseDistribution::Lognormal, -0.6, 1.5);
     (training.snapshot_freq, training.snapshot_freq_for_preemption, training.eval_freq) = (2500, 500, 250);
     (optim.lr, optim.warmup, optim.beta2, optim.decay_steps) = (4e-3, 100, 0.99, training.n_iters);
     sampling.method = Method::Dpmpp;
@@ -147,8 +148,8 @@ fn quick() -> Config {
 fn small() -> Config {
     let mut config = quick();
     let Config { training, model, optim, classifier, .. } = &mut config;
-    (model.nf, model.ch_mult) = (32, vec![1, 2, 2]);
-    (training.n_iters, training.max_minutes, training.snapshot_freq) = (30_000, 0.0, 10_000);
+    (model.nf, model.ch_mult) = (32, vec![1, 2, 3]);
+    (training.n_iters, training.max_minutes, training.snapshot_freq) = (20_000, 0.0, 10_000);
     (optim.lr, optim.warmup, optim.decay_steps) = (2e-3, 300, training.n_iters);
     classifier.blocks_per_group = 2;
     config

@@ -30,6 +30,18 @@ pub fn write_atomically(path: &Path, write: impl FnOnce(&mut File) -> Result<()>
     attempt().with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// Fails now if [`write_atomically`] would fail to make `path` later.
+pub fn check_writable(path: &Path) -> Result<()> {
+    anyhow::ensure!(!path.is_dir(), "cannot write {}: it is a folder", path.display());
+    if fs::metadata(path).is_ok_and(|found| !found.is_file()) {
+        return Ok(());
+    }
+    let trial = path.with_extension(format!("{}.trial", std::process::id()));
+    write_atomically(&trial, |_| Ok(()))
+        .and_then(|()| Ok(fs::remove_file(&trial)?))
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
 #[cfg(test)]
 mod tests {
     use std::io::Write;

@@ -31,6 +31,29 @@ pub enum Role {
     Classifier { classes: usize },
 }
 
+impl std::fmt::Display for Role {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Score => f.write_str("a score model"),
+            Self::Classifier { classes } => write!(f, "a classifier of {classes} classes"),
+        }
+    }
+}
+
+/// Whether `path` is meant as a model and not as data, whole or not.
+pub fn resembles_checkpoint(path: &Path) -> bool {
+    use std::io::Read;
+    let mut start = [0; 10];
+    let is_safetensors = File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
+        && start[4..] == *b"\0\0\0\0{\"";
+    let has_suffix = path.extension().is_some_and(|suffix| {
+        ["safetensors", "pth", "pt", "ckpt"].iter().any(|known| suffix.eq_ignore_ascii_case(known))
+    });
+    is_safetensors
+        || has_suffix
+        || [LATEST, "metrics.jsonl", "model_index.json"].iter().any(|name| path.join(name).exists())
+}
+
 /// One value for each parameter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Group {

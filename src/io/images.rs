@@ -28,6 +28,20 @@ impl Images {
         [self.shape.n, self.shape.h, self.shape.w, self.shape.c]
     }
 
+    pub(crate) fn append(&mut self, more: &Self) {
+        self.shape.n += more.shape.n;
+        self.values.extend(&more.values);
+    }
+
+    /// A copy of some of the images.
+    pub(crate) fn slice(&self, images: std::ops::Range<usize>) -> Self {
+        let size = self.shape.per_image();
+        Self {
+            shape: self.shape.with_n(images.len()),
+            values: self.values[images.start * size..images.end * size].to_vec(),
+        }
+    }
+
     /// Every value, in NHWC order.
     pub fn values(&self) -> &[f32] {
         &self.values

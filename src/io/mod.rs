@@ -14,6 +14,6 @@ pub mod torch;
 mod tree;
 
 pub use array::npy;
-pub use atomic::write_atomically;
+pub use atomic::{check_writable, write_atomically};
 pub use data::read_mask;
 pub use images::Images;

@@ -1,5 +1,6 @@
 //! The networks, and how a score or a class comes out of them.
 
+mod bundled;
 mod classifier;
 mod conditioning;
 mod inception;
@@ -8,6 +9,7 @@ mod score;
 mod unet;
 mod weights;
 
+pub use bundled::bundled_checkpoint;
 pub use classifier::Classifier;
 pub use conditioning::{Conditioner, Conditioning};
 pub use inception::{Inception, InceptionProgram};

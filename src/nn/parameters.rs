@@ -140,6 +140,15 @@ impl Weights {
         self.banks[param.bank].slice(param.offset, param.shape)
     }
 
+    /// Tells one set of weights from another.
+    pub fn checksum(&self) -> Result<u32> {
+        let mut checksum = flate2::Crc::new();
+        for bank in &self.banks {
+            checksum.update(bytemuck::cast_slice(&bank.download()?));
+        }
+        Ok(checksum.sum())
+    }
+
     pub fn banks(&self) -> &[Array] {
         &self.banks
     }

@@ -5,7 +5,9 @@ mod mpi;
 
 use std::ops::Range;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
+
+use crate::config::Config;
 
 use crate::runtime::{Device, Peers, Reducer};
 
@@ -93,8 +95,33 @@ impl World {
         self.all_gather(&[value]).into_iter().flatten().min().unwrap_or(value)
     }
 
-    pub fn any(&self, holds: bool) -> bool {
-        !self.all(!holds)
+    /// Whether each flag is set on any rank.
+    pub fn any<const N: usize>(&self, flags: [bool; N]) -> [bool; N] {
+        let all = self.all_gather(&flags.map(u8::from));
+        std::array::from_fn(|index| all.iter().any(|flags| flags[index] == 1))
+    }
+
+    /// Fails on every rank unless all have the same settings, data and starting step. Paths may differ.
+    pub fn check_agreement(&self, config: &Config, data_fingerprint: &str, step: u64) -> Result<()> {
+        if self.size == 1 {
+            return Ok(());
+        }
+        let entries = config
+            .entries()
+            .into_iter()
+            .filter(|(key, _)| !["data.path", "data.labels", "data.dataset"].contains(&key.as_str()));
+        let settings: String = entries.map(|(key, value)| format!("{key} = {value}\n")).collect();
+        let all = self.all_gather_text(&format!(
+            "data with the fingerprint {data_fingerprint}\na checkpoint at step {step}\n{settings}"
+        ));
+        for (rank, text) in all.iter().enumerate() {
+            if let Some((first, other)) =
+                all[0].lines().zip(text.lines()).find(|(first, other)| first != other)
+            {
+                bail!("the ranks differ: rank 0 has {first}, and rank {rank} has {other}");
+            }
+        }
+        Ok(())
     }
 
     /// A way to sum arrays across ranks: the device's own if it has one. `None` when this rank is alone.

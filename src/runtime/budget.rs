@@ -41,6 +41,10 @@ impl fmt::Display for Bytes {
 }
 
 impl Device {
+    /// Most of what was free, since the process needs some besides. Unlimited where the driver does not tell.
+    pub(crate) fn default_budget(&self) -> u64 {
+        self.info().free_bytes.map_or(u64::MAX, |free| free / 10 * 9)
+    }
     /// The memory that compiling and running `plan` takes, with every array that it uses.
     pub(crate) fn footprint(&self, plan: &Plan) -> Result<u64> {
         let arrays = plan.buffers().map(|buffer| buffer.bytes()).fold(0, u64::saturating_add);
@@ -48,20 +52,22 @@ impl Device {
     }
 }
 
-/// The largest batch up to `wanted` that fits in `budget`, and the bytes that it needs.
+/// The largest batch up to `wanted` and `largest` that fits in `budget`, and the bytes that it needs.
 ///
 /// `needs` gives a batch's bytes, and fails for one that the device cannot run at all. The batch is then
 /// evened out over the number of rounds that `wanted` takes.
 pub fn largest_batch(
     wanted: usize,
+    largest: usize,
     budget: u64,
-    needs: impl Fn(usize) -> Result<u64>,
+    mut needs: impl FnMut(usize) -> Result<u64>,
 ) -> Result<(usize, u64)> {
-    let fitting = |batch| needs(batch).ok().filter(|&bytes| bytes <= budget);
-    if let Some(bytes) = fitting(wanted) {
-        return Ok((wanted, bytes));
+    let first_try = wanted.div_ceil(wanted.div_ceil(largest.max(1)));
+    if let Some(bytes) = needs(first_try).ok().filter(|&bytes| bytes <= budget) {
+        return Ok((first_try, bytes));
     }
     let least = needs(1)?;
+    let mut fitting = |batch| needs(batch).ok().filter(|&bytes| bytes <= budget);
     ensure!(
         least <= budget,
         "this needs {} of memory even for one image at a time, and the budget is {}; raise --memory, or use a \
@@ -69,7 +75,7 @@ pub fn largest_batch(
         Bytes(least),
         Bytes(budget)
     );
-    let (mut best, mut too_large) = ((1, least), wanted);
+    let (mut best, mut too_large) = ((1, least), first_try);
     while too_large - best.0 > 1 {
         let middle = best.0.midpoint(too_large);
         match fitting(middle) {
@@ -104,9 +110,9 @@ mod tests {
             ensure!(batch <= 100, "a tensor is too large");
             Ok(1000 + 10 * batch as u64)
         };
-        assert_eq!(largest_batch(64, 5000, needs).unwrap(), (64, 1640));
-        assert_eq!(largest_batch(64, 1300, needs).unwrap(), (22, 1220));
-        assert_eq!(largest_batch(128, 5000, needs).unwrap().0, 64);
-        assert!(largest_batch(64, 1000, needs).unwrap_err().to_string().contains("1010 B"));
+        assert_eq!(largest_batch(64, 999, 5000, needs).unwrap(), (64, 1640));
+        assert_eq!(largest_batch(64, 999, 1300, needs).unwrap(), (22, 1220));
+        assert_eq!(largest_batch(128, 999, 5000, needs).unwrap().0, 64);
+        assert!(largest_batch(64, 999, 1000, needs).unwrap_err().to_string().contains("1010 B"));
     }
 }

@@ -16,8 +16,14 @@ pub mod purpose {
     pub const DROPOUT: u32 = 1 << 24;
     /// Plus an index of the sampler's choosing.
     pub const SAMPLING: u32 = 2 << 24;
-    /// Draws made on the host, such as training times.
-    pub const HOST: u32 = 3 << 24;
+    /// This and the rest are drawn on the host.
+    pub const TIME: u32 = 3 << 24;
+    pub const FLIP: u32 = TIME + 1;
+    pub const DEQUANTIZATION: u32 = TIME + 2;
+    pub const PROBE: u32 = TIME + 3;
+    pub const MEASUREMENT: u32 = TIME + 4;
+    /// Plus the index of a draw along a general SDE's path.
+    pub const PATH: u32 = 4 << 24;
 }
 
 pub fn block(mut counter: [u32; 4], mut key: [u32; 2]) -> [u32; 4] {

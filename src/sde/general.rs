@@ -62,7 +62,7 @@ fn advance(
     noise: Option<(Key, u32)>,
 ) {
     let normal = |axis: usize| {
-        noise.map_or(0.0, |(key, draw)| key.normals(purpose::HOST + draw, 0, axis / 4)[axis % 4])
+        noise.map_or(0.0, |(key, draw)| key.normals(purpose::PATH + draw, 0, axis / 4)[axis % 4])
     };
     let (g, z) = (sde.diffusion(x, t), (0..x.len()).map(normal).collect::<Vec<_>>());
     for ((x, drift), kick) in x.iter_mut().zip(drift).zip(apply(&g, &z)) {
@@ -75,7 +75,7 @@ pub fn forward_path(sde: &dyn GeneralSde, x: &mut [f64], until: f64, steps: u32,
     let dt = until / f64::from(steps);
     for step in 0..steps {
         let t = f64::from(step) * dt;
-        advance(sde, x, sde.drift(x, t), [t, dt], Some((key, 16 + step)));
+        advance(sde, x, sde.drift(x, t), [t, dt], Some((key, 1 + step)));
     }
 }
 
@@ -104,7 +104,7 @@ pub fn reverse_path(
                 x,
                 drift,
                 [t, -dt],
-                seed.map(|seed| (Key { seed, step, first_image: index as u32 }, 15)),
+                seed.map(|seed| (Key { seed, step, first_image: index as u32 }, 0)),
             );
         }
     }

@@ -33,6 +33,11 @@ impl Outcome {
     pub fn passed(&self) -> bool {
         self.error <= self.tolerance
     }
+
+    pub fn failure(&self) -> Option<String> {
+        (!self.passed())
+            .then(|| format!("{}: an error of {:.1e}, over {:.0e}", self.name, self.error, self.tolerance))
+    }
 }
 
 /// A case, ready to compile.
@@ -121,12 +126,7 @@ pub fn assert_conforms(device: &Device) {
     let mut failures = Vec::new();
     for case in cases() {
         match case.check(device) {
-            Ok(outcomes) => failures.extend(
-                outcomes
-                    .iter()
-                    .filter(|o| !o.passed())
-                    .map(|o| format!("{}: {:.1e} > {:.0e}", o.name, o.error, o.tolerance)),
-            ),
+            Ok(outcomes) => failures.extend(outcomes.iter().filter_map(Outcome::failure)),
             Err(error) => failures.push(format!("{}: {error:#}", case.name)),
         }
     }

@@ -55,6 +55,18 @@ unsafe fn multiply<S: Simd>(
     unsafe { gemm::multiply::<S>(&Product { a, b, c, rows, depth, columns, accumulate }, scratch.at(0)) }
 }
 
+/// `p = q kᵀ`, in pieces, since the exponential magnifies the rounding of one long sum.
+///
+/// # Safety
+/// As for [`gemm::multiply`].
+unsafe fn logits<S: Simd>([q, k, p]: [Matrix; 3], rows: usize, heads: &Heads, scratch: Span) {
+    for piece in pieces(0..heads.width, 64) {
+        let factors = [q.from(0, piece.start), k.from(0, piece.start).transposed(), p];
+        // SAFETY: the caller's promise.
+        unsafe { multiply::<S>(factors, [rows, piece.len(), heads.pixels], piece.start > 0, scratch) };
+    }
+}
+
 /// Replaces logits, before `scale`, with their softmax. Returns the log of the sum of the exponentials.
 #[inline(always)]
 fn softmax<S: Simd>(row: &mut [f32], count: usize, scale: f32) -> f32 {
@@ -91,12 +103,7 @@ pub fn forward<S: Simd>(b: &mut Builder<S>, op: &Attention) {
             let (head, queries) = (task / blocks, stretch(task % blocks, length, pixels));
             let (p, rows) = (Matrix::rows(scratch.at(start), padded), queries.len());
             let (q, y) = (heads.matrix(q, head, queries.start), heads.matrix(y, head, queries.start));
-            multiply::<S>(
-                [q, heads.matrix(k, head, 0).transposed(), p],
-                [rows, width, pixels],
-                false,
-                scratch,
-            );
+            logits::<S>([q, heads.matrix(k, head, 0), p], rows, &heads, scratch);
             for (row, query) in scratch.part_mut(start..start + rows * padded).chunks_mut(padded).zip(queries)
             {
                 *log_sums.at(head * pixels + query) = softmax::<S>(row, pixels, heads.scale);
@@ -123,7 +130,7 @@ pub fn backward<S: Simd>(b: &mut Builder<S>, op: &AttentionGrad) {
             for queries in pieces(0..pixels, QUERIES) {
                 let ([q, dy, dq], rows) =
                     ([q, dy, dq].map(|tensor| heads.matrix(tensor, head, queries.start)), queries.len());
-                multiply::<S>([q, k.transposed(), p], [rows, width, pixels], false, scratch);
+                logits::<S>([q, k, p], rows, &heads, scratch);
                 multiply::<S>([dy, v.transposed(), dp], [rows, width, pixels], false, scratch);
                 let [ps, dps] =
                     starts.map(|start| scratch.part_mut(start..start + rows * padded).chunks_mut(padded));

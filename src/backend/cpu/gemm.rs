@@ -62,13 +62,6 @@ unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize,
         move || unsafe {
             let (c, last) = (Matrix::rows(p.c.at(row, 0), p.c.row_stride), p.columns - (V - 1) * S::LANES);
             let mut sums = [[S::zero(); V]; R];
-            if p.accumulate {
-                for (r, sums) in sums.iter_mut().enumerate() {
-                    for (v, sum) in sums.iter_mut().enumerate() {
-                        *sum = S::load_up_to(c.at(r, v * S::LANES), if v + 1 == V { last } else { S::LANES });
-                    }
-                }
-            }
             let (mut a, mut b) = (p.a.at(row, 0), p.b.start);
             let (a_row, a_step, b_step) = (p.a.row_stride, p.a.column_stride, p.b.row_stride);
             for _ in 0..p.depth {
@@ -88,7 +81,9 @@ unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize,
             }
             for (r, sums) in sums.iter().enumerate() {
                 for (v, sum) in sums.iter().enumerate() {
-                    sum.store_up_to(c.at(r, v * S::LANES), if v + 1 == V { last } else { S::LANES });
+                    let (to, count) = (c.at(r, v * S::LANES), if v + 1 == V { last } else { S::LANES });
+                    // Added last, so that a long sum in pieces rounds less.
+                    if p.accumulate { *sum + S::load_up_to(to, count) } else { *sum }.store_up_to(to, count);
                 }
             }
         },

@@ -7,7 +7,7 @@
 mod attention;
 mod conv;
 mod gemm;
-mod host;
+
 mod memory;
 mod norm;
 mod pointwise;
@@ -22,13 +22,13 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-pub use host::{free_bytes, peak_resident_bytes};
 
 use self::memory::{Allocation, Queue};
 use self::pool::Pool;
 use self::program::{Lower, Machine, Workspace};
 use self::simd::{Portable, Simd};
 use super::DeviceOptions;
+use super::host::{self, cores, free_bytes};
 use crate::runtime::{Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program};
 
 const MAX_THREADS: usize = 1024;
@@ -85,10 +85,6 @@ impl InstructionSet {
             queue: Queue::new(Pool::new(threads)?),
         }))
     }
-}
-
-pub fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 pub fn list() -> Vec<DeviceInfo> {

@@ -226,6 +226,10 @@ impl Dataset {
         Some(image)
     }
 
+    pub fn read_range(&self, indices: std::ops::Range<usize>) -> Result<Images> {
+        self.read(&indices.collect::<Vec<_>>())
+    }
+
     /// The test split, at the same shape and on the same scale. One that cannot be read gives a warning.
     pub fn held_out(&self) -> Option<Self> {
         let Shared { name, format, settings, shape, test, held_out, .. } = &*self.0;

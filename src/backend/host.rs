@@ -13,6 +13,17 @@ fn kibibytes(path: &str, name: &str) -> Option<u64> {
     Some(field(path, name)?.strip_suffix(" kB")?.parse::<u64>().ok()? << 10)
 }
 
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// The cores for one of several processes, whether or not their launcher has bound each to its own.
+pub fn cores_for_one_of(processes: usize) -> usize {
+    let listed = read_to_string("/proc/cpuinfo")
+        .map_or(0, |text| text.lines().filter(|line| line.starts_with("processor")).count());
+    (listed.max(cores()) / processes).clamp(1, cores())
+}
+
 pub fn processor_name() -> String {
     field("/proc/cpuinfo", "model name").unwrap_or_else(|| format!("{} processor", std::env::consts::ARCH))
 }

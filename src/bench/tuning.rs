@@ -1,0 +1,87 @@
+//! Choosing kernel variants by timing them, and the cache of those choices.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::{Mode, Workload};
+use crate::config::Config;
+use crate::io::write_atomically;
+use crate::ranks::World;
+use crate::report::Progress;
+use crate::runtime::{Device, DeviceInfo, Tuning};
+
+/// Times every variant of every op of a training step, which has the forward pass's ops too.
+pub fn tune(config: &Config, device: &Device, budget: u64) -> Result<Tuning> {
+    let workload =
+        |tuning| Workload::new(config, Mode::Train, &device.with_tuning(tuning), budget, &World::alone());
+    let ops = workload(Tuning::new())?.plan.ops().to_vec();
+    let offers: BTreeMap<String, Vec<&str>> =
+        ops.iter().map(|op| (op.signature(), device.backend().variants(op))).collect();
+    let names: BTreeSet<&str> = offers.values().flatten().copied().collect();
+    let (mut progress, mut best) = (Progress::new("tune", 0, names.len() as u64), BTreeMap::new());
+    for (name, done) in names.into_iter().zip(1..) {
+        let tuning: Tuning = offers
+            .iter()
+            .filter(|(_, offered)| offered.contains(&name))
+            .map(|(op, _)| (op.clone(), name.into()))
+            .collect();
+        let mut workload = workload(tuning.clone())?;
+        workload.step()?;
+        for timing in workload.time_ops()?.into_iter().filter(|timing| tuning.contains_key(&timing.name)) {
+            if best.get(&timing.name).is_none_or(|&(seconds, _)| timing.seconds < seconds) {
+                best.insert(timing.name, (timing.seconds, name));
+            }
+        }
+        progress.set(done);
+    }
+    Ok(best.into_iter().map(|(op, (_, name))| (op, name.to_owned())).collect())
+}
+
+#[derive(Serialize, Deserialize)]
+struct Cache {
+    /// All that the choices hold for. A cache with another identity is stale.
+    identity: String,
+    variants: Tuning,
+}
+
+fn identity(info: &DeviceInfo) -> String {
+    format!(
+        "score-engine {}; {}; {}; {}; {:?}",
+        env!("CARGO_PKG_VERSION"),
+        info.name,
+        info.driver,
+        info.precision,
+        info.limits.get("threads")
+    )
+}
+
+fn cache_path(info: &DeviceInfo) -> Option<PathBuf> {
+    let variable = |name: &str| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let folder = variable("XDG_CACHE_HOME")
+        .or_else(|| variable("LOCALAPPDATA"))
+        .or_else(|| Some(variable("HOME")?.join(".cache")))?;
+    let mut checksum = flate2::Crc::new();
+    checksum.update(identity(info).as_bytes());
+    Some(folder.join("score-engine").join(format!("tune-{:08x}.json", checksum.sum())))
+}
+
+/// Empty when the cache is missing, stale or damaged.
+pub fn cached_tuning(info: &DeviceInfo) -> Tuning {
+    let cache = || serde_json::from_str::<Cache>(&crate::config::read_text(&cache_path(info)?).ok()?).ok();
+    cache().filter(|cache| cache.identity == identity(info)).map(|cache| cache.variants).unwrap_or_default()
+}
+
+/// Adds `chosen` to the device's cache, and returns where that is.
+pub fn save_tuning(info: &DeviceInfo, chosen: &Tuning) -> Result<PathBuf> {
+    let path = cache_path(info).context("there is no folder for the cache; set XDG_CACHE_HOME")?;
+    let cache = Cache {
+        identity: identity(info),
+        variants: cached_tuning(info).into_iter().chain(chosen.clone()).collect(),
+    };
+    write_atomically(&path, |file| Ok(file.write_all(&serde_json::to_vec_pretty(&cache)?)?))?;
+    Ok(path)
+}

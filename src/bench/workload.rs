@@ -1,0 +1,165 @@
+//! One step of a network with new weights, ready to time.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+use super::timing::{Timing, by_signature, op_seconds};
+use crate::config::Config;
+use crate::io::checkpoint::Role;
+use crate::models::{Model, UNet};
+use crate::ranks::World;
+use crate::runtime::op::{Combine, Noise};
+use crate::runtime::philox::{Key, purpose};
+use crate::runtime::{Array, Bytes, Device, Executable, Graph, Launches, Plan, Shape};
+use crate::train::{Example, Objective, Trainer};
+
+const KEY: Key = Key { seed: 0, step: 0, first_image: 0 };
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Mode {
+    /// A sampler's: the score and an update with noise
+    Forward,
+    /// A likelihood's: the score and its gradient with respect to the input
+    Likelihood,
+    /// An optimiser's, with clipping, Adam and the moving average
+    Train,
+}
+
+enum Kind {
+    Inference(Executable),
+    Training(Box<Trainer>, Vec<Vec<f32>>),
+}
+
+pub struct Workload {
+    kind: Kind,
+    pub plan: Plan,
+    pub images: usize,
+    pub planned_bytes: u64,
+    device: Device,
+}
+
+fn noise(count: usize) -> Vec<f32> {
+    (0..count.div_ceil(4))
+        .flat_map(|block| KEY.normals(purpose::SAMPLING, 0, block))
+        .take(count)
+        .map(|z| z as f32)
+        .collect()
+}
+
+impl Workload {
+    /// For `training.batch_size` images on each rank.
+    pub fn new(config: &Config, mode: Mode, device: &Device, budget: u64, world: &World) -> Result<Self> {
+        if mode != Mode::Train {
+            return Self::inference(config, mode, device, budget);
+        }
+        let (objective, images) = (Objective::new(config, Role::Score)?, config.training.batch_size);
+        let mut trainer = Trainer::new(objective.clone(), device, images, world.reducer(device)?);
+        let planned_bytes = trainer.fit(images, images, budget)?;
+        trainer.state.initialize(objective.parameters(), config.seed)?;
+        let (pixels, count) = (noise(config.image_shape().per_image()), trainer.split.micro_batch);
+        let examples: Vec<_> = (0..count)
+            .map(|image| Example { pixels: &pixels, t: objective.draw_time(KEY, image), class: 0 })
+            .collect();
+        let features = objective.features().resolve(&trainer.state.weights)?;
+        // A gradient that overflowed would halt the optimiser, and make the step look faster than it is.
+        let upload = objective.pack(
+            &features,
+            &examples,
+            count,
+            KEY,
+            [(images as f64).recip(), trainer.gradient_scale() / 16.0],
+        );
+        let (plan, uploads) = (trainer.plan()?, vec![upload; trainer.split.rounds]);
+        Ok(Self {
+            kind: Kind::Training(Box::new(trainer), uploads),
+            plan,
+            images,
+            planned_bytes,
+            device: device.clone(),
+        })
+    }
+
+    fn inference(config: &Config, mode: Mode, device: &Device, budget: u64) -> Result<Self> {
+        let (network, images) = (Arc::new(UNet::new(config)?), config.training.batch_size);
+        let weights = network.parameters.zeros(device);
+        let model = Model::new(config, network.clone(), weights.clone(), device)?;
+        let (mut graph, shape) = (Graph::new(device), config.image_shape().with_n(images));
+        let mut constant = |values: &[f32]| {
+            Array::from_values(device, Shape::vector(values.len()), values).map(|array| graph.bind(&array))
+        };
+        let [features, to_input, to_score, to_product] = model.scalars(0.5).map(|values| constant(&values));
+        let (key, coefficients) = (constant(&KEY.to_words())?, constant(&[1.0, 0.01, 0.1])?);
+        let arrays = [(); 3].map(|()| Array::zeros(device, shape));
+        let ([x, y, product], score) =
+            (arrays.each_ref().map(|array| graph.bind(array)), graph.temporary(shape));
+        let pullback = (mode == Mode::Likelihood).then_some([x, product]);
+        model.record(&mut graph, [features?, to_input?, to_score?, to_product?], x, score, pullback);
+        graph.push(Combine {
+            noise: Some(Noise { key, purpose: purpose::SAMPLING }),
+            ..Combine::of(&[x, score], coefficients, y)
+        });
+        let plan = graph.finish()?;
+        let planned_bytes = device.footprint(&plan)?;
+        ensure!(
+            planned_bytes <= budget,
+            "this needs {} of memory, and the budget is {}; lower --batch",
+            Bytes(planned_bytes),
+            Bytes(budget)
+        );
+        network.parameters.initialize(config.seed, &[&weights])?;
+        arrays[0].upload(&noise(shape.elements()))?;
+        Ok(Self {
+            kind: Kind::Inference(device.compile(&plan)?),
+            plan,
+            images,
+            planned_bytes,
+            device: device.clone(),
+        })
+    }
+
+    pub fn rounds(&self) -> usize {
+        if let Kind::Training(trainer, _) = &self.kind { trainer.split.rounds } else { 1 }
+    }
+
+    fn executable(&mut self) -> Result<&mut Executable> {
+        match &mut self.kind {
+            Kind::Inference(executable) => Ok(executable),
+            Kind::Training(trainer, _) => trainer.compile(),
+        }
+    }
+
+    pub fn step(&mut self) -> Result<()> {
+        match &mut self.kind {
+            Kind::Inference(executable) => executable.run()?,
+            Kind::Training(trainer, uploads) => trainer.step(uploads)?,
+        }
+        self.device.backend().synchronize()
+    }
+
+    /// Seconds of each step after a first one, in rising order.
+    pub fn time_steps(&mut self, steps: Option<usize>, world: &World) -> Result<Vec<f64>> {
+        self.step()?;
+        let mut times: Vec<f64> = Vec::new();
+        while world.any([
+            steps.map_or(times.len() < 3 || times.iter().sum::<f64>() < 2.0, |steps| times.len() < steps)
+        ])[0]
+        {
+            let started = Instant::now();
+            self.step()?;
+            times.push(started.elapsed().as_secs_f64());
+        }
+        times.sort_by(f64::total_cmp);
+        Ok(times)
+    }
+
+    pub fn time_ops(&mut self) -> Result<Vec<Timing>> {
+        let seconds = op_seconds(self.executable()?, Duration::from_millis(700))?;
+        Ok(by_signature(self.plan.ops(), &seconds))
+    }
+
+    pub fn launches(&mut self) -> Result<Option<Launches>> {
+        Ok(self.executable()?.launches())
+    }
+}

@@ -1,0 +1,82 @@
+//! `info`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::Report;
+use super::flags::{self, DataFlags, SettingsFlags, open_checkpoint};
+use crate::io::checkpoint::{self, Checkpoint, Group};
+use crate::report;
+use crate::train::{Objective, open_dataset, settle};
+
+/// Describe a checkpoint, or a data set as training will see it
+#[derive(Args)]
+#[command(after_help = "Examples:\n  engine info runs/quick-1\n  engine info pictures --size 64")]
+pub struct Info {
+    /// A checkpoint, a run folder or a data set [default: small, the bundled model]
+    #[arg(conflicts_with = "data")]
+    path: Option<PathBuf>,
+    #[command(flatten)]
+    settings: SettingsFlags,
+    /// The height and width to train at
+    #[arg(long, value_name = "HxW", value_parser = flags::size)]
+    size: Option<[usize; 2]>,
+    #[command(flatten)]
+    data: DataFlags,
+}
+
+fn lines(object: &Value) -> String {
+    let line = |(key, value): (&String, &Value)| {
+        format!("{key}: {}\n", value.as_str().map_or_else(|| value.to_string(), str::to_owned))
+    };
+    object.as_object().into_iter().flatten().map(line).collect()
+}
+
+impl Info {
+    pub fn run(mut self) -> Result<Report> {
+        let is_model = |path: &PathBuf| {
+            checkpoint::resembles_checkpoint(path) || path.as_os_str() == "small" && !path.exists()
+        };
+        if self.data.data.is_none() && self.path.as_ref().is_none_or(is_model) {
+            return describe(&open_checkpoint(self.path.as_deref())?);
+        }
+        self.data.data = self.data.data.or(self.path);
+        let settings = self
+            .settings
+            .settings(None, flags::size_assignments(self.size).into_iter().chain(self.data.assignments()?))?;
+        let data = open_dataset(&settings)?;
+        if let Err(error) = settle(&settings, &data, false) {
+            report::warn(format!("{error:#}"));
+        }
+        let mut json = data.describe();
+        json["sigma_max"] = data.largest_distance()?.into();
+        Ok(Report::new(json.clone(), lines(&json)))
+    }
+}
+
+fn describe(checkpoint: &Checkpoint) -> Result<Report> {
+    let (header, shape) = (&checkpoint.header, checkpoint.header.config.image_shape());
+    let groups: Vec<_> =
+        Group::ALL.into_iter().filter(|&group| checkpoint.has(group)).map(Group::prefix).collect();
+    let mut json = json!({
+        "path": checkpoint.path.display().to_string(),
+        "step": header.progress.step,
+        "parameters": Objective::new(&header.config, header.role)?.parameters().count(),
+        "sde": header.config.training.sde,
+        "height": shape.h,
+        "width": shape.w,
+        "channels": shape.c,
+        "tensors": groups,
+    });
+    serde_json::to_value(header.role)?
+        .as_object()
+        .into_iter()
+        .flatten()
+        .for_each(|(key, value)| json[key] = value.clone());
+    let text = format!("{}\n{}", lines(&json), header.config.to_toml()?);
+    json["config"] = serde_json::to_value(&header.config)?;
+    Ok(Report::new(json, text))
+}

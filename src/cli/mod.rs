@@ -1,0 +1,181 @@
+//! The command line: one file for each command, which only parses and prints.
+
+mod bench;
+mod check;
+mod classifier;
+mod conditional;
+mod flags;
+mod info;
+mod latents;
+mod likelihood;
+mod listings;
+mod sample;
+mod score;
+mod session;
+mod train;
+mod tune;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use serde_json::Value;
+
+use self::session::{GlobalFlags, Session};
+use crate::ranks::World;
+use crate::report;
+
+/// Score-based generative models on any GPU or none
+#[derive(Parser)]
+#[command(name = "engine", version, after_help = "Example:\n  engine sample --out samples.png")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    flags: GlobalFlags,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Train(train::Train),
+    Sample(sample::Sample),
+    Score(score::Score),
+    Likelihood(likelihood::Likelihood),
+    Encode(latents::Encode),
+    Decode(latents::Decode),
+    Interpolate(latents::Interpolate),
+    Inpaint(conditional::Inpaint),
+    Colorize(conditional::Colorize),
+    Restore(conditional::Restore),
+    TrainClassifier(classifier::TrainClassifier),
+    Info(info::Info),
+    Presets(listings::Presets),
+    Devices(listings::Devices),
+    Check(check::Check),
+    Bench(bench::Bench),
+    Tune(tune::Tune),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(engine completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+/// What a command has to say: an object for `--json`, and text for a person.
+struct Report {
+    json: Value,
+    text: String,
+    /// Makes the exit status 1, after the report is printed.
+    failure: Option<String>,
+}
+
+impl Report {
+    fn new(json: Value, text: impl Into<String>) -> Self {
+        Self { json, text: text.into(), failure: None }
+    }
+}
+
+/// An error in the arguments themselves, which makes the exit status 2.
+#[derive(Debug)]
+struct WrongCall(String);
+
+impl std::fmt::Display for WrongCall {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for WrongCall {}
+
+fn wrong_call(error: impl std::fmt::Display) -> anyhow::Error {
+    WrongCall(format!("{error:#}")).into()
+}
+
+impl Command {
+    fn run(self, session: &Session) -> Result<Report> {
+        match self {
+            Self::Train(command) => command.run(session),
+            Self::Sample(command) => command.run(session),
+            Self::Likelihood(command) => command.run(session),
+            Self::Encode(command) => command.run(session),
+            Self::Decode(command) => command.run(session),
+            Self::Interpolate(command) => command.run(session),
+            Self::Inpaint(command) => command.run(session),
+            Self::Colorize(command) => command.run(session),
+            Self::Restore(command) => command.run(session),
+            Self::TrainClassifier(command) => command.run(session),
+            Self::Bench(command) => command.run(session),
+            // The rest share no work among ranks.
+            _ if !session.world.is_root() => Ok(Report::new(Value::Null, "")),
+            Self::Score(command) => command.run(session),
+            Self::Info(command) => command.run(),
+            Self::Presets(command) => command.run(),
+            Self::Devices(command) => Ok(command.run()),
+            Self::Check(command) => command.run(session),
+            Self::Tune(command) => command.run(session),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "engine", &mut script);
+                let script = String::from_utf8(script)?;
+                Ok(Report::new(serde_json::json!({ "script": script }), script))
+            }
+        }
+    }
+}
+
+fn fail(error: &anyhow::Error) -> u8 {
+    report::print(&format!("error: {error:#}"));
+    if error.is::<WrongCall>() { 2 } else { 1 }
+}
+
+fn print(session: &Session, Report { json, text, failure }: Report) -> Result<()> {
+    let text = if session.flags.json { json.to_string() } else { text };
+    if session.world.is_root() && !text.is_empty() {
+        match writeln!(std::io::stdout(), "{}", text.trim_end()) {
+            Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+                anyhow::bail!("cannot print the result: {error}")
+            }
+            _ => (),
+        }
+    }
+    failure.map_or(Ok(()), |failure| Err(anyhow::anyhow!(failure)))
+}
+
+/// Runs the command that this process was given.
+pub fn run_command_line() -> ExitCode {
+    let Cli { command, flags } = Cli::parse();
+    let session = match World::join() {
+        Ok(world) => Session::new(flags, world),
+        Err(error) => return fail(&error).into(),
+    };
+    let Err(error) = command.run(&session).and_then(|report| print(&session, report)) else {
+        return ExitCode::SUCCESS;
+    };
+    let status = fail(&error);
+    session.world.abort_job(status.into());
+    status.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_has_an_example_that_parses() {
+        fn check(command: &clap::Command) {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            let examples: Vec<_> = help
+                .lines()
+                .filter_map(|line| line.find("engine ").map(|start| line[start..].trim_end_matches(')')))
+                .collect();
+            assert!(!examples.is_empty(), "{} has no example", command.get_name());
+            examples
+                .iter()
+                .for_each(|example| assert!(Cli::try_parse_from(example.split(' ')).is_ok(), "{example}"));
+            command.get_subcommands().for_each(check);
+        }
+        Cli::command().debug_assert();
+        check(&Cli::command());
+    }
+}

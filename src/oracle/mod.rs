@@ -1,0 +1,115 @@
+//! Tests against values from the authors' PyTorch code, which `tests/oracle` holds.
+//!
+//! They run on the device that `ENGINE_TEST_DEVICE` and `ENGINE_TEST_PRECISION` name, by default the processor.
+
+mod fashion;
+mod networks;
+mod settings;
+mod training;
+
+use std::path::{Path, PathBuf};
+
+use clap::ValueEnum;
+use serde_json::Value;
+
+use crate::backend::DeviceOptions;
+use crate::config::{Config, Settings};
+use crate::io::Images;
+use crate::runtime::{Device, Precision, Shape};
+
+pub fn device() -> Device {
+    let precision =
+        std::env::var("ENGINE_TEST_PRECISION").ok().map(|name| Precision::from_str(&name, true).unwrap());
+    let selector = std::env::var("ENGINE_TEST_DEVICE").unwrap_or("cpu".into()).parse().unwrap();
+    Device::open(selector, &DeviceOptions { precision, threads: Some(1), local_rank: 0 }).unwrap()
+}
+
+/// A wgpu adapter. Without one a test says so and passes, except in CI.
+fn wgpu_device() -> Option<Device> {
+    let opened = Device::open("wgpu".parse().unwrap(), &DeviceOptions::default());
+    opened
+        .inspect_err(|error| assert!(std::env::var_os("CI").is_none(), "{error:#}"))
+        .inspect_err(|error| eprintln!("skipped: {error:#}"))
+        .ok()
+}
+
+fn folder() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/oracle")
+}
+
+fn read_json(path: &Path) -> Value {
+    serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()
+}
+
+fn read_tensor(path: &Path, name: &str) -> Option<(Vec<usize>, Vec<f32>)> {
+    let bytes = std::fs::read(path).unwrap();
+    let tensor = safetensors::SafeTensors::deserialize(&bytes).unwrap().tensor(name).ok()?;
+    let values = match tensor.dtype() {
+        safetensors::Dtype::F64 => {
+            tensor.data().as_chunks().0.iter().map(|&bytes| f64::from_le_bytes(bytes) as f32).collect()
+        }
+        _ => bytemuck::pod_collect_to_vec(tensor.data()),
+    };
+    Some((tensor.shape().to_vec(), values))
+}
+
+fn from_nchw(shape: &[usize], values: &[f32]) -> Images {
+    let shape = Shape::new(shape[0], shape[2], shape[3], shape[1]);
+    let value = |index: usize| {
+        values[(index / shape.per_image() * shape.c + index % shape.c) * shape.pixels()
+            + index / shape.c % shape.pixels()]
+    };
+    Images { shape, values: (0..values.len()).map(value).collect() }
+}
+
+fn read_images(path: &Path, name: &str) -> Option<Images> {
+    read_tensor(path, name).map(|(shape, values)| from_nchw(&shape, &values))
+}
+
+/// SplitMix64, seeded with the FNV-1a hash of the name.
+fn fill(name: &str, count: usize, offset: f64, scale: f64) -> Vec<f32> {
+    let mut state = name
+        .bytes()
+        .fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
+    let mut next = || {
+        state = state.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (state ^ (state >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        (mixed ^ (mixed >> 31)) >> 40
+    };
+    (0..count).map(|_| (offset + scale * (next() as f64 / f64::from(1 << 23) - 1.0)) as f32).collect()
+}
+
+fn fill_images(name: &str, shape: Shape, scale: f64) -> Images {
+    from_nchw(&[shape.n, shape.c, shape.h, shape.w], &fill(name, shape.elements(), 0.0, scale))
+}
+
+fn relative_error(actual: &[f32], expected: &[f32]) -> f64 {
+    assert_eq!(actual.len(), expected.len());
+    let difference: f64 = actual.iter().zip(expected).map(|(a, b)| f64::from(a - b).powi(2)).sum();
+    (difference / expected.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>()).sqrt()
+}
+
+/// `f32` on this device's precision, and the wider bounds of the narrower ones.
+fn tolerance(device: &Device, in_f32: f64) -> f64 {
+    match device.info().precision {
+        Precision::F32 => in_f32,
+        Precision::Tf32 | Precision::F16 => 1e-2,
+        Precision::Bf16 => 5e-2,
+    }
+}
+
+fn apply(settings: &mut Settings, prefix: &str, values: &Value) {
+    for (key, value) in values.as_object().unwrap() {
+        match value {
+            Value::Object(_) => apply(settings, &format!("{key}."), value),
+            _ => settings.set(&format!("{prefix}{key}"), &value.to_string()).unwrap(),
+        }
+    }
+}
+
+fn config_of(layers: &[&Value]) -> Config {
+    let mut settings = Settings::from(Config::default());
+    layers.iter().for_each(|layer| apply(&mut settings, "", layer));
+    settings.finish().unwrap()
+}

@@ -1,0 +1,45 @@
+use super::*;
+use crate::models::UNet;
+use crate::sample::Schedule;
+use crate::sde::Sde;
+
+#[test]
+fn presets_have_the_published_settings_and_sizes() {
+    let presets = read_json(&folder().join("presets.json"));
+    assert_eq!(presets.as_object().unwrap().len() + 2, crate::config::preset_names().count());
+    for (name, published) in presets.as_object().unwrap() {
+        let (preset, mut overridden) = (Config::preset(name).unwrap(), Settings::preset(name).unwrap());
+        apply(&mut overridden, "", &published["config"]);
+        assert_eq!(preset.differences(&overridden.finish().unwrap()), [], "{name}");
+        assert_eq!(UNet::new(&preset).unwrap().parameters.count(), published["parameters"], "{name}");
+    }
+}
+
+#[test]
+fn marginals_and_predictors_match() {
+    let expected = read_json(&folder().join("sde.json"));
+    let sde = |row: &Value| Sde::new(&config_of(&[&serde_json::json!({"training.sde": row["sde"]})]));
+    let expect = |row: &Value, key: &str, actual: f64| {
+        let expected = row[key].as_f64().unwrap();
+        assert!((actual - expected).abs() <= 1e-4 * expected.abs(), "{key} is {actual} in {row}");
+    };
+    for row in expected["marginals"].as_array().unwrap() {
+        let (sde, t) = (sde(row), row["t"].as_f64().unwrap());
+        for (key, actual) in [
+            ("drift", sde.drift(t)),
+            ("diffusion", sde.diffusion(t)),
+            ("mean", sde.mean(t)),
+            ("std", sde.std(t)),
+        ] {
+            expect(row, key, actual);
+        }
+    }
+    for row in expected["predictors"].as_array().unwrap() {
+        let (schedule, step) = (Schedule::new(&sde(row), 1000), row["step"].as_u64().unwrap() as usize);
+        let [a, b, c] =
+            schedule.coefficients(serde_json::from_value(row["predictor"].clone()).unwrap(), false, step);
+        [("t", schedule.time(step)), ("a", a), ("b", b), ("c", c)]
+            .into_iter()
+            .for_each(|(key, actual)| expect(row, key, actual));
+    }
+}

@@ -1,0 +1,76 @@
+use super::*;
+use crate::io::checkpoint::Role;
+use crate::runtime::philox::Key;
+use crate::train::{Example, Losses, Objective, Split, Trainer};
+
+fn check(device: &Device, split: Split) {
+    for run in read_json(&folder().join("training.json")).as_array().unwrap() {
+        let case = read_json(&folder().join(format!("{}.json", run["case"].as_str().unwrap())));
+        let mut objective = Objective::new(
+            &config_of(&[&case["config"], &run["set"], &serde_json::json!({"training.batch_size": 2})]),
+            Role::Score,
+        )
+        .unwrap();
+        objective.is_noise_given = true;
+        let mut trainer = Trainer::new(objective.clone(), device, 2, None);
+        trainer.split = split;
+        for weights in [&trainer.state.weights, &trainer.state.average] {
+            networks::fill_weights(&case, objective.parameters(), weights);
+        }
+        let (features, shape) = (
+            objective.features().resolve(&trainer.state.weights).unwrap(),
+            objective.config.image_shape().with_n(2),
+        );
+        let uploads = |step: usize, count: usize, gradient_scale: f64| -> Vec<Vec<f32>> {
+            let (x, z) = (
+                fill_images(&format!("x.{step}"), shape, 1.0),
+                fill_images(&format!("z.{step}"), shape, 2.0),
+            );
+            let pixels =
+                [0..1, 1..2].map(|image| [x.slice(image.clone()).values, z.slice(image).values].concat());
+            let times = fill(&format!("t.{step}"), 2, 0.5, 0.25);
+            let examples: Vec<_> = pixels
+                .iter()
+                .zip(times)
+                .map(|(pixels, t)| Example { pixels, t: t.into(), class: 0 })
+                .collect();
+            let key = Key { seed: 0, step: 0, first_image: 0 };
+            examples
+                .chunks(count)
+                .map(|examples| objective.pack(&features, examples, count, key, [0.5, gradient_scale]))
+                .collect()
+        };
+        (0..8).for_each(|step| {
+            trainer.step(&uploads(step, split.micro_batch, trainer.gradient_scale())).unwrap()
+        });
+        let expect = |actual: f32, expected: &Value| {
+            let error = (f64::from(actual) / expected.as_f64().unwrap() - 1.0).abs();
+            assert!(error < tolerance(device, 1e-3), "{}: {actual} against {expected}", run["case"]);
+        };
+        let log = trainer.read_log(0).unwrap();
+        assert_eq!(log.len(), 8);
+        for (step, [loss, norm]) in log.into_iter().enumerate() {
+            expect(loss, &run["loss"][step]);
+            expect(norm, &run["grad_norm"][step]);
+        }
+        let mut losses = Losses::new(&objective, &trainer.state.average, device, 2).unwrap();
+        expect(losses.of(&uploads(8, 2, 1.0)[0]).unwrap().iter().sum(), &run["ema_loss"]);
+    }
+}
+
+const WHOLE: Split = Split { micro_batch: 2, rounds: 1, recompute: false };
+
+#[test]
+fn eight_steps_match() {
+    check(&device(), WHOLE);
+}
+
+#[test]
+fn accumulation_and_recomputation_change_nothing() {
+    check(&device(), Split { micro_batch: 1, rounds: 2, recompute: true });
+}
+
+#[test]
+fn on_wgpu_eight_steps_match() {
+    wgpu_device().inspect(|device| check(device, WHOLE));
+}

@@ -1,0 +1,168 @@
+//! What each step trains on. It is a function of the seed and the step alone, so a resumed run sees the same.
+
+use std::ops::Range;
+use std::sync::mpsc::{Receiver, sync_channel};
+
+use anyhow::{Context, Result};
+use rand_pcg::Pcg64Mcg;
+use rand_pcg::rand_core::{Rng, SeedableRng};
+
+use super::objective::Example;
+use super::{Objective, Split};
+use crate::io::Images;
+use crate::io::data::Dataset;
+use crate::nn::TimeFeatures;
+use crate::runtime::philox::{Key, purpose, uniform};
+
+/// Steps that are decoded ahead.
+const AHEAD: usize = 2;
+
+/// Spreads each 8-bit value evenly over its 256th of [0, 1].
+pub fn dequantize(images: &mut Images, key: Key) {
+    for (image, pixels) in images.values.chunks_mut(images.shape.per_image()).enumerate() {
+        for (block, pixels) in pixels.chunks_mut(4).enumerate() {
+            let words = key.bits(purpose::DEQUANTIZATION, image, block);
+            pixels
+                .iter_mut()
+                .zip(words)
+                .for_each(|(pixel, word)| *pixel = (*pixel * 255.0 + uniform(word) as f32) / 256.0);
+        }
+    }
+}
+
+fn flip_at_random(images: &mut Images, key: Key) {
+    let shape = images.shape;
+    for (image, pixels) in images.values.chunks_mut(shape.per_image()).enumerate() {
+        if key.bits(purpose::FLIP, image, 0)[0] & 1 == 1 {
+            pixels.chunks_mut(shape.w * shape.c).for_each(<[f32]>::reverse);
+            pixels.chunks_mut(shape.c).for_each(<[f32]>::reverse);
+        }
+    }
+}
+
+/// Turns images of a data set into uploads.
+#[derive(Clone)]
+pub struct Packer {
+    pub objective: Objective,
+    pub features: TimeFeatures,
+    pub data: Dataset,
+    pub flips: bool,
+    pub micro_batch: usize,
+    /// As [`Objective::pack`] takes them.
+    pub scales: [f64; 2],
+}
+
+impl Packer {
+    pub fn pack(&self, indices: &[usize], key: Key) -> Result<Vec<f32>> {
+        let config = &self.objective.config;
+        let mut images = Images { shape: self.data.shape().with_n(0), values: Vec::new() };
+        if !indices.is_empty() {
+            images = self.data.read(indices)?;
+        }
+        if self.flips {
+            flip_at_random(&mut images, key);
+        }
+        if config.data.uniform_dequantization && self.data.is_quantized() {
+            dequantize(&mut images, key);
+        }
+        let (low, span) = config.data_range();
+        images.values.iter_mut().for_each(|value| *value = low + span * *value);
+        let example = |(image, pixels)| Example {
+            pixels,
+            t: self.objective.draw_time(key, image),
+            class: self.data.labels().map_or(0, |labels| labels[indices[image]]),
+        };
+        let examples: Vec<_> =
+            images.values.chunks(images.shape.per_image()).enumerate().map(example).collect();
+        Ok(self.objective.pack(&self.features, &examples, self.micro_batch, key, self.scales))
+    }
+}
+
+/// The images in a new order each epoch.
+struct Shuffle {
+    seed: u64,
+    epoch: Option<u64>,
+    order: Vec<usize>,
+}
+
+impl Shuffle {
+    fn at(&mut self, position: u64) -> usize {
+        let (count, epoch) = (self.order.len(), position / self.order.len() as u64);
+        if self.epoch.replace(epoch) != Some(epoch) {
+            let mut random =
+                Pcg64Mcg::seed_from_u64(self.seed ^ (epoch + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15));
+            for index in 0..count {
+                self.order[index] = index;
+                self.order.swap(index, (random.next_u64() % (index as u64 + 1)) as usize);
+            }
+        }
+        self.order[(position % count as u64) as usize]
+    }
+}
+
+/// Each step's uploads, made on a thread of their own.
+pub struct Batches(Receiver<Result<Vec<Vec<f32>>>>);
+
+impl Batches {
+    /// For the images `share` of each batch, from step `first` on.
+    pub fn start(packer: Packer, share: Range<usize>, split: Split, first: u64) -> Result<Self> {
+        let (sender, receiver) = sync_channel(AHEAD);
+        let (seed, batch) =
+            (packer.objective.config.seed, packer.objective.config.training.batch_size as u64);
+        let mut shuffle = Shuffle { seed, epoch: None, order: vec![0; packer.data.len()] };
+        let produce = move || {
+            (first..).try_for_each(|step| {
+                let round = |round: usize| {
+                    let start = share.start + round * split.micro_batch;
+                    let images = start..share.end.min(start + split.micro_batch);
+                    let indices: Vec<usize> =
+                        images.map(|image| shuffle.at(step * batch + image as u64)).collect();
+                    packer.pack(&indices, Key { seed, step: step as u32, first_image: start as u32 })
+                };
+                sender.send((0..split.rounds).map(round).collect())
+            })
+        };
+        std::thread::Builder::new().spawn(produce).context("cannot start the thread that reads the data")?;
+        Ok(Self(receiver))
+    }
+
+    pub fn next(&self) -> Result<Vec<Vec<f32>>> {
+        self.0.recv().context("the thread that reads the data stopped")?
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const KEY: Key = Key { seed: 3, step: 0, first_image: 0 };
+
+    #[test]
+    fn each_epoch_is_a_new_permutation_wherever_it_is_entered() {
+        let draw = |positions: Range<u64>| {
+            let mut shuffle = Shuffle { seed: 1, epoch: None, order: vec![0; 50] };
+            positions.map(|position| shuffle.at(position)).collect::<Vec<_>>()
+        };
+        let mut both = draw(0..100);
+        assert!(both[..50] != both[50..] && both[70..] == draw(70..100));
+        both[50..].sort();
+        assert_eq!(both[50..], (0..50).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn a_flip_mirrors_columns_and_keeps_colours() {
+        let mut images = Images::new([200, 1, 2, 2], [1.0, 2.0, 3.0, 4.0].repeat(200)).unwrap();
+        flip_at_random(&mut images, KEY);
+        let count = |image: [f32; 4]| images.values.chunks(4).filter(|pixels| **pixels == image).count();
+        assert!((70..130).contains(&count([3.0, 4.0, 1.0, 2.0])));
+        assert_eq!(count([3.0, 4.0, 1.0, 2.0]) + count([1.0, 2.0, 3.0, 4.0]), 200);
+    }
+
+    #[test]
+    fn dequantized_values_fill_their_own_bin() {
+        let mut images = Images::new([2, 1, 999, 1], vec![200.0 / 255.0; 1998]).unwrap();
+        dequantize(&mut images, KEY);
+        assert!(images.values.iter().all(|value| (200.0..=201.0).contains(&(value * 256.0))));
+        assert!((images.values.iter().sum::<f32>() * 256.0 / 1998.0 - 200.5).abs() < 0.03);
+    }
+}

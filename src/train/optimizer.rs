@@ -1,0 +1,127 @@
+//! Clipping, Adam and the moving average, with their schedules and a log of each step.
+
+use anyhow::Result;
+
+use super::State;
+use crate::config::Optim;
+use crate::io::checkpoint::Progress;
+use crate::nn::{Parameters, Weights};
+use crate::runtime::op::{Adam, ClipGradient, Dot, Fill};
+use crate::runtime::{Array, Device, Graph, Shape, Tensor};
+
+pub struct Optimizer {
+    pub gradients: Weights,
+    /// The banks that are trained.
+    pub banks: Vec<usize>,
+    optim: Optim,
+    ema_rate: f64,
+    status: Array,
+    log: Array,
+}
+
+impl Optimizer {
+    /// Steps whose losses the device keeps before the host must read them.
+    pub const LOG_ROWS: u64 = 1024;
+    pub const SETTINGS: usize = 8;
+
+    pub fn new(parameters: &Parameters, device: &Device, optim: &Optim, ema_rate: f64) -> Self {
+        Self {
+            gradients: parameters.zeros(device),
+            banks: (0..parameters.banks().len())
+                .filter(|&bank| parameters.banks()[bank].is_trainable)
+                .collect(),
+            optim: optim.clone(),
+            ema_rate,
+            status: Array::zeros(device, Shape::vector(2)),
+            log: Array::zeros(device, Shape::rows(Self::LOG_ROWS as usize, 2)),
+        }
+    }
+
+    /// A decay starts halfway to `decay_steps`.
+    pub fn learning_rate(&self, step: u64) -> f64 {
+        let Optim { lr, warmup, decay_steps, .. } = self.optim;
+        let warmed = if warmup == 0 { 1.0 } else { (step as f64 / warmup as f64).min(1.0) };
+        let decayed = if decay_steps == 0 {
+            1.0
+        } else {
+            (2.0 - 2.0 * step as f64 / decay_steps as f64).clamp(0.05, 1.0)
+        };
+        lr * warmed * decayed
+    }
+
+    /// What [`record`](Self::record) reads in the next step.
+    pub fn settings(&self, progress: &Progress, gradient_scale: f64) -> [f32; Self::SETTINGS] {
+        let (optim, updates) = (&self.optim, (progress.step + 1) as f64);
+        let adam_updates = (progress.step.saturating_sub(progress.adam_start) + 1) as f64;
+        let max_norm = if optim.grad_clip < 0.0 { 1e30 } else { optim.grad_clip };
+        let step_size = self.learning_rate(progress.step) / (1.0 - optim.beta1.powf(adam_updates));
+        let second_correction = (1.0 - optim.beta2.powf(adam_updates)).sqrt().recip();
+        let ema_weight = 1.0 - self.ema_rate.min((1.0 + updates) / (10.0 + updates));
+        let row = (progress.step % Self::LOG_ROWS) as f64;
+        [max_norm, gradient_scale.recip(), row, 0.0, step_size, second_correction, ema_weight, 0.0]
+            .map(|value| value as f32)
+    }
+
+    pub fn record(&self, graph: &mut Graph, state: &State, settings: Tensor, losses: Tensor) {
+        let squares = graph.temporary(Shape::vector(4 * self.banks.len()));
+        graph.push(Fill { y: squares, value: 0.0 });
+        for (index, &bank) in self.banks.iter().enumerate() {
+            let a = graph.bind(&self.gradients.banks()[bank]);
+            graph.push(Dot { a, b: a, sums: squares.slice(4 * index, Shape::vector(1)) });
+        }
+        let (status, log) = (graph.bind(&self.status), graph.bind(&self.log));
+        graph.push(ClipGradient {
+            squares,
+            losses,
+            settings: settings.slice(0, Shape::vector(4)),
+            status,
+            log,
+        });
+        for &bank in &self.banks {
+            let stores = [
+                &state.weights,
+                &self.gradients,
+                &state.first_moments,
+                &state.second_moments,
+                &state.average,
+            ];
+            let [weight, gradient, first, second, average] =
+                stores.map(|store| graph.bind(&store.banks()[bank]));
+            graph.push(Adam {
+                weight,
+                gradient,
+                first,
+                second,
+                average,
+                settings: settings.slice(4, Shape::vector(4)),
+                status,
+                first_rate: (1.0 - self.optim.beta1) as f32,
+                second_rate: (1.0 - self.optim.beta2) as f32,
+                eps: self.optim.eps as f32,
+                weight_decay: self.optim.weight_decay as f32,
+            });
+        }
+    }
+
+    pub fn has_halted(&self) -> Result<bool> {
+        Ok(self.status.download()?[1] != 0.0)
+    }
+
+    /// Waits for the device, and returns the loss and the gradient's norm of each step from `first` on.
+    ///
+    /// From a step where either is not finite, the device changed nothing. That step is the last one
+    /// returned, and `progress` goes back to it.
+    pub fn read_log(&self, first: u64, progress: &mut Progress) -> Result<Vec<[f32; 2]>> {
+        let (log, mut rows) = (self.log.download()?, Vec::new());
+        for step in first..progress.step {
+            let row = log.as_chunks().0[(step % Self::LOG_ROWS) as usize];
+            rows.push(row);
+            if !row.iter().all(|value| value.is_finite()) {
+                progress.step = step;
+                self.status.upload(&[0.0; 2])?;
+                break;
+            }
+        }
+        Ok(rows)
+    }
+}
