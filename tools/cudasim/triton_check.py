@@ -26,7 +26,7 @@ driver = ctypes.CDLL("libcuda.so")
 random = np.random.default_rng(0)
 
 
-def matmul(a: Any, b: Any, c: Any, M: Any, N: Any, K: Any, BM: Any, BN: Any, BK: Any, LAYOUT: Any) -> None:
+def matmul(a: tl.tensor, b: tl.tensor, c: tl.tensor, M: tl.tensor, N: tl.tensor, K: tl.tensor, BM: tl.constexpr, BN: tl.constexpr, BK: tl.constexpr, LAYOUT: tl.constexpr) -> None:
     rows = tl.program_id(0) * BM + tl.arange(0, BM)[:, None]
     columns = tl.program_id(1) * BN + tl.arange(0, BN)[None, :]
     total = tl.zeros((BM, BN), tl.float32)
@@ -41,14 +41,14 @@ def matmul(a: Any, b: Any, c: Any, M: Any, N: Any, K: Any, BM: Any, BN: Any, BK:
     tl.store(c + rows * N + columns, total, (rows < M) & (columns < N))
 
 
-def softmax(x: Any, y: Any, N: Any, BN: Any) -> None:
+def softmax(x: tl.tensor, y: tl.tensor, N: tl.tensor, BN: tl.constexpr) -> None:
     columns = tl.arange(0, BN)
     row = tl.load(x + tl.program_id(0) * N + columns, columns < N, -float("inf"))
     powers = tl.exp(row - tl.max(row, 0))
     tl.store(y + tl.program_id(0) * N + columns, powers / tl.sum(powers, 0), columns < N)
 
 
-def attention(q: Any, k: Any, v: Any, y: Any, N: Any, BM: Any, BN: Any, D: Any) -> None:
+def attention(q: tl.tensor, k: tl.tensor, v: tl.tensor, y: tl.tensor, N: tl.tensor, BM: tl.constexpr, BN: tl.constexpr, D: tl.constexpr) -> None:
     own = (tl.program_id(0) * BM + tl.arange(0, BM))[:, None] * D + tl.arange(0, D)[None, :]
     queries = tl.load(q + own)
     top, total = tl.full((BM,), -float("inf"), tl.float32), tl.zeros((BM,), tl.float32)
@@ -87,7 +87,6 @@ def error_of(
     **options: int,
 ) -> float:
     """The kernel takes its inputs, an f32 output, its sizes and its constants, in that order."""
-    function.__annotations__.update(dict.fromkeys(constants, tl.constexpr))
     kernel = triton.jit(function)
     types = [f"*{dtype}"] * len(inputs) + ["*fp32"] + ["i32"] * len(sizes) + ["constexpr"] * len(constants)
     aligned = [0] * (len(inputs) + 1) + sizes

@@ -13,6 +13,7 @@ pub struct Config {
     /// 75 or 80.
     pub arch: u32,
     pub devices: u32,
+    pub multiprocessors: u32,
     pub memory: usize,
     /// As `cuDriverGetVersion` gives it: 12040 is CUDA 12.4.
     pub driver_version: u32,
@@ -39,6 +40,7 @@ impl Config {
         Ok(Self {
             arch,
             devices: number("CUDASIM_DEVICES", 1)?,
+            multiprocessors: number("CUDASIM_MULTIPROCESSORS", if arch == 80 { 108 } else { 40 })?.max(1),
             memory: number("CUDASIM_MEMORY", 16 << 30)?,
             driver_version: number("CUDASIM_DRIVER_VERSION", 13000)?,
             counters: variable("CUDASIM_COUNTERS").map(PathBuf::from),

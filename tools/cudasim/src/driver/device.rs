@@ -36,12 +36,12 @@ fn attribute(config: &Config, attribute: u32) -> Result<u32> {
         9 | 12 | 82 => 65536, // constant bytes; registers of a block and of a multiprocessor
         10 => 32,             // warp size
         13 => pick(1_410_000, 1_590_000), // clock in kHz
-        16 => pick(108, 40),  // multiprocessors
-        31 | 41 => 1,         // concurrent kernels; unified addressing
+        16 => config.multiprocessors,
+        31 | 41 => 1,                     // concurrent kernels; unified addressing
         36 => pick(1_215_000, 5_001_000), // memory clock in kHz
-        37 => pick(5120, 256), // memory bus width
-        38 => pick(40 << 20, 4 << 20), // L2 bytes
-        39 => pick(2048, 1024), // threads of a multiprocessor
+        37 => pick(5120, 256),            // memory bus width
+        38 => pick(40 << 20, 4 << 20),    // L2 bytes
+        39 => pick(2048, 1024),           // threads of a multiprocessor
         75 => config.arch / 10,
         76 => config.arch % 10,
         81 => pick(164 << 10, 64 << 10), // shared bytes of a multiprocessor

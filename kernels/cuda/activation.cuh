@@ -1,0 +1,27 @@
+// The activations and their slopes.
+#pragma once
+#include "common.cuh"
+
+enum Activation : u32 { IDENTITY, SILU, RELU };
+
+INLINE float sigmoid(float x) { return __fdividef(1, 1 + __expf(-x)); }
+
+template <u32 N> INLINE void apply_activation(Activation activation, Vec<N> &x) {
+    if (activation == SILU) {
+        UNROLL for (u32 i = 0; i < N; i++) x[i] *= sigmoid(x[i]);
+    } else if (activation == RELU) {
+        UNROLL for (u32 i = 0; i < N; i++) x[i] = fmaxf(x[i], 0);
+    }
+}
+
+// Multiplies `gradient` by the slope at `x`.
+template <u32 N> INLINE void apply_slope(Activation activation, const Vec<N> &x, Vec<N> &gradient) {
+    if (activation == SILU) {
+        UNROLL for (u32 i = 0; i < N; i++) {
+            float s = sigmoid(x[i]);
+            gradient[i] *= s * (1 + x[i] * (1 - s));
+        }
+    } else if (activation == RELU) {
+        UNROLL for (u32 i = 0; i < N; i++) gradient[i] = x[i] > 0 ? gradient[i] : 0;
+    }
+}

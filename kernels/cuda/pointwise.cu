@@ -1,0 +1,75 @@
+// Element-by-element ops, as src/backend/gpu/pointwise.rs defines them. They are bound by memory.
+//
+// A thread takes 16 bytes of activations, or four floats.
+#include "activation.cuh"
+#include "philox.cuh"
+
+#ifdef PRECISION_BF16
+KERNEL(THREADS) narrow(const float *x, Act *y, u32 count) {
+    visit_own_run<4>(count, true, [&]<u32 N>(Width<N>, u32 at) { store(y + at, load<N>(x + at)); });
+}
+
+KERNEL(THREADS) widen(const Act *x, float *y, u32 count) {
+    visit_own_run<4>(count, true, [&]<u32 N>(Width<N>, u32 at) { store(y + at, load<N>(x + at)); });
+}
+#endif
+
+KERNEL(THREADS) copy(const float *x, float *y, u32 count, float value) {
+    visit_own_run<4>(count, true, [&]<u32 N>(Width<N>, u32 at) {
+        Vec<N> v = load<N>(x + at, x);
+        UNROLL for (u32 i = 0; i < N; i++) v[i] = x ? v[i] : value;
+        store(y + at, v);
+    });
+}
+
+KERNEL(CHUNK_THREADS) add(const Act *a, const Act *b, Act *y, u32 count, float scale, float shift) {
+    visit_own_run<CHUNK>(count, true, [&]<u32 N>(Width<N>, u32 at) {
+        Vec<N> v = load<N>(a + at, a), other = load<N>(b + at, b);
+        UNROLL for (u32 i = 0; i < N; i++) v[i] = scale * (v[i] + other[i]) + shift;
+        store(y + at, v);
+    });
+}
+
+KERNEL(CHUNK_THREADS) activate(const Act *x, const Act *dy, Act *y, u32 count, Activation activation) {
+    visit_own_run<CHUNK>(count, true, [&]<u32 N>(Width<N>, u32 at) {
+        Vec<N> v = load<N>(x + at), gradient = load<N>(dy + at, dy);
+        if (dy) {
+            apply_slope(activation, v, gradient);
+            store(y + at, gradient);
+        } else {
+            apply_activation(activation, v);
+            store(y + at, v);
+        }
+    });
+}
+
+struct Terms {
+    const float *at[4];
+};
+
+KERNEL(THREADS)
+combine(Terms terms, const float *coefficients, const Key *key, float *y, u32 images, u32 size, u32 term_count,
+        u32 coefficient_stride, u32 purpose, u32 with_constant) {
+    u32 index = blockIdx.x * THREADS + threadIdx.x, quads = (size + 3) / 4, image = index / quads, quad = index % quads;
+    if (image >= images) return;
+    const float *k = coefficients + image * coefficient_stride;
+    Vec<4> rest = {};
+    if (key) rest.add(key->normals(purpose, image, quad), k[term_count]);
+    if (with_constant) rest.add({1, 1, 1, 1}, k[term_count + (key != nullptr)]);
+    visit_run<4>(image * size + 4 * quad, (image + 1) * size, image * size % 4 == 0, [&]<u32 N>(Width<N>, u32 at) {
+        Vec<N> sum;
+        UNROLL for (u32 i = 0; i < N; i++) sum[i] = rest[i];
+        UNROLL for (u32 t = 0; t < 4; t++) sum.add(load<N>(terms.at[t] + at, t < term_count), load<1>(k + t, t < term_count)[0]);
+        store(y + at, sum);
+        // The next single element finds its own part first.
+        rest = {rest[1], rest[2], rest[3]};
+    });
+}
+
+KERNEL(THREADS / 4) blend(const float *mask, const float *a, const float *b, float *y, u32 count, u32 mask_count) {
+    visit_own_run<4>(count, mask_count % 4 == 0, [&]<u32 N>(Width<N>, u32 at) {
+        Vec<N> m = load<N>(mask + at % mask_count), v = load<N>(a + at), other = load<N>(b + at, b);
+        UNROLL for (u32 i = 0; i < N; i++) v[i] = m[i] * v[i] + (1 - m[i]) * other[i];
+        store(y + at, v);
+    });
+}

@@ -1,0 +1,75 @@
+// The inline PTX of the matrix products. Shared memory is addressed by 32-bit offsets.
+#pragma once
+#include "common.cuh"
+
+INLINE u32 shared_address(const void *pointer) { return __cvta_generic_to_shared(pointer); }
+
+INLINE void load_shared(u32 (&w)[4], u32 from) {
+    asm volatile("ld.shared.v4.b32 {%0, %1, %2, %3}, [%4];" : "=r"(w[0]), "=r"(w[1]), "=r"(w[2]), "=r"(w[3]) : "r"(from));
+}
+
+INLINE void store_shared(u32 to, u32 a, u32 b, u32 c, u32 d) {
+    asm volatile("st.shared.v4.b32 [%0], {%1, %2, %3, %4};" ::"r"(to), "r"(a), "r"(b), "r"(c), "r"(d));
+}
+
+// Stores two neighbouring elements as T.
+template <class T> INLINE void store_shared_pair(u32 to, float first, float second) {
+    if constexpr (sizeof(T) == 2) {
+        asm volatile("st.shared.b32 [%0], %1;" ::"r"(to), "r"(pack_bf16(first, second)));
+    } else {
+        asm volatile("st.shared.v2.f32 [%0], {%1, %2};" ::"r"(to), "f"(first), "f"(second));
+    }
+}
+
+#ifndef PRECISION_F32
+
+// Starts to copy 16 bytes, or to write zeros without touching `from` unless `wanted`.
+INLINE void copy_async(u32 to, const void *from, bool wanted) {
+    asm volatile("cp.async.cg.shared.global [%0], [%1], 16, %2;" ::"r"(to), "l"(from), "r"(wanted ? 16 : 0));
+}
+
+INLINE void commit_copies() { asm volatile("cp.async.commit_group;"); }
+
+// Waits until all of the block's copies have landed, but for its newest PENDING commits.
+template <u32 PENDING> INLINE void await_copies() {
+    asm volatile("cp.async.wait_group %0;" ::"n"(PENDING) : "memory");
+    __syncthreads();
+}
+
+// Loads four matrices of 8 rows by 16 bytes. Lane `8 * i + r` gives the address of row r of matrix i.
+template <bool TRANSPOSED> INLINE void load_matrices(u32 (&w)[4], u32 row) {
+    if constexpr (TRANSPOSED) {
+        asm volatile("ldmatrix.sync.aligned.m8n8.x4.trans.shared.b16 {%0, %1, %2, %3}, [%4];"
+                     : "=r"(w[0]), "=r"(w[1]), "=r"(w[2]), "=r"(w[3])
+                     : "r"(row));
+    } else {
+        asm volatile("ldmatrix.sync.aligned.m8n8.x4.shared.b16 {%0, %1, %2, %3}, [%4];"
+                     : "=r"(w[0]), "=r"(w[1]), "=r"(w[2]), "=r"(w[3])
+                     : "r"(row));
+    }
+}
+
+// Tensor cores would cut an f32 short, which shrinks every product. So it is rounded first.
+INLINE u32 to_factor(u32 word) {
+#ifdef PRECISION_TF32
+    asm("cvt.rna.tf32.f32 %0, %1;" : "=r"(word) : "f"(__uint_as_float(word)));
+#endif
+    return word;
+}
+
+#ifdef PRECISION_TF32
+#define MMA "mma.sync.aligned.m16n8k8.row.col.f32.tf32.tf32.f32"
+#else
+#define MMA "mma.sync.aligned.m16n8k16.row.col.f32.bf16.bf16.f32"
+#endif
+
+// Adds a product of 16 rows, 8 columns and two chunks of depth. `top` is the first 8 rows, and each factor
+// has a register for each chunk.
+INLINE void mma(float (&top_sums)[2], float (&bottom_sums)[2], const u32 (&top)[2], const u32 (&bottom)[2],
+                const u32 (&columns)[2]) {
+    asm volatile(MMA " {%0, %1, %2, %3}, {%4, %5, %6, %7}, {%8, %9}, {%0, %1, %2, %3};"
+                 : "+f"(top_sums[0]), "+f"(top_sums[1]), "+f"(bottom_sums[0]), "+f"(bottom_sums[1])
+                 : "r"(top[0]), "r"(bottom[0]), "r"(top[1]), "r"(bottom[1]), "r"(columns[0]), "r"(columns[1]));
+}
+
+#endif

@@ -1,0 +1,80 @@
+// Resampling, pooling and maps along one axis, as src/backend/gpu/spatial.rs defines them.
+//
+// A thread takes 16 bytes of one output pixel. Windows overlap, and the caches serve the repeats.
+#include "common.cuh"
+
+struct Images {
+    u32 count, channels, x_height, x_width, y_height, y_width;
+
+    // `compute(width, channel of the input's first pixel, row, column, channel)` gives a run of y.
+    template <class Compute> INLINE void fill(const Act *x, Act *y, Compute compute) const {
+        visit_own_run<CHUNK>(count, channels % CHUNK == 0, [&]<u32 N>(Width<N> width, u32 at) {
+            u32 pixel = at / channels, channel = at % channels, line = pixel / y_width;
+            const Act *image = x + (line / y_height * x_height * x_width * channels + channel);
+            store(y + at, compute(width, image, line % y_height, pixel % y_width, channel));
+        });
+    }
+};
+
+struct Filter {
+    u32 up, down, pad, count;
+    float taps[8];
+
+    // The first tap that meets a sample, and not a zero between samples. `up` is 1 or 2.
+    INLINE u32 first_tap(u32 output) const { return (output * down - pad) & (up - 1); }
+
+    // Before the first sample, this wraps to a large number.
+    INLINE u32 source(u32 output, u32 tap) const { return (output * down + tap - pad) >> (up - 1); }
+};
+
+KERNEL(CHUNK_THREADS) resample(const Act *x, Act *y, const float *bias, Images s, const __grid_constant__ Filter f) {
+    s.fill(x, y, [&]<u32 N>(Width<N>, const Act *image, u32 row, u32 column, u32 channel) {
+        Vec<N> sum = load<N>(bias + channel, bias);
+        ROLLED for (u32 i = f.first_tap(row); i < f.count; i += f.up) {
+            u32 r = f.source(row, i);
+            ROLLED for (u32 j = f.first_tap(column); j < f.count && r < s.x_height;) {
+                UNROLL for (u32 ahead = 0; ahead < 4; ahead++, j += f.up) {
+                    u32 c = f.source(column, j);
+                    Vec<N> sample = load<N>(image + (r * s.x_width + c) * s.channels, j < f.count & c < s.x_width);
+                    sum.add(sample, f.taps[i] * f.taps[j % 8]);
+                }
+            }
+        }
+        return sum;
+    });
+}
+
+KERNEL(CHUNK_THREADS) pool(const Act *x, Act *y, Images s, u32 size, u32 stride, u32 pad_top, u32 pad_left, u32 mean) {
+    s.fill(x, y, [&]<u32 N>(Width<N>, const Act *image, u32 row, u32 column, u32) {
+        u32 top = max(row * stride, pad_top) - pad_top, bottom = min(row * stride + size - pad_top, s.x_height);
+        u32 left = max(column * stride, pad_left) - pad_left, right = min(column * stride + size - pad_left, s.x_width);
+        Vec<N> result;
+        UNROLL for (u32 i = 0; i < N; i++) result[i] = mean ? 0 : -INFINITY;
+        ROLLED for (u32 r = top; r < bottom; r++) {
+            ROLLED for (u32 c = left; c < right; c++) {
+                Vec<N> v = load<N>(image + (r * s.x_width + c) * s.channels);
+                UNROLL for (u32 i = 0; i < N; i++) result[i] = mean ? result[i] + v[i] : fmaxf(result[i], v[i]);
+            }
+        }
+        if (mean) result.scale(1.0f / ((bottom - top) * (right - left)));
+        return result;
+    });
+}
+
+KERNEL(THREADS) axis_matmul(const float *x, const float *matrix, float *y, u32 count, u32 rows, u32 columns, u32 inner) {
+    u32 at = blockIdx.x * THREADS + threadIdx.x, line = at / inner;
+    if (at >= count) return;
+    const float *weights = matrix + line % rows * columns, *values = x + (line / rows * columns * inner + at % inner);
+    float sum = 0;
+    for (u32 j = 0; j < columns; j++) sum += weights[j] * values[j * inner];
+    y[at] = sum;
+}
+
+KERNEL(THREADS / CHUNK)
+copy_channels(const Act *x, Act *y, u32 count, u32 width, u32 x_channels, u32 x_start, u32 y_channels, u32 y_start) {
+    bool aligned = (width | x_channels | x_start | y_channels | y_start) % CHUNK == 0;
+    visit_own_run<CHUNK>(count, aligned, [&]<u32 N>(Width<N>, u32 at) {
+        u32 pixel = at / width, channel = at % width;
+        store(y + (pixel * y_channels + y_start + channel), load<N>(x + (pixel * x_channels + x_start + channel)));
+    });
+}

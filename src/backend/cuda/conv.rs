@@ -1,0 +1,251 @@
+//! Convolutions as the launches of `kernels/cuda/conv.cu`, whose structs the arguments here follow.
+
+use anyhow::{Result, ensure};
+
+use super::mirror::Mirror;
+use super::tiling::Extents;
+use crate::backend::gpu::{Builder, Grid, Launch};
+use crate::runtime::op::{Conv, ConvInputGrad, ConvWeightGrad, Window};
+use crate::runtime::{Dtype, Op, Shape, Tensor};
+
+/// A kernel's rows and columns each have half of a 32-bit mask.
+const MAX_KERNEL_SIDE: usize = 16;
+
+/// The elements in 16 bytes, which the products copy at a time.
+pub fn chunk(dtype: Dtype) -> usize {
+    16 / dtype.bytes()
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Forward,
+    InputGrad,
+    WeightGrad,
+}
+
+/// What the three ops have in common.
+pub struct Convolution {
+    kind: Kind,
+    /// The activation whose patches are gathered.
+    source: Tensor,
+    /// The weight, or for its gradient `dy`.
+    other: Tensor,
+    y: Tensor,
+    window: Window,
+    bias: Option<Tensor>,
+    image_bias: Option<Tensor>,
+    add: Option<Tensor>,
+    scale: f32,
+    add_scale: f32,
+    relu: bool,
+}
+
+impl From<&Conv> for Convolution {
+    fn from(op: &Conv) -> Self {
+        let plain = Self::new(Kind::Forward, [op.x, op.weight, op.y], op.window, op.scale, op.residual);
+        Self { bias: op.bias, image_bias: op.image_bias, add_scale: op.scale, relu: op.relu, ..plain }
+    }
+}
+
+impl From<&ConvInputGrad> for Convolution {
+    fn from(op: &ConvInputGrad) -> Self {
+        Self::new(Kind::InputGrad, [op.dy, op.weight, op.dx], op.window, op.scale, op.add)
+    }
+}
+
+impl From<&ConvWeightGrad> for Convolution {
+    fn from(op: &ConvWeightGrad) -> Self {
+        let add = op.accumulate.then_some(op.dweight);
+        Self::new(Kind::WeightGrad, [op.x, op.dy, op.dweight], op.window, op.scale, add)
+    }
+}
+
+impl Convolution {
+    fn new(
+        kind: Kind,
+        [source, other, y]: [Tensor; 3],
+        window: Window,
+        scale: f32,
+        add: Option<Tensor>,
+    ) -> Self {
+        Self {
+            kind,
+            source,
+            other,
+            y,
+            window,
+            bias: None,
+            image_bias: None,
+            add,
+            scale,
+            add_scale: 1.0,
+            relu: false,
+        }
+    }
+
+    pub fn of(op: &Op) -> Option<Self> {
+        match op {
+            Op::Conv(op) => Some(op.into()),
+            Op::ConvInputGrad(op) => Some(op.into()),
+            Op::ConvWeightGrad(op) => Some(op.into()),
+            _ => None,
+        }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        let (weight, _) = self.weight_and_grid();
+        ensure!(
+            weight.n.max(weight.h) <= MAX_KERNEL_SIDE,
+            "cuda has no convolution over {MAX_KERNEL_SIDE} wide"
+        );
+        Ok(())
+    }
+
+    /// The shapes of the weight, and of the images whose every position gathers a patch.
+    fn weight_and_grid(&self) -> (Shape, Shape) {
+        match self.kind {
+            Kind::WeightGrad => (self.y.shape, self.other.shape),
+            _ => (self.other.shape, self.y.shape),
+        }
+    }
+
+    fn padded(&self, channels: usize) -> usize {
+        channels.next_multiple_of(chunk(self.source.dtype))
+    }
+
+    pub fn extents(&self) -> Extents {
+        let (weight, grid) = self.weight_and_grid();
+        let (patch, positions) =
+            (weight.n * weight.h * self.padded(self.source.shape.c), grid.n * grid.pixels());
+        let (rows, depth) =
+            if self.kind == Kind::WeightGrad { (patch, positions) } else { (positions, patch) };
+        Extents { rows, columns: self.padded(self.y.shape.c), depth, step: 4 * chunk(self.source.dtype) }
+    }
+
+    pub fn lower(&self, b: &mut Builder, multiprocessors: usize, mirrors: &[Mirror]) {
+        let (extents, shape) = (self.extents(), self.y.shape);
+        let tiling = extents.choose(multiprocessors, b.variant());
+        let source = pad_channels(b, self.source);
+        let (other, finish, run) = match self.kind {
+            Kind::WeightGrad => {
+                (pad_channels(b, self.other), "conv_weight_grad_finish", [shape.w, source.shape.c])
+            }
+            _ => (self.usable_weight(b, mirrors), "conv_finish", [1, 1]),
+        };
+        // The product's own epilogue writes whole quads, and knows of no padded rows.
+        let is_direct = tiling.splits == 1 && shape.c.is_multiple_of(4) && run[0] == run[1];
+        let partials =
+            (!is_direct).then(|| b.scratch([tiling.splits, 1, extents.rows, extents.columns], Dtype::F32));
+        let split_depth = tiling.rounds * extents.step;
+
+        let grid = Grid::each(tiling.splits, tiling.tiles);
+        let product =
+            b.launch(tiling.tile.kernels[self.kind as usize], grid).whole("a", source).whole("b", other);
+        self.describe_epilogue(product, is_direct, partials, split_depth);
+        self.describe_gather(product, source.shape);
+        if !is_direct {
+            let finish = b.launch(finish, Grid::quads(self.y));
+            self.describe_epilogue(finish, true, partials, split_depth);
+            finish.uint("run", run[0]).uint("padded_run", run[1]);
+        }
+    }
+
+    /// The weight in the activations' type, with its channels in whole chunks.
+    fn usable_weight(&self, b: &mut Builder, mirrors: &[Mirror]) -> Tensor {
+        let (weight, dtype) = (self.other, self.source.dtype);
+        let shape = Shape { w: self.padded(weight.shape.w), c: self.padded(weight.shape.c), ..weight.shape };
+        if weight.dtype == dtype && weight.shape == shape {
+            return weight;
+        }
+        let mirrored = mirrors.iter().find_map(|mirror| mirror.part(weight));
+        mirrored.unwrap_or_else(|| pad(b, "pad_weight", weight, shape, dtype))
+    }
+
+    /// `Targets`, `Epilogue` and `Extents`. Only the launch that `finishes` gets the epilogue's buffers.
+    fn describe_epilogue(
+        &self,
+        launch: &mut Launch,
+        finishes: bool,
+        partials: Option<Tensor>,
+        split_depth: usize,
+    ) {
+        let (shape, extents) = (self.y.shape, self.extents());
+        for (name, tensor) in
+            [("y", Some(self.y)), ("bias", self.bias), ("image_bias", self.image_bias), ("add", self.add)]
+        {
+            launch.whole(name, tensor.filter(|_| finishes));
+        }
+        launch.whole("partials", partials).uint("rows", shape.n * shape.pixels()).uint("columns", shape.c);
+        divisor(launch, "image_rows", shape.pixels())
+            .uint(
+                "image_bias_stride",
+                if self.image_bias.is_some_and(|bias| bias.shape.n > 1) { shape.c } else { 0 },
+            )
+            .float("scale", self.scale)
+            .float("add_scale", self.add_scale)
+            .flag("relu", self.relu)
+            .uint("product_rows", extents.rows)
+            .uint("product_columns", extents.columns)
+            .uint("depth", extents.depth)
+            .uint("split_depth", split_depth);
+    }
+
+    fn describe_gather(&self, launch: &mut Launch, source: Shape) {
+        let (weight, grid) = self.weight_and_grid();
+        divisor(launch, "grid_pixels", grid.pixels());
+        divisor(launch, "grid_width", grid.w);
+        divisor(launch, "kernel_width", weight.h);
+        divisor(launch, "channels", source.c)
+            .uint("height", source.h)
+            .uint("width", source.w)
+            .uint("kernel_height", weight.n)
+            .uint("stride", self.window.stride)
+            .uint("pad_top", self.window.pad_top)
+            .uint("pad_left", self.window.pad_left);
+    }
+}
+
+/// Granlund and Montgomery's multiplier, less 2³², and its shift.
+fn reciprocal(value: usize) -> [usize; 2] {
+    let power = value.next_power_of_two();
+    [((((power - value) as u64) << 32) / value as u64 + 1) as usize, power.ilog2() as usize]
+}
+
+fn divisor<'a>(launch: &'a mut Launch, name: &'static str, value: usize) -> &'a mut Launch {
+    let [multiplier, shift] = reciprocal(value);
+    launch.uint(name, value).uint("multiplier", multiplier).uint("shift", shift)
+}
+
+/// `x` with its channels in whole chunks: itself, or a copy with zeros added.
+pub fn pad_channels(b: &mut Builder, x: Tensor) -> Tensor {
+    let shape = x.shape.with_c(x.shape.c.next_multiple_of(chunk(x.dtype)));
+    if shape == x.shape { x } else { pad(b, "pad", x, shape, x.dtype) }
+}
+
+fn pad(b: &mut Builder, kernel: &'static str, x: Tensor, shape: Shape, dtype: Dtype) -> Tensor {
+    let y = b.scratch(shape, dtype);
+    b.launch(kernel, Grid::items(y.elements(), 1, 1))
+        .whole("x", x)
+        .whole("y", y)
+        .uint("count", y.elements())
+        .uint("rows", x.shape.w)
+        .uint("columns", x.shape.c)
+        .uint("padded_rows", shape.w)
+        .uint("padded_columns", shape.c);
+    y
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reciprocals_divide_exactly_below_two_to_the_31() {
+        for value in (1..300).chain([1023, 1024, 1025, 89_401, 1 << 20, (1 << 30) - 1]) {
+            let ([multiplier, shift], top) = (reciprocal(value), i32::MAX as usize);
+            for n in [0, value - 1, value, top / value * value - 1, top / value * value, top] {
+                assert_eq!((((n * multiplier) >> 32) + n) >> shift, n / value, "{n} / {value}");
+            }
+        }
+    }
+}

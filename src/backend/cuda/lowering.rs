@@ -1,0 +1,91 @@
+//! A plan as launches: the shared lowering, with this backend's products and bf16 weights.
+
+use anyhow::Result;
+
+use super::attention::{self, Blocks};
+use super::conv::Convolution;
+use super::mirror::{Mirror, mirrors};
+use crate::backend::gpu::{self, Builder, Products, Schedule};
+use crate::runtime::op::{Attention, AttentionGrad, Conv, ConvInputGrad, ConvWeightGrad};
+use crate::runtime::{Op, Plan, Precision, Slot};
+
+/// What the choice of kernels depends on.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub precision: Precision,
+    pub multiprocessors: usize,
+}
+
+pub struct Lowered {
+    pub schedule: Schedule,
+    /// Those of weights that the plan changes are refreshed by the schedule. The others are left to the program.
+    pub mirrors: Vec<Mirror>,
+}
+
+impl Lowered {
+    pub fn bytes(&self) -> u64 {
+        self.schedule.layout.total_bytes()
+            + self.mirrors.iter().map(|mirror| mirror.copy.bytes()).sum::<u64>()
+    }
+}
+
+impl Target {
+    pub fn lower(self, plan: &Plan) -> Result<Lowered> {
+        plan.ops().iter().filter_map(Convolution::of).try_for_each(|convolution| convolution.check())?;
+        let mirrors = mirrors(plan);
+        let mut ops = gpu::lower(plan, &Lowering { target: self, mirrors: &mirrors });
+        for mirror in &mirrors {
+            if let Slot::Persistent { written: true, .. } = plan.slots()[mirror.master.slot] {
+                ops[mirror.readers[0]].launches.insert(0, mirror.refresh());
+            }
+        }
+        Ok(Lowered { schedule: Schedule::new(plan, ops, u64::MAX), mirrors })
+    }
+
+    pub fn variants(self, op: &Op) -> Vec<&'static str> {
+        match (op, Convolution::of(op)) {
+            (_, Some(convolution)) => {
+                convolution.extents().tilings(self.multiprocessors).map(|tiling| tiling.variant()).collect()
+            }
+            (Op::Attention(_) | Op::AttentionGrad(_), _) => attention::variants(self.precision),
+            _ => gpu::variants(op),
+        }
+    }
+}
+
+struct Lowering<'a> {
+    target: Target,
+    mirrors: &'a [Mirror],
+}
+
+impl Lowering<'_> {
+    fn convolve(&self, b: &mut Builder, op: impl Into<Convolution>) {
+        op.into().lower(b, self.target.multiprocessors, self.mirrors);
+    }
+
+    fn blocks<'a>(&self, b: &Builder, op: &'a Attention) -> Blocks<'a> {
+        Blocks::choose(op, self.target.precision, self.target.multiprocessors, b.variant())
+    }
+}
+
+impl Products for Lowering<'_> {
+    fn conv(&self, b: &mut Builder, op: &Conv) {
+        self.convolve(b, op);
+    }
+
+    fn conv_input_grad(&self, b: &mut Builder, op: &ConvInputGrad) {
+        self.convolve(b, op);
+    }
+
+    fn conv_weight_grad(&self, b: &mut Builder, op: &ConvWeightGrad) {
+        self.convolve(b, op);
+    }
+
+    fn attention(&self, b: &mut Builder, op: &Attention) {
+        self.blocks(b, op).forward(b);
+    }
+
+    fn attention_grad(&self, b: &mut Builder, op: &AttentionGrad) {
+        self.blocks(b, &op.forward).backward(b, op);
+    }
+}

@@ -1,0 +1,77 @@
+//! The bf16 copies of the `f32` master weights. One launch converts all that a plan uses of one buffer.
+
+use std::collections::BTreeMap;
+
+use super::conv::chunk;
+use crate::backend::gpu::{Grid, Launch};
+use crate::runtime::op::Access;
+use crate::runtime::{Dtype, Op, Plan, Shape, Slot, Tensor};
+
+pub struct Mirror {
+    /// From the first weight that is used to the last.
+    pub master: Tensor,
+    /// Its slot is numbered after those of the plan and of its scratch.
+    pub copy: Tensor,
+    /// The first and the last op that read the copy.
+    pub readers: [usize; 2],
+}
+
+impl Mirror {
+    pub fn refresh(&self) -> Launch {
+        let mut launch = Launch::new("narrow", Grid::quads(self.copy));
+        launch.swept("x", self.master).swept("y", self.copy).uint("count", self.copy.elements());
+        launch
+    }
+
+    /// The part of the copy that stands for `weight`, if a product can read it in whole chunks.
+    pub fn part(&self, weight: Tensor) -> Option<Tensor> {
+        let start =
+            weight.offset.checked_sub(self.master.offset).filter(|_| weight.slot == self.master.slot)?;
+        (start.is_multiple_of(chunk(Dtype::Bf16)) && is_in_chunks(weight))
+            .then(|| self.copy.slice(start, weight.shape))
+    }
+}
+
+fn is_in_chunks(weight: Tensor) -> bool {
+    (weight.shape.w | weight.shape.c).is_multiple_of(chunk(Dtype::Bf16))
+}
+
+/// Weights that the plan changes before their last use get no mirror, and are converted op by op.
+pub fn mirrors(plan: &Plan) -> Vec<Mirror> {
+    let mut uses: BTreeMap<usize, Vec<(usize, Tensor)>> = BTreeMap::new();
+    let mut first_writes = BTreeMap::new();
+    for (index, op) in plan.ops().iter().enumerate() {
+        for operand in op.operands().iter().filter(|operand| operand.access != Access::Read) {
+            first_writes.entry(operand.tensor.slot).or_insert(index);
+        }
+        let (weight, dtype) = match op {
+            Op::Conv(op) => (op.weight, op.y.dtype),
+            Op::ConvInputGrad(op) => (op.weight, op.dx.dtype),
+            _ => continue,
+        };
+        if dtype == Dtype::Bf16
+            && is_in_chunks(weight)
+            && matches!(plan.slots()[weight.slot], Slot::Persistent { .. })
+        {
+            uses.entry(weight.slot).or_default().push((index, weight));
+        }
+    }
+    let mirror = |(slot, uses): (usize, Vec<(usize, Tensor)>)| {
+        let readers = [uses.first()?.0, uses.last()?.0];
+        let offset = uses.iter().map(|(_, weight)| weight.offset).min()?;
+        let end = uses.iter().map(|(_, weight)| weight.offset + weight.elements()).max()?;
+        let master = Tensor { slot, offset, shape: Shape::vector(end - offset), dtype: Dtype::F32 };
+        let copy = Tensor {
+            slot: plan.slots().len() + plan.ops().len() + slot,
+            offset: 0,
+            dtype: Dtype::Bf16,
+            ..master
+        };
+        first_writes.get(&slot).is_none_or(|&write| write > readers[1]).then_some(Mirror {
+            master,
+            copy,
+            readers,
+        })
+    };
+    uses.into_iter().filter_map(mirror).collect()
+}

@@ -1,0 +1,170 @@
+//! Uploads, replays, timing and the exchange between ranks.
+
+use std::sync::{Barrier, Mutex};
+
+use super::{counted, open, simulated};
+use crate::backend::{DeviceOptions, cuda};
+use crate::runtime::op::{Cast, Conv, Fill, Window};
+use crate::runtime::{Array, Device, Graph, Peers, Precision, Shape};
+
+#[test]
+fn uploads_go_round_the_ring_and_keep_their_order() {
+    simulated(&[], || {
+        let mut values: Vec<f32> = (0..9_000_001).map(|index| index as f32).collect();
+        let array = Array::from_values(&open(None).unwrap(), Shape::vector(values.len()), &values).unwrap();
+        for (start, count) in [(8_000_001, 1_000_000), (8_999_990, 3), (1, 4097)] {
+            values[start..][..count].fill(-(count as f32));
+            array.slice(start, Shape::vector(count)).upload(&values[start..][..count]).unwrap();
+        }
+        assert!(array.download().unwrap() == values);
+    });
+}
+
+/// A linear layer of ones, whose every output is 8 times the weights' one value.
+struct Layer {
+    graph: Graph,
+    weight: Array,
+}
+
+impl Layer {
+    fn new(device: &Device) -> Self {
+        Self {
+            graph: Graph::new(device),
+            weight: Array::from_values(device, [1, 1, 8, 8], &[1.0; 64]).unwrap(),
+        }
+    }
+
+    fn apply(&mut self) -> Array {
+        let (graph, shape) = (&mut self.graph, Shape::vector(8));
+        let output = Array::zeros(graph.device(), shape);
+        let (x, y, weight, wide) =
+            (graph.activation(shape), graph.activation(shape), graph.bind(&self.weight), graph.bind(&output));
+        graph.push(Fill { y: x, value: 1.0 });
+        graph.push(Conv::plain(x, weight, y, Window::new(1, 0)));
+        graph.push(Cast { x: y, y: wide });
+        output
+    }
+
+    fn set_weights(&mut self, value: f32) {
+        let y = self.graph.bind(&self.weight);
+        self.graph.push(Fill { y, value });
+    }
+}
+
+#[test]
+fn a_replay_is_one_graph_launch_and_converts_weights_only_when_they_change() {
+    counted(|events| {
+        let mut layer = Layer::new(&open(Precision::Bf16).unwrap());
+        let (output, mut executable) = (layer.apply(), layer.graph.compile().unwrap());
+        executable.run().unwrap();
+        let mut replay = || {
+            events();
+            executable.run().unwrap();
+            let name = |event: &serde_json::Value| {
+                event.get("kernel").unwrap_or(&event["event"]).as_str().unwrap().to_owned()
+            };
+            events().iter().map(name).collect::<Vec<_>>()
+        };
+        assert_eq!(replay(), ["graph_launch", "add", "conv_64x64", "widen"]);
+        layer.weight.upload(&[2.0; 64]).unwrap();
+        assert_eq!(replay()[..2], ["narrow", "graph_launch"]);
+        assert_eq!(output.download().unwrap(), [16.0; 8]);
+        assert_eq!(executable.launches().unwrap().count, 3);
+    });
+}
+
+#[test]
+fn bf16_products_see_weights_that_the_plan_itself_changes() {
+    simulated(&[], || {
+        for reads_again in [false, true] {
+            let mut layer = Layer::new(&open(Precision::Bf16).unwrap());
+            let before = layer.apply();
+            layer.set_weights(3.0);
+            let after = reads_again.then(|| layer.apply());
+            let mut executable = layer.graph.compile().unwrap();
+            for expected in [8.0, 24.0] {
+                executable.run().unwrap();
+                assert_eq!(before.download().unwrap(), [expected; 8]);
+                assert!(after.as_ref().is_none_or(|after| after.download().unwrap() == [24.0; 8]));
+            }
+        }
+    });
+}
+
+#[test]
+fn a_profile_runs_the_plan_and_times_each_op() {
+    simulated(&[], || {
+        let mut layer = Layer::new(&open(Precision::Bf16).unwrap());
+        let output = layer.apply();
+        assert_eq!(layer.graph.compile().unwrap().profile().unwrap().len(), 3);
+        assert_eq!(output.download().unwrap(), [8.0; 8]);
+    });
+}
+
+#[test]
+fn the_peak_kernel_does_the_flops_that_it_is_credited_with() {
+    counted(|events| {
+        for precision in [Precision::F32, Precision::Tf32, Precision::Bf16] {
+            assert!(open(precision).unwrap().backend().measure_peak_flops().unwrap().is_normal());
+            let first = events().into_iter().find(|event| event["kernel"] == "peak").unwrap();
+            let done = first[if precision == Precision::F32 { "other_flops" } else { "mma_flops" }]
+                .as_f64()
+                .unwrap();
+            assert!((1.0..1.02).contains(&(done / (first["grid"][0].as_f64().unwrap() * 256.0 * 2048.0))));
+        }
+    });
+}
+
+const RANKS: usize = 3;
+
+/// Ranks that are threads.
+struct Thread<'a> {
+    rank: usize,
+    barrier: &'a Barrier,
+    board: &'a Mutex<[Vec<u8>; RANKS]>,
+}
+
+impl Thread<'_> {
+    fn gather(&self, bytes: &[u8]) -> [Vec<u8>; RANKS] {
+        self.barrier.wait();
+        self.board.lock().unwrap()[self.rank] = bytes.to_vec();
+        self.barrier.wait();
+        self.board.lock().unwrap().clone()
+    }
+}
+
+impl Peers for Thread<'_> {
+    fn rank(&self) -> usize {
+        self.rank
+    }
+
+    fn size(&self) -> usize {
+        RANKS
+    }
+
+    fn broadcast(&self, bytes: &mut [u8]) {
+        bytes.copy_from_slice(&self.gather(bytes)[0]);
+    }
+
+    fn all(&self, holds: bool) -> bool {
+        self.gather(&[holds.into()]).iter().all(|vote| vote == &[1])
+    }
+}
+
+#[test]
+fn nccl_sums_the_arrays_of_three_devices_in_place() {
+    simulated(&[("CUDASIM_DEVICES", "3")], || {
+        let (barrier, board) = (&Barrier::new(RANKS), &Mutex::default());
+        let run = |rank: usize| {
+            let device = cuda::open(rank, &DeviceOptions::default()).unwrap();
+            let mut reducer = device.backend().reducer(&Thread { rank, barrier, board }).unwrap().unwrap();
+            let own = rank as f32;
+            let array = Array::from_values(&device, Shape::vector(4), &[own, own, 1.0, 10.0 * own]).unwrap();
+            reducer.start(&array.slice(1, Shape::vector(1))).unwrap();
+            reducer.start(&array.slice(2, Shape::vector(2))).unwrap();
+            reducer.finish().unwrap();
+            assert_eq!(array.download().unwrap(), [own, 3.0, 3.0, 30.0]);
+        };
+        std::thread::scope(|scope| (0..RANKS).for_each(|rank| drop(scope.spawn(move || run(rank)))));
+    });
+}
