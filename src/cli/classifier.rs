@@ -1,11 +1,14 @@
-//! `train-classifier`.
+//! `train-classifier` and `classify`.
+
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::Args;
 use serde_json::json;
 
 use super::Report;
-use super::session::Session;
+use super::flags::DataFlags;
+use super::session::{Session, positive};
 use super::train::{self, TrainingFlags};
 use crate::io::checkpoint::Role;
 use crate::models::Classifier;
@@ -51,5 +54,43 @@ impl TrainClassifier {
         }
         (report.json["accuracy"], report.json["accuracy_on"]) = (rows.into(), images.into());
         Ok(report)
+    }
+}
+
+/// Give each image its likeliest class
+#[derive(Args)]
+#[command(after_help = "Example:\n  engine classify runs/guide --data pictures")]
+pub struct Classify {
+    /// A checkpoint or run folder of train-classifier
+    #[arg(value_name = "CKPT")]
+    checkpoint: PathBuf,
+    /// Images at a time
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = positive)]
+    batch: usize,
+    #[command(flatten)]
+    data: DataFlags,
+}
+
+impl Classify {
+    pub fn run(self, session: &Session) -> Result<Report> {
+        let classifier = Classifier::open(&self.checkpoint, &session.device()?)?;
+        let (data, mut classes) = (self.data.open_for(&classifier.config)?, Vec::new());
+        let classify = |indices, _| classifier.classify(&data.read_range(indices)?, 0.0);
+        session.in_batches("classify", 0..data.len(), self.batch, classify, |found| {
+            classes.extend(found);
+            Ok(())
+        })?;
+        let right = |labels: &[u32]| {
+            labels.iter().zip(&classes).filter(|&(&label, &class)| label as usize == class).count()
+        };
+        let accuracy = data.labels().map(|labels| right(labels) as f64 / data.len() as f64);
+        let count = |class: usize| {
+            format!("class {class}: {} images\n", classes.iter().filter(|&&found| found == class).count())
+        };
+        let text: String = (0..classifier.classes)
+            .map(count)
+            .chain(accuracy.map(|share| format!("accuracy {:.1}%", 100.0 * share)))
+            .collect();
+        Ok(Report::new(json!({"classes": classes, "accuracy": accuracy}), text))
     }
 }

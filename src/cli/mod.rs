@@ -49,6 +49,7 @@ enum Command {
     Colorize(conditional::Colorize),
     Restore(conditional::Restore),
     TrainClassifier(classifier::TrainClassifier),
+    Classify(classifier::Classify),
     Info(info::Info),
     Presets(listings::Presets),
     Devices(listings::Devices),
@@ -105,6 +106,7 @@ impl Command {
             Self::Colorize(command) => command.run(session),
             Self::Restore(command) => command.run(session),
             Self::TrainClassifier(command) => command.run(session),
+            Self::Classify(command) => command.run(session),
             Self::Bench(command) => command.run(session),
             // The rest share no work among ranks.
             _ if !session.world.is_root() => Ok(Report::new(Value::Null, "")),

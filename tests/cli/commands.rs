@@ -132,6 +132,10 @@ fn a_classifier_learns_and_guides() {
                 >= 14
         );
     }
+    assert_eq!(
+        place.run("classify guide --data x.npy --batch 5")["classes"],
+        serde_json::json!([0, 1].repeat(8))
+    );
     place.fails("sample run --classifier guide --class 2 --out s.png", 1, "no class 2");
     place.fails("sample guide --out s.png", 1, "a classifier");
 }
