@@ -10,7 +10,7 @@ use super::observation::{Conditioned, ConditionedOnHost, Observation};
 use super::ode::Flow;
 use super::operator::widen;
 use super::{Corrector, Field, LinearOperator, Score, Separable, Step, corrector, pc, solvers};
-use crate::config::{Config, Method, Settings};
+use crate::config::{Config, Method, Sampling, Settings};
 use crate::io::Images;
 use crate::models::{Classifier, Model};
 use crate::runtime::philox::Key;
@@ -153,13 +153,16 @@ impl Sampler {
             "the operator does not map the model's {size} values to a measurement's {measured}"
         );
         let measurements: Vec<_> = measurements.values.chunks(measured).map(widen).collect();
+        // A measurement makes the score stiff at the end, where a predictor's last step would overshoot.
+        let mut settings = self.config.sampling.clone();
+        settings.tweedie |= settings.noise_removal;
         if let Some(operator) = operator.separable() {
             let known = Observation::of_measurements(&mut self.step, operator, &measurements, false, range)?;
-            return self.draw(Some(known));
+            return self.draw_by(&settings, Some(known));
         }
         self.step.score =
             Arc::new(ConditionedOnHost { prior: self.score.clone(), operator, measurements, range });
-        self.draw(None)
+        self.draw_by(&settings, None)
     }
 
     pub(crate) fn on_progress(&mut self, report: impl FnMut(f64) + 'static) {
@@ -229,7 +232,11 @@ impl Sampler {
     }
 
     fn draw(&mut self, known: Option<Observation>) -> Result<Images> {
-        let (steps, step, settings) = (self.steps(), &mut self.step, &self.config.sampling);
+        self.draw_by(&self.config.sampling.clone(), known)
+    }
+
+    fn draw_by(&mut self, settings: &Sampling, known: Option<Observation>) -> Result<Images> {
+        let (steps, step) = (self.steps(), &mut self.step);
         let x = step.noisy_sum(&[], step.sde.prior_std());
         let replaced = known.as_ref().filter(|known| known.is_exact() && settings.method == Method::Pc);
         match (replaced, &known) {
