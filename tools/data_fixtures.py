@@ -17,6 +17,7 @@ from PIL import Image, ImageOps
 
 ROOT = Path(__file__).parent.parent / "tests" / "fixtures" / "data"
 EXIF_ORIENTATION = 274
+OPTIONS: dict[str, dict[str, Any]] = {"jpg": {"quality": 95, "subsampling": 0}, "webp": {"lossless": True}}
 
 
 def pattern(count: int, height: int, width: int, channels: int) -> NDArray[np.uint8]:
@@ -59,8 +60,7 @@ def write_pictures() -> dict[str, NDArray[Any]]:
         "gif": "grey palette",
     }.items():
         for name in names.split():
-            options = {"jpg": {"quality": 95, "subsampling": 0}, "webp": {"lossless": True}}.get(suffix, {})
-            modes[name].save(folder / f"{name}.{suffix}", None, **options)
+            modes[name].save(folder / f"{name}.{suffix}", None, **OPTIONS.get(suffix, {}))
     color.save(folder / "progressive.jpg", progressive=True, subsampling=0)
     color.save(folder / "lzw.tif", compression="tiff_lzw")
     color.convert("YCbCr").save(folder / "ycbcr-jpeg.tif", compression="jpeg")
@@ -75,11 +75,12 @@ def write_pictures() -> dict[str, NDArray[Any]]:
 
     # Pillow clips these when it converts them, so the 8-bit picture is what is expected.
     levels = np.asarray(grey)
-    for name, values in {
+    deep: dict[str, NDArray[Any]] = {
         "16-bit.png": levels.astype(np.uint16) * 257,
         "16-bit.tif": levels.astype(np.uint16) * 257,
         "float.tif": levels.astype(np.float32) / 255,
-    }.items():
+    }
+    for name, values in deep.items():
         Image.fromarray(values).save(folder / name)
         expected[name] = np.asarray(grey.convert("RGB"))
     return expected
@@ -130,7 +131,9 @@ def python2_batch(rows: NDArray[np.uint8], labels: list[int]) -> bytes:
     return b"".join(
         [
             b"\x80\x02}q\x01(U\x04datacnumpy.core.multiarray\n_reconstruct\ncnumpy\nndarray\nK\x00\x85U\x01b\x87R",
-            b"(K\x01" + struct.pack("<cHcH", b"M", len(rows), b"M", 3072) + b"\x86cnumpy\ndtype\nU\x02u1K\x00K\x01\x87R",
+            b"(K\x01"
+            + struct.pack("<cHcH", b"M", len(rows), b"M", 3072)
+            + b"\x86cnumpy\ndtype\nU\x02u1K\x00K\x01\x87R",
             b"(K\x03U\x01|NNNJ\xff\xff\xff\xffJ\xff\xff\xff\xffK\x00tb\x89T" + struct.pack("<I", rows.size),
             rows.tobytes() + b"tbU\x06labels](" + b"".join(b"K" + bytes([label]) for label in labels) + b"eu.",
         ]

@@ -65,8 +65,8 @@ pub struct Events {
 }
 
 impl Events {
-    /// Starts a new file in `folder`. TensorBoard drops what older files hold from `first_step` on.
-    pub fn create(folder: impl AsRef<Path>, first_step: u64) -> Result<Self> {
+    /// Starts a new file in `folder`. TensorBoard drops what older files hold after `saved_step`.
+    pub fn create(folder: impl AsRef<Path>, saved_step: u64) -> Result<Self> {
         const SESSION_START: u64 = 1;
         let folder = folder.as_ref();
         // TensorBoard reads a folder's files in order of name.
@@ -75,7 +75,7 @@ impl Events {
         let file = file.with_context(|| format!("cannot write {}", path.display()))?;
         let mut events = Self { file: BufWriter::new(file), path };
         events.record(event(0).bytes(3, b"brain.Event:2"))?;
-        events.record(event(first_step).bytes(7, &Message::default().integer(1, SESSION_START).0))?;
+        events.record(event(saved_step + 1).bytes(7, &Message::default().integer(1, SESSION_START).0))?;
         events.flush()?;
         Ok(events)
     }

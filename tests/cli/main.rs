@@ -1,6 +1,7 @@
 //! The `engine` command, as its users run it.
 
 mod commands;
+mod data;
 #[cfg(feature = "mpi")]
 mod ranks;
 mod runs;

@@ -10,6 +10,7 @@ use crate::io::array::StoredArray;
 use crate::io::blob::Blob;
 use crate::io::limits::MAX_CLASSES;
 use crate::io::tree::gzip;
+use crate::report;
 
 pub struct Labels {
     pub values: Vec<u32>,
@@ -72,39 +73,19 @@ impl Labels {
         read().map(Some).with_context(|| format!("in the labels {}", path.display()))
     }
 
-    /// A label on each line, or a file's name and its label. A heading is passed over.
+    /// Numbers are classes as they stand, and anything else is a class's name.
     pub fn from_text(text: &str, count: usize, files: Option<&[&Path]>) -> Result<Self> {
-        fn clean(field: &str) -> &str {
-            field.trim().trim_matches('"').trim()
+        let labels = super::label_table::parse(text, count, files)?;
+        if let Ok(numbers) = labels.iter().map(|label| label.parse()).collect::<Result<Vec<f64>, _>>() {
+            return Self::numbered(numbers);
         }
-        let lines = text.lines().map(|line| line.trim().trim_end_matches([',', ';']).trim_end());
-        let lines: Vec<&str> = lines.filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
-        let pairs = lines.iter().filter_map(|line| line.rsplit_once([',', ';', '\t']));
-        let by_file: HashMap<String, &str> =
-            pairs.map(|(file, label)| (clean(file).replace('\\', "/"), clean(label))).collect();
-        let is_number = |label: &str| label.parse::<f64>().is_ok();
-        let labels: Vec<&str> = match files {
-            _ if by_file.is_empty() => {
-                let is_heading = |line: &str| !is_number(clean(line)) && !lines[1..].contains(&line);
-                let heading = lines.len() == count + 1 && is_heading(lines[0]);
-                lines[usize::from(heading)..].iter().copied().map(clean).collect()
+        let (names, mut spellings): (BTreeSet<&String>, _) = (labels.iter().collect(), HashMap::new());
+        for name in &names {
+            let letters = name.to_lowercase().replace(|letter: char| !letter.is_alphanumeric(), "");
+            if let Some(other) = spellings.insert(letters, name) {
+                report::warn(format!("the labels `{other}` and `{name}` are taken as different classes"));
             }
-            Some(files) => files.iter().map(|file| label_of(file, &by_file)).collect::<Result<_>>()?,
-            None => bail!("it has several columns; images in an array need one label on each line"),
-        };
-        ensure!(labels.len() == count, "it has {} labels for {count} images", labels.len());
-        if labels.iter().all(|label| is_number(label)) {
-            return Self::numbered(labels.iter().filter_map(|label| label.parse().ok()));
         }
-        let names: BTreeSet<&str> = labels.iter().copied().collect();
-        Ok(Self::named(labels.iter(), names.into_iter().map(str::to_owned).collect()))
+        Ok(Self::named(labels.iter(), names.into_iter().cloned().collect()))
     }
-}
-
-/// A table may name a file by any tail of its path, with or without the suffix.
-fn label_of<'a>(file: &Path, by_file: &HashMap<String, &'a str>) -> Result<&'a str> {
-    let name = file.to_string_lossy().replace('\\', "/");
-    let tails = std::iter::successors(Some(name.as_str()), |name| Some(name.split_once('/')?.1));
-    let mut spellings = tails.flat_map(|tail| [tail, tail.rsplit_once('.').map_or(tail, |(stem, _)| stem)]);
-    spellings.find_map(|key| by_file.get(key).copied()).with_context(|| format!("it has no label for {name}"))
 }

@@ -8,6 +8,7 @@ mod catalog;
 mod cifar;
 mod collections;
 mod fit;
+mod label_table;
 mod labels;
 mod layout;
 mod mask;

@@ -100,6 +100,19 @@ fn folders_named_as_splits_are_splits_and_a_table_can_give_labels() {
 }
 
 #[test]
+fn a_table_of_labels_is_read_by_its_headings() {
+    let files = [Path::new("x/a, b.png"), Path::new("1.png")];
+    for table in [
+        "\"a, b.png\",dog\n1.png,cat,\n",
+        "My pictures\n\nLabel;File name\ncat;1\ndog;a, b\n",
+        "id\tpath\tclass\tnote\n1\tx\\a, b.png\tdog\tblurred\n2\t1.png\tcat\n",
+    ] {
+        assert_eq!(Labels::from_text(table, 2, Some(&files)).unwrap().values, [1, 0], "{table}");
+    }
+    assert_eq!(Labels::from_text("label,weight\n3,0.5\n1,2\n", 2, None).unwrap().values, [3, 1]);
+}
+
+#[test]
 fn a_picture_that_fails_during_a_run_is_replaced_from_its_class() {
     let png = |level| plain_png(level, [4, 4]);
     let files = [("a/1.png", png(1)), ("a/2.png", png(2)), ("b/3.png", png(3))];
