@@ -6,3 +6,4 @@ mod data;
 mod ranks;
 mod runs;
 mod support;
+mod wgpu;

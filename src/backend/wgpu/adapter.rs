@@ -9,6 +9,7 @@ use wgpu::{DeviceType, Features};
 use super::gpu::THREADS;
 use super::kernels::BINDINGS;
 use super::queue::Queue;
+use crate::backend::host;
 use crate::runtime::{Bytes, DeviceInfo, DeviceKind, Precision};
 
 /// Shaders index a binding in 32 bits, and some drivers do so by signed byte.
@@ -128,7 +129,8 @@ impl Adapter {
             kind: if info.device_type == DeviceType::Cpu { DeviceKind::Software } else { DeviceKind::Gpu },
             precision,
             precisions: std::iter::once(Precision::F32).chain(half).collect(),
-            free_bytes: None,
+            // wgpu does not tell, but a software adapter's memory is the host's.
+            free_bytes: host::free_bytes().filter(|_| info.device_type == DeviceType::Cpu),
             limits: BTreeMap::from(limits.map(|(name, value)| (name.to_owned(), value))),
         }
     }
