@@ -5,6 +5,7 @@ mod bench;
 mod cli;
 mod config;
 mod convert;
+mod eval;
 mod io;
 mod models;
 mod nn;

@@ -107,7 +107,7 @@ pub struct DataFlags {
     labels: Option<PathBuf>,
     /// Which part of a data set that has two
     #[arg(long, ignore_case = true)]
-    split: Option<Split>,
+    pub split: Option<Split>,
     /// The axes of an array
     #[arg(long, ignore_case = true)]
     layout: Option<ArrayLayout>,
@@ -139,11 +139,16 @@ impl DataFlags {
         self.open_sized(config, [shape.h, shape.w, shape.c])
     }
 
-    pub fn open_sized(&self, config: &Config, [height, width, channels]: [usize; 3]) -> Result<Dataset> {
+    /// Without `--data`, they name the embedded test images.
+    pub fn settings(&self) -> Result<config::Data> {
         let mut settings = Settings::from(Config::default());
         settings.config.data.split = if self.data.is_none() { Split::Test } else { Split::Train };
         Overrides::default().apply(&mut settings, self.assignments()?)?;
-        let (data, trained_range) = (settings.finish()?.data, &config.data.value_range);
+        Ok(settings.finish()?.data)
+    }
+
+    pub fn open_sized(&self, config: &Config, [height, width, channels]: [usize; 3]) -> Result<Dataset> {
+        let (data, trained_range) = (self.settings()?, &config.data.value_range);
         let open = |data: &config::Data| {
             Dataset::open(data, Fit { size: Some([height, width]), channels: Some(channels), stride: 1 })
         };

@@ -57,9 +57,7 @@ impl Likelihood {
             per_image.extend(bits);
             Ok(())
         })?;
-        let (bpd, nfe) = (per_image.iter().sum::<f64>() / count as f64, drawing.nfe());
-        let squares: f64 = per_image.iter().map(|bits| (bits - bpd).powi(2)).sum();
-        let stderr = (count > 1).then(|| (squares / (count as f64 * (count - 1) as f64)).sqrt());
+        let ((bpd, stderr), nfe) = (mean_and_error(&per_image), drawing.nfe());
         let spread = stderr.map_or(String::new(), |stderr| format!(" ± {stderr:.4}"));
         Ok(Report::new(
             json!({"bpd": bpd, "stderr": stderr, "per_image": per_image, "nfe": nfe, "count": count}),
@@ -68,4 +66,12 @@ impl Likelihood {
             ),
         ))
     }
+}
+
+/// The mean, and its standard error if there are two values or more.
+pub fn mean_and_error(values: &[f64]) -> (f64, Option<f64>) {
+    let count = values.len() as f64;
+    let mean = values.iter().sum::<f64>() / count;
+    let squares: f64 = values.iter().map(|value| (value - mean).powi(2)).sum();
+    (mean, (count > 1.0).then(|| (squares / (count * (count - 1.0))).sqrt()))
 }

@@ -4,7 +4,10 @@ mod bench;
 mod check;
 mod classifier;
 mod conditional;
+mod eval;
+mod export;
 mod flags;
+mod import;
 mod info;
 mod latents;
 mod likelihood;
@@ -50,6 +53,9 @@ enum Command {
     Restore(conditional::Restore),
     TrainClassifier(classifier::TrainClassifier),
     Classify(classifier::Classify),
+    Eval(eval::Eval),
+    Import(import::Import),
+    Export(export::Export),
     Info(info::Info),
     Presets(listings::Presets),
     Devices(listings::Devices),
@@ -107,10 +113,13 @@ impl Command {
             Self::Restore(command) => command.run(session),
             Self::TrainClassifier(command) => command.run(session),
             Self::Classify(command) => command.run(session),
+            Self::Eval(command) => command.run(session),
             Self::Bench(command) => command.run(session),
             // The rest share no work among ranks.
             _ if !session.world.is_root() => Ok(Report::new(Value::Null, "")),
             Self::Score(command) => command.run(session),
+            Self::Import(command) => command.run(),
+            Self::Export(command) => command.run(),
             Self::Info(command) => command.run(),
             Self::Presets(command) => command.run(),
             Self::Devices(command) => Ok(command.run()),

@@ -7,7 +7,8 @@ use clap::Args;
 use serde_json::json;
 
 use super::Report;
-use super::flags::{self, DataFlags, SettingsFlags, number, open_checkpoint, warn_of_idle_keys};
+use super::flags::{self, DataFlags, SettingsFlags, number, warn_of_idle_keys};
+use super::import::open_any;
 use super::session::{Session, positive};
 use crate::backend::host;
 use crate::config::{self, Config, Settings};
@@ -30,7 +31,7 @@ pub struct TrainingFlags {
     /// Go on with the run in --out, or start it if nothing was saved yet
     #[arg(long)]
     resume: bool,
-    /// Fine-tune: start a new run from these weights
+    /// Fine-tune: start a new run from a checkpoint, a score_sde .pth file or a diffusers folder
     #[arg(long, value_name = "CKPT")]
     init: Option<PathBuf>,
     /// Take the weights of --init as trained, not their moving average
@@ -169,7 +170,7 @@ impl TrainingFlags {
             ));
             return Ok((settings, Some(Start::Resume(checkpoint))));
         }
-        let init = self.init.as_deref().map(|path| open_checkpoint(Some(path))).transpose()?;
+        let init = self.init.as_deref().map(|path| open_any(path, &self.settings)).transpose()?;
         let inherited = init.as_ref().map(|checkpoint| {
             let mut config = checkpoint.header.config.clone();
             let config::Data { path, labels, layout, value_range, split, .. } = config::Data::default();

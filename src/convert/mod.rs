@@ -2,33 +2,26 @@
 
 mod diffusers;
 mod score_sde;
+#[cfg(test)]
+mod tests;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
 pub use self::score_sde::export_score_sde;
-use crate::config::{Config, Settings};
+use crate::config::Config;
 use crate::io::checkpoint::{self, Checkpoint, Entry, Group, Header, Role, StoredType};
 use crate::io::torch::{StoredTensor, is_safetensors, map_file};
 use crate::models::{UNet, WideResNet, entry};
 use crate::nn::{Layout, Parameters, Spec};
 
 /// What the user says about a model that is to be imported.
-#[derive(Default)]
 pub struct Description<'a> {
-    /// A `.pth` file's configuration. Without it, the file must tell its own.
-    pub config: Option<&'a Config>,
-    /// Keys and values that apply to a configuration which the source tells.
-    pub assignments: &'a [(String, String)],
-}
-
-impl Description<'_> {
-    fn adjust(&self, config: Config) -> Result<Config> {
-        let mut settings = Settings::from(config);
-        self.assignments.iter().try_for_each(|(key, value)| settings.set(key, value))?;
-        settings.finish()
-    }
+    pub names_a_preset: bool,
+    pub has_a_file: bool,
+    /// Lays the user's settings over the configuration that the source tells, or without one over their preset.
+    pub settle: &'a dyn Fn(Option<Config>) -> Result<Config>,
 }
 
 /// Where one of our tensors comes from. Its shape there has been checked.
@@ -76,6 +69,21 @@ impl Imported {
         checkpoint::write(path, &self.header, &self.entries(), StoredType::F32, |index| self.read(index))
     }
 
+    /// The weights and their average, without a file.
+    pub fn into_weights(mut self) -> Result<Checkpoint> {
+        self.sources.retain(|source| !source.group.is_adam());
+        Checkpoint::in_memory(&self.path, &self.header, &self.entries(), |index| self.read(index))
+    }
+
+    pub fn has(&self, group: Group) -> bool {
+        self.sources.iter().any(|source| source.group == group)
+    }
+
+    pub fn parameter_count(&self) -> usize {
+        let weights = self.sources.iter().filter(|source| source.group == Group::Raw);
+        weights.map(|source| source.spec.param.shape.elements()).sum()
+    }
+
     fn entries(&self) -> Vec<Entry<'_>> {
         self.sources.iter().map(|source| entry(source.group, &source.spec)).collect()
     }
@@ -88,18 +96,12 @@ impl Imported {
     }
 }
 
-/// The weights of one of our checkpoints or run folders, a score_sde `.pth` file or a diffusers folder.
-pub fn open_weights(path: &Path, description: &Description) -> Result<Checkpoint> {
-    let is_foreign = match path.is_dir() {
+/// Whether `path` is for [`Imported`] to open, and not one of our checkpoints or run folders.
+pub fn is_foreign(path: &Path) -> bool {
+    match path.is_dir() {
         true => diffusers::is_model_folder(path),
         false => map_file(path).is_ok_and(|file| !is_safetensors(file.bytes())),
-    };
-    if !is_foreign {
-        return Checkpoint::open(path);
     }
-    let mut imported = Imported::open(path, description)?;
-    imported.sources.retain(|source| !source.group.is_adam());
-    Checkpoint::in_memory(path, &imported.header, &imported.entries(), |index| imported.read(index))
 }
 
 /// Writes one set of weights, and nothing that only training needs.

@@ -96,21 +96,29 @@ impl Classifier {
 
     /// For images that hold noise of deviation `level`: the last layer's input and the logits, a row an image.
     pub(crate) fn features_and_logits(&self, images: &Images, level: f64) -> Result<[Vec<f32>; 2]> {
-        let shape = self.config.image_shape();
-        ensure!(
-            images.shape.with_n(1) == shape,
-            "the classifier takes images of {shape:?}, not {:?}",
-            images.shape.with_n(1)
-        );
+        let (graph, input, [pooled, logits]) = self.record_forward(images.shape, level)?;
+        input.upload(&images.values)?;
+        graph.compile()?.run()?;
+        Ok([pooled.download()?, logits.download()?])
+    }
+
+    /// The memory that [`features_and_logits`](Self::features_and_logits) takes for images of `shape`.
+    pub(crate) fn footprint(&self, shape: Shape) -> Result<u64> {
+        self.device.footprint(&self.record_forward(shape, 0.0)?.0.finish()?)
+    }
+
+    fn record_forward(&self, shape: Shape, level: f64) -> Result<(Graph, Array, [Array; 2])> {
+        let (own, given) = (self.config.image_shape(), shape.with_n(1));
+        ensure!(given == own, "the classifier takes images of {own:?}, not {given:?}");
         let (mut graph, features) = (Graph::new(&self.device), self.time_features(level));
-        let x = graph.bind(&Array::from_values(&self.device, images.shape, &images.values)?);
+        let input = Array::zeros(&self.device, shape);
+        let x = graph.bind(&input);
         let features =
             graph.bind(&Array::from_values(&self.device, Shape::vector(features.len()), &features)?);
         let (logits, saved) =
             self.network.forward(&mut Pass::inference(&mut graph, &self.weights), x, features);
-        let (pooled, logits) = (graph.export(saved.pooled)?, graph.export(logits)?);
-        graph.compile()?.run()?;
-        Ok([pooled.download()?, logits.download()?])
+        let outputs = [graph.export(saved.pooled)?, graph.export(logits)?];
+        Ok((graph, input, outputs))
     }
 
     /// The likeliest class of each image, given that it holds noise of deviation `level`.

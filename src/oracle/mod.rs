@@ -3,6 +3,7 @@
 //! They run on the device that `ENGINE_TEST_DEVICE` and `ENGINE_TEST_PRECISION` name, by default the processor.
 
 mod fashion;
+mod fill;
 mod networks;
 mod settings;
 mod training;
@@ -12,6 +13,7 @@ use std::path::{Path, PathBuf};
 use clap::ValueEnum;
 use serde_json::Value;
 
+use self::fill::fill;
 use crate::backend::DeviceOptions;
 use crate::config::{Config, Settings};
 use crate::io::Images;
@@ -64,20 +66,6 @@ fn from_nchw(shape: &[usize], values: &[f32]) -> Images {
 
 fn read_images(path: &Path, name: &str) -> Option<Images> {
     read_tensor(path, name).map(|(shape, values)| from_nchw(&shape, &values))
-}
-
-/// SplitMix64, seeded with the FNV-1a hash of the name.
-fn fill(name: &str, count: usize, offset: f64, scale: f64) -> Vec<f32> {
-    let mut state = name
-        .bytes()
-        .fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
-    let mut next = || {
-        state = state.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (state ^ (state >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        (mixed ^ (mixed >> 31)) >> 40
-    };
-    (0..count).map(|_| (offset + scale * (next() as f64 / f64::from(1 << 23) - 1.0)) as f32).collect()
 }
 
 fn fill_images(name: &str, shape: Shape, scale: f64) -> Images {

@@ -1,7 +1,10 @@
 //! The `engine` command, as its users run it.
 
 mod commands;
+mod convert;
 mod data;
+mod eval;
+mod filled;
 #[cfg(feature = "mpi")]
 mod ranks;
 mod runs;

@@ -4,7 +4,7 @@ use std::process::{Command, Stdio};
 
 use crate::support::*;
 
-fn mpirun(place: &Workplace, ranks: usize, line: &str) -> Command {
+pub fn mpirun(place: &Workplace, ranks: usize, line: &str) -> Command {
     place.command(
         &["mpirun", "--oversubscribe", "--allow-run-as-root", "--bind-to", "none", "-n", &ranks.to_string()],
         line,

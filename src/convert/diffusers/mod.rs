@@ -99,12 +99,15 @@ pub fn import(folder: &Path, description: &Description) -> Result<Imported> {
     let schedulers =
         ["scheduler/scheduler_config.json", "scheduler_config.json", "../scheduler/scheduler_config.json"];
     Keys::with(folder, &schedulers, |keys| schedule::apply(keys, &mut config))?;
-    let is_sized = description.assignments.iter().any(|(key, _)| key.trim() == "data.image_size");
     let (cosines_first, path) = Keys::with(folder, &["unet/config.json", "config.json"], |keys| {
-        network::apply(keys, is_sized, &mut config)?;
+        network::apply(keys, &mut config)?;
         Ok(keys.get("flip_sin_to_cos", true)? && config.model.embedding_type == EmbeddingType::Positional)
     })?;
-    let config = description.adjust(config)?;
+    let is_sized = config.data.image_size > 0;
+    let config = (description.settle)(Some(config)).map_err(|error| match is_sized {
+        true => error,
+        false => error.context("its sample_size is not given, so it needs --set data.image_size=N"),
+    })?;
     let parameters = UNet::new(&config)?.parameters;
 
     let mut state = read_weights(path.parent().unwrap_or(folder))?;

@@ -7,8 +7,8 @@ use crate::config::{Config, DiffusersLayout, EmbeddingType, SdeKind};
 
 const CANNOT_RUN: &str = "the engine cannot run";
 
-/// `is_sized` tells that the user gives the image size.
-pub fn apply(keys: &Keys, is_sized: bool, config: &mut Config) -> Result<()> {
+/// The image size is 0 where the file gives none.
+pub fn apply(keys: &Keys, config: &mut Config) -> Result<()> {
     keys.choice("_class_name", &["UNet2DModel"])?;
     keys.choice("act_fn", &["silu", "swish"])?;
     keys.choice("resnet_time_scale_shift", &["default"])?;
@@ -27,9 +27,7 @@ pub fn apply(keys: &Keys, is_sized: bool, config: &mut Config) -> Result<()> {
         )
     );
     let (height, width) = match (keys.get("sample_size", None), keys.get("sample_size", (0, 0))) {
-        (Ok(Some(side)), _) => (side, 0),
-        (Ok(None), _) if is_sized => (0, 0),
-        (Ok(None), _) => bail!("sample_size is not given; add --set data.image_size=N"),
+        (Ok(side), _) => (side.unwrap_or(0), 0),
         (Err(_), pair) => pair?,
     };
     let Config { data, model, .. } = config;
@@ -53,9 +51,8 @@ fn layout(keys: &Keys) -> Result<DiffusersLayout> {
     let widths: Vec<usize> = keys.get("block_out_channels", vec![224, 448, 672, 896])?;
     ensure!(
         (1..=12).contains(&widths.len())
-            && widths.iter().all(|width| (4..=1 << 16).contains(width))
-            && widths[0].is_multiple_of(2),
-        keys.refuse("block_out_channels", "must be 1 to 12 widths from 4 to 65536, the first of them even")
+            && widths.iter().all(|width| (4..=1 << 16).contains(width) && width.is_multiple_of(4)),
+        keys.refuse("block_out_channels", "must be 1 to 12 multiples of 4, up to 65536")
     );
     let (down_attention, input_pyramid) = blocks(keys, "Down", [false, true, true, true], widths.len())?;
     let (mut up_attention, output_pyramid) = blocks(keys, "Up", [true, true, true, false], widths.len())?;

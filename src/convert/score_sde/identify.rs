@@ -15,7 +15,7 @@ pub fn preset(state: &StateDict, sigmas: Option<&[f64]>, decay: Option<f64>) -> 
     let mut candidates = Vec::new();
     for name in preset_names().filter(|name| !STARTERS.contains(name)) {
         let config = Config::preset(name)?;
-        if weights(state.clone(), UNet::new(&config)?.parameters.specs()).is_ok() {
+        if fits(state, &config) {
             candidates.push((name, config));
         }
     }
@@ -47,11 +47,15 @@ pub fn preset(state: &StateDict, sigmas: Option<&[f64]>, decay: Option<f64>) -> 
     Ok(name)
 }
 
-/// Keeps the candidates that `fit`, unless none does. Returns whether that ruled any out.
-fn narrow(candidates: &mut Vec<Candidate>, fits: impl Fn(&Config) -> bool) -> bool {
+pub fn fits(state: &StateDict, config: &Config) -> bool {
+    UNet::new(config).and_then(|network| weights(state.clone(), network.parameters.specs())).is_ok()
+}
+
+/// Keeps the candidates that `agree`, unless none does. Returns whether that ruled any out.
+fn narrow(candidates: &mut Vec<Candidate>, agree: impl Fn(&Config) -> bool) -> bool {
     let narrows =
-        (1..candidates.len()).contains(&candidates.iter().filter(|(_, config)| fits(config)).count());
-    candidates.retain(|(_, config)| !narrows || fits(config));
+        (1..candidates.len()).contains(&candidates.iter().filter(|(_, config)| agree(config)).count());
+    candidates.retain(|(_, config)| !narrows || agree(config));
     narrows
 }
 

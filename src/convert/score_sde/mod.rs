@@ -39,16 +39,21 @@ pub(super) fn import(path: &Path, description: &Description) -> Result<Imported>
         state.0.remove("sigmas").map(|sigmas| sigmas.values().take(1 << 20).collect());
     let ema = root.get("ema").filter(|ema| ema.entries().is_some());
 
-    let (preset, config) = match (description.config, root.get(CONFIG_KEY).and_then(Value::long_text)) {
-        (Some(config), _) => (None, config.clone()),
-        (None, Some(text)) => {
-            (None, description.adjust(Config::from_toml(text).context("its configuration is damaged")?)?)
-        }
-        (None, None) => {
-            let decay = ema.and_then(|ema| ema.get("decay")?.number());
-            let preset = identify::preset(&state, sigmas.as_deref(), decay)?;
-            (Some(preset), description.adjust(Config::preset(preset)?)?)
-        }
+    let settle = description.settle;
+    let identified = || {
+        let preset =
+            identify::preset(&state, sigmas.as_deref(), ema.and_then(|ema| ema.get("decay")?.number()))?;
+        anyhow::Ok((Some(preset), settle(Some(Config::preset(preset)?))?))
+    };
+    let (preset, config) = match root.get(CONFIG_KEY).and_then(Value::long_text) {
+        _ if description.names_a_preset => (None, settle(None)?),
+        Some(text) => (None, settle(Some(Config::from_toml(text).context("its configuration is damaged")?))?),
+        // A config file may describe the whole network, or only change a few keys of the preset that fits.
+        None if description.has_a_file => match settle(None)? {
+            config if identify::fits(&state, &config) => (None, config),
+            config => identified().unwrap_or((None, config)),
+        },
+        None => identified()?,
     };
     let parameters = UNet::new(&config)?.parameters;
     let mut sources = weights(state, parameters.specs()).context("it does not fit the configuration")?;

@@ -92,7 +92,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 /// Up to `most` indices below `count`, evenly spaced.
-fn spread(count: usize, most: usize) -> impl Iterator<Item = usize> {
+pub fn spread(count: usize, most: usize) -> impl Iterator<Item = usize> {
     let taken = most.min(count);
     (0..taken).map(move |place| (place as u128 * count as u128 / taken as u128) as usize)
 }
@@ -106,6 +106,23 @@ fn checksum(runs: impl IntoIterator<Item = impl AsRef<[u8]>>) -> u32 {
 impl Dataset {
     /// An empty `data.path` stands for the embedded images.
     pub fn open(data: &config::Data, fit: Fit) -> Result<Self> {
+        Self::open_with(data, |_| fit)
+    }
+
+    /// At the images' own size, however large, or at `side` by `side` if their sizes are mixed.
+    pub fn open_unresized(data: &config::Data, side: usize) -> Result<Self> {
+        Self::open_with(data, |traits| {
+            if traits.size.is_none() {
+                report::warn(format!(
+                    "{} has pictures of mixed sizes: cropping and resizing them to {side}x{side}",
+                    data.path
+                ));
+            }
+            Fit { size: traits.size.or(Some([side; 2])), channels: None, stride: 1 }
+        })
+    }
+
+    fn open_with(data: &config::Data, fit: impl Fn(&Traits) -> Fit) -> Result<Self> {
         let name = if data.path.is_empty() { "the embedded Fashion-MNIST subset" } else { &data.path };
         let open = || {
             let Catalog { format, train, test } = Catalog::find(&data.path)?;
@@ -114,6 +131,7 @@ impl Dataset {
                 _ => bail!("it has no test split; leave out --split"),
             };
             let loaded = loader(data)?;
+            let fit = fit(loaded.source.traits());
             // A source with nothing but a test split has nothing held out from it.
             Self::assemble(name.to_owned(), format, data.clone(), loaded, fit, train.and(test))
         };

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use grid::write_grid;
-use journal::Journal;
+pub use journal::Journal;
 
 use super::{Images, npy, write_atomically};
 use crate::report;

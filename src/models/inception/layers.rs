@@ -1,8 +1,9 @@
 //! Inception-v3's layers (Szegedy et al., 2015), loaded by torchvision's names with each BatchNorm folded in.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::Inception;
+use crate::io::torch::StateDict;
 use crate::nn::Layout;
 use crate::runtime::op::{PoolKind, Window};
 use crate::runtime::{Array, Device, Shape};
@@ -141,15 +142,13 @@ fn coarse(pool: PoolKind) -> Branches {
     ]
 }
 
-/// Gives a tensor's values by its name and its shape in PyTorch's layout.
-pub type Fetch<'a> = dyn FnMut(&str, &[usize]) -> Result<Vec<f32>> + 'a;
-
-pub struct Loader<'a, 'b> {
-    pub fetch: &'a mut Fetch<'b>,
+pub struct Loader<'a> {
+    pub state: StateDict,
     pub device: &'a Device,
+    pub checksum: flate2::Crc,
 }
 
-impl Loader<'_, '_> {
+impl Loader<'_> {
     /// Everything from the image to the pooled features.
     pub fn trunk(&mut self) -> Result<Vec<Layer>> {
         let (mut layers, mut width) = (Vec::new(), 3);
@@ -174,7 +173,7 @@ impl Loader<'_, '_> {
     pub fn head(&mut self) -> Result<Layer> {
         let shape = Shape::new(1, 1, Inception::FEATURES, Inception::CLASSES);
         let (weight, bias) =
-            (self.tensor("fc.weight", Layout::Linear, shape)?, (self.fetch)("fc.bias", &[shape.c])?);
+            (self.tensor("fc.weight", Layout::Linear, shape)?, self.fetch("fc.bias", &[shape.c])?);
         self.upload(shape, &weight, &bias, Window::new(1, 0), false)
     }
 
@@ -203,7 +202,7 @@ impl Loader<'_, '_> {
 
     fn conv(&mut self, name: &str, shape: Shape, window: Window) -> Result<Layer> {
         let mut weight = self.tensor(&format!("{name}.conv.weight"), Layout::Conv, shape)?;
-        let mut norm = |part: &str| (self.fetch)(&format!("{name}.bn.{part}"), &[shape.c]);
+        let mut norm = |part: &str| self.fetch(&format!("{name}.bn.{part}"), &[shape.c]);
         let (gamma, beta, mean, variance) =
             (norm("weight")?, norm("bias")?, norm("running_mean")?, norm("running_var")?);
         ensure!(
@@ -221,8 +220,14 @@ impl Loader<'_, '_> {
         self.upload(shape, &weight, &bias, window, true)
     }
 
+    fn fetch(&mut self, name: &str, shape: &[usize]) -> Result<Vec<f32>> {
+        let values = self.state.take(name, shape)?.read().with_context(|| format!("in `{name}`"))?;
+        self.checksum.update(bytemuck::cast_slice(&values));
+        Ok(values)
+    }
+
     fn tensor(&mut self, name: &str, layout: Layout, shape: Shape) -> Result<Vec<f32>> {
-        Ok(layout.import(shape, &(self.fetch)(name, &layout.published_shape(shape))?))
+        Ok(layout.import(shape, &self.fetch(name, &layout.published_shape(shape))?))
     }
 
     fn upload(

@@ -2,11 +2,9 @@
 
 mod layers;
 
-use std::path::Path;
+use anyhow::{Result, ensure};
 
-use anyhow::{Context, Result, ensure};
-
-use self::layers::{Fetch, Layer, Loader};
+use self::layers::{Layer, Loader};
 use crate::io::Images;
 use crate::io::torch::StateDict;
 use crate::runtime::op::{self, AxisMatmul, Pool, Window};
@@ -18,35 +16,30 @@ pub struct Inception {
     layers: Vec<Layer>,
     /// The last linear layer.
     head: Layer,
+    /// Of the weights.
+    pub checksum: u32,
     device: Device,
 }
 
 /// The network, compiled for one shape of batch.
 pub struct InceptionProgram {
+    pub shape: Shape,
     input: Array,
     outputs: [Array; 2],
     executable: Executable,
 }
 
 impl Inception {
+    pub const SIDE: usize = SIDE;
     pub const FEATURES: usize = 2048;
     /// ImageNet's thousand and eight unused ones. torchvision's own weights, which have 1000, are another network.
     pub const CLASSES: usize = 1008;
 
-    /// Opens a state dict with torchvision's names, such as `pt_inception-2015-12-05-6726825d.pth`.
-    pub fn open(path: &Path, device: &Device) -> Result<Self> {
-        let mut state = StateDict::open(path)?;
-        let mut fetch = |name: &str, shape: &[usize]| {
-            state.take(name, shape)?.read().with_context(|| format!("in `{name}`"))
-        };
-        Self::load(&mut fetch, device).with_context(|| {
-            format!("{} does not hold the Inception-v3 weights that pytorch-fid uses", path.display())
-        })
-    }
-
-    fn load(fetch: &mut Fetch, device: &Device) -> Result<Self> {
-        let mut loader = Loader { fetch, device };
-        Ok(Self { layers: loader.trunk()?, head: loader.head()?, device: device.clone() })
+    /// `state` has torchvision's names, as `pt_inception-2015-12-05-6726825d.pth` does.
+    pub fn new(state: StateDict, device: &Device) -> Result<Self> {
+        let mut loader = Loader { state, device, checksum: flate2::Crc::new() };
+        let (layers, head) = (loader.trunk()?, loader.head()?);
+        Ok(Self { layers, head, checksum: loader.checksum.sum(), device: device.clone() })
     }
 
     /// The memory that batches of `shape` take.
@@ -56,7 +49,7 @@ impl Inception {
 
     pub fn compile(&self, shape: Shape) -> Result<InceptionProgram> {
         let (graph, input, outputs) = self.record(shape)?;
-        Ok(InceptionProgram { input, outputs, executable: graph.compile()? })
+        Ok(InceptionProgram { shape, input, outputs, executable: graph.compile()? })
     }
 
     fn record(&self, shape: Shape) -> Result<(Graph, Array, [Array; 2])> {

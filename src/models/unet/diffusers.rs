@@ -214,8 +214,8 @@ impl Builder<'_> {
         }
         let (width, head_width) = (self.width, nonzero(self.layout.attention_head_dim).unwrap_or(self.width));
         ensure!(
-            width.is_multiple_of(head_width),
-            "attention_head_dim is {head_width}, which does not divide {width} channels"
+            width.is_multiple_of(head_width) && head_width.is_multiple_of(4),
+            "attention_head_dim gives heads of {head_width} channels; they must be a multiple of 4 that divides {width}"
         );
         expect_groups(settings.norm, width)?;
         let name = format!("{level}.attentions.{index}");
