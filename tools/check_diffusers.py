@@ -49,15 +49,40 @@ TRAINED_BETAS = list(np.geomspace(1e-3, 0.2, 41))
 # Each has the network's settings, the scheduler with its settings, and how the folder is saved.
 CASES: dict[str, tuple[Any, str, Any, str]] = {
     "ddpm": (PLAIN, "DDPM", {}, "safetensors"),
-    "velocity": (ATTENDING | ODD, "DDIM", {"beta_schedule": "squaredcos_cap_v2", "prediction_type": "v_prediction"}, "bin"),
+    "velocity": (
+        ATTENDING | ODD,
+        "DDIM",
+        {"beta_schedule": "squaredcos_cap_v2", "prediction_type": "v_prediction"},
+        "bin",
+    ),
     "ncsnpp": (NCSNPP, "ScoreSdeVe", {"sigma_max": 90.0}, "safetensors"),
     "original": (PLAIN | HO | {"layers_per_block": 2}, "DDPM", {"beta_end": 0.012}, "early"),
-    "sample": (PLAIN | {"add_attention": False}, "DDPM", {"beta_schedule": "scaled_linear", "prediction_type": "sample"}, "shards"),
-    "no middle": (PLAIN | {"mid_block_type": None, "downsample_type": "resnet"}, "DDPM", {"beta_schedule": "sigmoid"}, "fp16"),
-    "trained betas": (PLAIN | {"attention_head_dim": 4}, "DDIM", {"trained_betas": TRAINED_BETAS, "num_train_timesteps": 41}, "bin"),
+    "sample": (
+        PLAIN | {"add_attention": False},
+        "DDPM",
+        {"beta_schedule": "scaled_linear", "prediction_type": "sample"},
+        "shards",
+    ),
+    "no middle": (
+        PLAIN | {"mid_block_type": None, "downsample_type": "resnet"},
+        "DDPM",
+        {"beta_schedule": "sigmoid"},
+        "fp16",
+    ),
+    "trained betas": (
+        PLAIN | {"attention_head_dim": 4},
+        "DDIM",
+        {"trained_betas": TRAINED_BETAS, "num_train_timesteps": 41},
+        "bin",
+    ),
     "plain VE": (PLAIN | {"time_embedding_type": "fourier"}, "ScoreSdeVe", {}, "safetensors"),
     "positional VE": (PLAIN | {"block_out_channels": (24, 40)}, "ScoreSdeVe", {"sigma_max": 20.0}, "bin"),
-    "skip DDPM": (NCSNPP | {"time_embedding_type": "positional", "norm_num_groups": 4, "attention_head_dim": 8}, "DDPM", {}, "early"),
+    "skip DDPM": (
+        NCSNPP | {"time_embedding_type": "positional", "norm_num_groups": 4, "attention_head_dim": 8},
+        "DDPM",
+        {},
+        "early",
+    ),
 }
 FIXTURE_CASES = ("ddpm", "velocity", "ncsnpp")
 EARLY_NAMES = {".to_q.": ".query.", ".to_k.": ".key.", ".to_v.": ".value.", ".to_out.0.": ".proj_attn."}
@@ -110,11 +135,15 @@ def check(harness: Harness, name: str, folder: Path) -> None:
     np.save(folder / "x.npy", x)
     for fraction in (0.9, 0.3):
         t, theirs = their_score(unet, scheduler, torch.from_numpy(x), fraction)
-        harness.engine("score", folder / "ours.safetensors", "--input", folder / "x.npy", "--t", t, "--out", folder / "s.npy")
+        harness.engine(
+            "score", folder / "ours.safetensors", "--input", folder / "x.npy", "--t", t, "--out", folder / "s.npy"
+        )
         harness.compare(f"{name} ({style}) at t = {t:.2f}", np.load(folder / "s.npy"), theirs, 2e-4)
     if name in FIXTURE_CASES:
         configs = {"unet": json.loads(unet.to_json_string()), "scheduler": json.loads(scheduler.to_json_string())}
-        harness.fixture(f"diffusers/{name}.json", configs | {"tensors": tensors, "shape": shape, "t": t, "score": rounded(theirs)})
+        harness.fixture(
+            f"diffusers/{name}.json", configs | {"tensors": tensors, "shape": shape, "t": t, "score": rounded(theirs)}
+        )
 
 
 def main() -> None:

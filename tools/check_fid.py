@@ -36,7 +36,9 @@ def write_images(name: str, folder: Path) -> list[Path]:
 def frechet_distance(*statistics: Any) -> float:
     """pytorch-fid's, which passes SciPy's root an argument that newer versions have dropped."""
     root = scipy.linalg.sqrtm
-    with mock.patch.object(scipy.linalg, "sqrtm", lambda matrix, disp=True: root(matrix) if disp else (root(matrix), 0)):
+    with mock.patch.object(
+        scipy.linalg, "sqrtm", lambda matrix, disp=True: root(matrix) if disp else (root(matrix), 0)
+    ):
         return float(fid_score.calculate_frechet_distance(*statistics))
 
 
@@ -48,7 +50,9 @@ def kernel_distance(x: Any, y: Any) -> float:
 def check_images(harness: Harness, folder: Path) -> None:
     weights = folder / "inception.pth"
     network, head, recipes = random_inception(weights)
-    real, fake = (fid_score.get_activations(write_images(name, folder / name), network, 3, num_workers=0) for name in SETS)
+    real, fake = (
+        fid_score.get_activations(write_images(name, folder / name), network, 3, num_workers=0) for name in SETS
+    )
     statistics = [part for rows in (real, fake) for part in (rows.mean(0), np.cov(rows, rowvar=False))]
     logs = head(torch.from_numpy(fake).float()).double().log_softmax(1)
     theirs = {
@@ -57,7 +61,9 @@ def check_images(harness: Harness, folder: Path) -> None:
         "kid": kernel_distance(real, fake),
     }
     saved = folder / "real.npz"
-    ours = harness.engine("eval", "--data", folder / "real", "--samples", folder / "fake", "--features", weights, "--save-stats", saved)
+    ours = harness.engine(
+        "eval", "--data", folder / "real", "--samples", folder / "fake", "--features", weights, "--save-stats", saved
+    )
     for name, value in theirs.items():
         harness.compare(f"{name} = {value:.6g}", ours[name], value, 1e-6 if name == "is" else 1e-4)
     mean, covariance = fid_score.compute_statistics_of_path(str(saved), None, 0, 0, None)

@@ -17,7 +17,9 @@ STEPS = 3
 def trained(shapes: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint as score_sde saves it, after a few steps of PyTorch's Adam."""
     sigmas = shapes.pop("module.sigmas")
-    parameters = {name: torch.nn.Parameter(torch.from_numpy(fill(name, list(like.shape)))) for name, like in shapes.items()}
+    parameters = {
+        name: torch.nn.Parameter(torch.from_numpy(fill(name, list(like.shape)))) for name, like in shapes.items()
+    }
     parameters["module.all_modules.0.W"].requires_grad = False
     trainable = {name: tensor for name, tensor in parameters.items() if tensor.requires_grad}
     optimizer = torch.optim.Adam(parameters.values())
@@ -29,7 +31,9 @@ def trained(shapes: dict[str, Any]) -> dict[str, Any]:
     shadows = [torch.from_numpy(fill("ema." + name, list(tensor.shape))) for name, tensor in trainable.items()]
     return {
         "optimizer": optimizer.state_dict(),
-        "model": OrderedDict({"module.sigmas": sigmas} | {name: tensor.detach() for name, tensor in parameters.items()}),
+        "model": OrderedDict(
+            {"module.sigmas": sigmas} | {name: tensor.detach() for name, tensor in parameters.items()}
+        ),
         "ema": {"decay": 0.999, "num_updates": STEPS, "shadow_params": shadows},
         "step": STEPS,
     }
@@ -45,7 +49,8 @@ def aged(state: dict[str, Any]) -> dict[str, Any]:
     addresses = [140_000_000_000_000 - 72 * key for key in optimizer["param_groups"][0]["params"]]
     return state | {
         "model": OrderedDict((name.removeprefix("module."), view(tensor)) for name, tensor in state["model"].items()),
-        "ema": state["ema"] | {"shadow_params": [torch.nn.Parameter(tensor) for tensor in state["ema"]["shadow_params"]]},
+        "ema": state["ema"]
+        | {"shadow_params": [torch.nn.Parameter(tensor) for tensor in state["ema"]["shadow_params"]]},
         "optimizer": {
             "state": {addresses[key]: moments | {"step": STEPS} for key, moments in optimizer["state"].items()},
             "param_groups": [optimizer["param_groups"][0] | {"params": addresses}],
@@ -55,7 +60,10 @@ def aged(state: dict[str, Any]) -> dict[str, Any]:
 
 def flat(state: dict[str, Any]) -> list[Any]:
     """The weights, their average, and each part of Adam's state."""
-    adam = [[torch.as_tensor(each[key]) for each in state["optimizer"]["state"].values()] for key in ("exp_avg", "exp_avg_sq", "step")]
+    adam = [
+        [torch.as_tensor(each[key]) for each in state["optimizer"]["state"].values()]
+        for key in ("exp_avg", "exp_avg_sq", "step")
+    ]
     groups = [state["model"].values(), state["ema"]["shadow_params"], *adam]
     return [torch.cat([tensor.double().flatten() for tensor in group]) for group in groups]
 
@@ -67,16 +75,24 @@ def check(harness: Harness, folder: Path) -> None:
 
     harness.engine("train", "--config", CONFIG, "--steps", 1, "--out", folder / "run")
     state = trained(exported(folder / "run")["model"])
-    for name, contents, is_zip, protocol in (("zip", state, True, 2), ("legacy", aged(state), False, 2), ("protocol 5", state, True, 5)):
+    for name, contents, is_zip, protocol in (
+        ("zip", state, True, 2),
+        ("legacy", aged(state), False, 2),
+        ("protocol 5", state, True, 5),
+    ):
         path, ours = folder / f"{name}.pth", folder / f"{name}.safetensors"
         torch.save(contents, path, _use_new_zipfile_serialization=is_zip, pickle_protocol=protocol)
         harness.engine("import", path, "--config", CONFIG, "--out", ours)
-        for part, back, before in zip(("weights", "average", "first moment", "second moment", "steps"), flat(exported(ours)), flat(state)):
+        for part, back, before in zip(
+            ("weights", "average", "first moment", "second moment", "steps"), flat(exported(ours)), flat(state)
+        ):
             harness.compare(f"{name}: {part} in and out", back, before, 0)
         if harness.writes_fixtures and protocol == 2:
             shutil.copy(path, CONFIG.parent)
     for dtype, kind in (("f16", torch.float16), ("bf16", torch.bfloat16)):
-        harness.compare(f"{dtype} rounds as PyTorch does", flat(exported(ours, dtype))[1], flat(state)[1].to(kind).double(), 0)
+        harness.compare(
+            f"{dtype} rounds as PyTorch does", flat(exported(ours, dtype))[1], flat(state)[1].to(kind).double(), 0
+        )
 
     def next_step(checkpoint: Any) -> Any:
         parameters = [torch.nn.Parameter(tensor.clone()) for tensor in list(checkpoint["model"].values())[1:]]
