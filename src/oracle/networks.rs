@@ -57,7 +57,7 @@ fn differentiate(model: &Model, x: &Images, times: &[f64], gradients: Option<&We
     results.map(|array| array.download().unwrap())
 }
 
-fn check(path: &Path, device: &Device) {
+fn check(path: &Path, device: &Device, each_weight: bool) {
     let (case, expected) = (read_json(path), path.with_extension("safetensors"));
     let (config, name) = (config_of(&[&case["config"]]), path.file_stem().unwrap().display());
     let network = Arc::new(UNet::new(&config).unwrap());
@@ -84,6 +84,9 @@ fn check(path: &Path, device: &Device) {
     let (Some(grad_x), allowed) = (grad_x, tolerance(device, 1e-3)) else { return };
     let error = relative_error(&strided(&dx), &grad_x.values);
     assert!(error < allowed, "{name}: grad_x {error:e}");
+    if !each_weight {
+        return;
+    }
     let tensors = case["tensors"].as_array().unwrap();
     let largest = tensors.iter().filter_map(|tensor| tensor["grad_norm"].as_f64()).fold(0.0, f64::max);
     for (tensor, spec) in
@@ -102,7 +105,7 @@ fn check(path: &Path, device: &Device) {
     }
 }
 
-fn check_all(folder: &Path, prefix: &str, device: &Device) -> usize {
+fn check_all(folder: &Path, prefix: &str, device: &Device, each_weight: bool) -> usize {
     let mut paths: Vec<PathBuf> =
         std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     paths.retain(|path| {
@@ -110,22 +113,28 @@ fn check_all(folder: &Path, prefix: &str, device: &Device) -> usize {
             && path.file_name().unwrap().to_string_lossy().starts_with(prefix)
     });
     paths.sort();
-    paths.iter().for_each(|path| check(path, device));
+    paths.iter().for_each(|path| check(path, device, each_weight));
     paths.len()
 }
 
 #[test]
 fn tiny_networks_match() {
-    assert_eq!(check_all(&folder(), "tiny_", &device()), 10);
+    assert_eq!(check_all(&folder(), "tiny_", &device(), true), 10);
+}
+
+#[test]
+#[ignore = "a part of `tiny_networks_match`, for bf16, which cannot pass the rest"]
+fn tiny_scores_and_input_gradients_match() {
+    assert_eq!(check_all(&folder(), "tiny_", &device(), false), 10);
 }
 
 #[test]
 fn on_wgpu_tiny_networks_match() {
-    wgpu_device().inspect(|device| assert_eq!(check_all(&folder(), "tiny_", device), 10));
+    wgpu_device().inspect(|device| assert_eq!(check_all(&folder(), "tiny_", device, true), 10));
 }
 
 #[test]
 #[ignore = "takes a minute and 3 GB"]
 fn published_networks_match() {
-    assert_eq!(check_all(&folder().join("large"), "", &device()), 5);
+    assert_eq!(check_all(&folder().join("large"), "", &device(), true), 5);
 }

@@ -2,6 +2,8 @@
 
 mod commands;
 mod convert;
+#[cfg(target_os = "linux")]
+mod cuda;
 mod data;
 mod eval;
 mod filled;

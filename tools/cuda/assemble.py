@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Assembles every kernel for every architecture that it serves, and fails if one spills. It needs no GPU.
 
-    pip install -r tools/cuda/requirements.txt
-    python tools/cuda/assemble.py
+pip install -r tools/cuda/requirements.txt
+python tools/cuda/assemble.py
 """
 
 import argparse
@@ -20,7 +20,10 @@ def check(module: Path, architecture: int) -> bool:
     kernels = assemble(module, architecture)
     spills = [f"; {name} SPILLS {needs.local_bytes} bytes" for name, needs in kernels.items() if needs.local_bytes]
     most = max(needs.registers for needs in kernels.values())
-    print(f"{module.name} on sm_{architecture}: {len(kernels)} kernels, at most {most} registers{''.join(spills)}", flush=True)
+    print(
+        f"{module.name} on sm_{architecture}: {len(kernels)} kernels, at most {most} registers{''.join(spills)}",
+        flush=True,
+    )
     return not spills
 
 

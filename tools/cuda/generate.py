@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Compiles kernels/cuda/ to kernels/ptx/ with NVRTC. It needs no GPU.
 
-    pip install -r tools/cuda/requirements.txt
-    python tools/cuda/generate.py
+pip install -r tools/cuda/requirements.txt
+python tools/cuda/generate.py
 """
 
 import argparse
@@ -56,7 +56,9 @@ def compile_family(family: str, precision: str) -> str:
         f"--include-path={SOURCES}",
         f"-DPRECISION_{precision.upper()}",
     ]
-    failed = nvrtc.nvrtcCompileProgram(program, len(options), (ctypes.c_char_p * len(options))(*map(str.encode, options)))
+    failed = nvrtc.nvrtcCompileProgram(
+        program, len(options), (ctypes.c_char_p * len(options))(*map(str.encode, options))
+    )
 
     def fetch(what: str) -> str:
         size = ctypes.c_size_t()
@@ -93,7 +95,9 @@ def update(family: str, precision: str, check: bool) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--check", action="store_true", help="compile everything, write nothing, and fail on a difference")
+    parser.add_argument(
+        "--check", action="store_true", help="compile everything, write nothing, and fail on a difference"
+    )
     check = parser.parse_args().check
     find("cuda_nvrtc/lib/libnvrtc.so.12")
     with ProcessPoolExecutor() as pool:

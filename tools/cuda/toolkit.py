@@ -29,11 +29,21 @@ class Resources:
 
 def assemble(module: Path, architecture: int) -> dict[str, Resources]:
     """Each kernel's needs on one architecture. A warning is an error."""
-    command = [str(find("cuda_nvcc/bin/ptxas")), "-v", "-Werror", f"-arch=sm_{architecture}", "-o", os.devnull, str(module)]
+    command = [
+        str(find("cuda_nvcc/bin/ptxas")),
+        "-v",
+        "-Werror",
+        f"-arch=sm_{architecture}",
+        "-o",
+        os.devnull,
+        str(module),
+    ]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     if result.returncode:
         sys.exit(f"ptxas refuses {module.name} for sm_{architecture}:\n{result.stderr}")
-    pattern = r"Compiling entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
+    pattern = (
+        r"Compiling entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
+    )
     kernels = {
         name: Resources(int(registers), max(int(stack), int(spills)))
         for name, stack, spills, registers in re.findall(pattern, result.stderr, re.DOTALL)

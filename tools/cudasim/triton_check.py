@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Compiles Triton kernels ahead of time, runs them through libcuda.so and compares them with NumPy.
 
-    pip install triton numpy
-    tools/cudasim/run python tools/cudasim/triton_check.py
+pip install triton numpy
+tools/cudasim/run python tools/cudasim/triton_check.py
 """
 
 import ctypes
@@ -26,7 +26,18 @@ driver = ctypes.CDLL("libcuda.so")
 random = np.random.default_rng(0)
 
 
-def matmul(a: tl.tensor, b: tl.tensor, c: tl.tensor, M: tl.tensor, N: tl.tensor, K: tl.tensor, BM: tl.constexpr, BN: tl.constexpr, BK: tl.constexpr, LAYOUT: tl.constexpr) -> None:
+def matmul(
+    a: tl.tensor,
+    b: tl.tensor,
+    c: tl.tensor,
+    M: tl.tensor,
+    N: tl.tensor,
+    K: tl.tensor,
+    BM: tl.constexpr,
+    BN: tl.constexpr,
+    BK: tl.constexpr,
+    LAYOUT: tl.constexpr,
+) -> None:
     rows = tl.program_id(0) * BM + tl.arange(0, BM)[:, None]
     columns = tl.program_id(1) * BN + tl.arange(0, BN)[None, :]
     total = tl.zeros((BM, BN), tl.float32)
@@ -48,7 +59,16 @@ def softmax(x: tl.tensor, y: tl.tensor, N: tl.tensor, BN: tl.constexpr) -> None:
     tl.store(y + tl.program_id(0) * N + columns, powers / tl.sum(powers, 0), columns < N)
 
 
-def attention(q: tl.tensor, k: tl.tensor, v: tl.tensor, y: tl.tensor, N: tl.tensor, BM: tl.constexpr, BN: tl.constexpr, D: tl.constexpr) -> None:
+def attention(
+    q: tl.tensor,
+    k: tl.tensor,
+    v: tl.tensor,
+    y: tl.tensor,
+    N: tl.tensor,
+    BM: tl.constexpr,
+    BN: tl.constexpr,
+    D: tl.constexpr,
+) -> None:
     own = (tl.program_id(0) * BM + tl.arange(0, BM))[:, None] * D + tl.arange(0, D)[None, :]
     queries = tl.load(q + own)
     top, total = tl.full((BM,), -float("inf"), tl.float32), tl.zeros((BM,), tl.float32)
@@ -91,7 +111,7 @@ def error_of(
     types = [f"*{dtype}"] * len(inputs) + ["*fp32"] + ["i32"] * len(sizes) + ["constexpr"] * len(constants)
     aligned = [0] * (len(inputs) + 1) + sizes
     hints = {(index,): [["tt.divisibility", 16]] for index, value in enumerate(aligned) if value % 16 == 0}
-    source = ASTSource(kernel, dict(zip(kernel.arg_names, types)), constants, hints)
+    source = ASTSource(kernel, dict(zip(kernel.arg_names, types, strict=True)), constants, hints)
     compiled = triton.compile(source, target=GPUTarget("cuda", 80, 32), options=options)
 
     module, entry, shared = ctypes.c_void_p(), ctypes.c_void_p(), compiled.metadata.shared
@@ -145,7 +165,11 @@ def softmaxes() -> Iterator[Outcome]:
 
 
 def attentions() -> Iterator[Outcome]:
-    for dtype, bm, bn, width, limit in [("fp16", 64, 32, 64, 1e-3), ("bf16", 32, 64, 32, 1e-2), ("fp32", 64, 16, 32, 3e-3)]:
+    for dtype, bm, bn, width, limit in [
+        ("fp16", 64, 32, 64, 1e-3),
+        ("bf16", 32, 64, 32, 1e-2),
+        ("fp32", 64, 16, 32, 3e-3),
+    ]:
         stored, (q, k, v) = draw(dtype, 3, 128, width)
         expected, tile = probabilities(q @ k.T) @ v, {"BM": bm, "BN": bn, "D": width}
         error = error_of(attention, (128 // bm, 1), dtype, list(stored), expected, [128], tile, num_warps=4)

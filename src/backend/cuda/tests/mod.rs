@@ -1,5 +1,6 @@
 //! The backend on the simulator. Each test runs itself again under `tools/cudasim/run`.
 
+mod counts;
 mod failures;
 mod queue;
 
@@ -14,12 +15,13 @@ use crate::runtime::{Device, DeviceKind, Precision};
 /// Set in the process that runs on the simulator.
 const INSIDE: &str = "ENGINE_TEST_SIMULATED";
 
-/// Runs the tests that `filter` picks on the simulator. They must pass, and there must be some.
-fn run_tests(filter: &[&str], variables: &[(&str, &str)]) {
+/// Runs the named tests on the simulator. All must exist and pass.
+fn run_tests(names: &[&str], variables: &[(&str, &str)]) {
     let tests = std::env::current_exe().unwrap();
     let output = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tools/cudasim/run"))
         .arg(&tests)
-        .args(filter)
+        .args(["--exact", "--include-ignored"])
+        .args(names)
         // The simulator is a development dependency, so cargo has built it beside the tests.
         .env("CUDASIM_LIBRARY", tests.with_file_name("libcudasim.so"))
         .env(INSIDE, "1")
@@ -28,7 +30,7 @@ fn run_tests(filter: &[&str], variables: &[(&str, &str)]) {
         .unwrap();
     let report =
         [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).concat();
-    assert!(output.status.success() && !report.contains("ok. 0 passed"), "{report}");
+    assert!(output.status.success() && report.contains(&format!("ok. {} passed", names.len())), "{report}");
 }
 
 /// Runs `test`, which is the whole of the calling test, in a process whose driver is the simulator.
@@ -36,7 +38,7 @@ fn simulated(variables: &[(&str, &str)], test: impl FnOnce()) {
     if std::env::var_os(INSIDE).is_some() {
         return test();
     }
-    run_tests(&["--exact", std::thread::current().name().unwrap()], variables);
+    run_tests(&[std::thread::current().name().unwrap()], variables);
 }
 
 /// As [`simulated`]. `test` gets a function that returns the driver's events since its last call.
@@ -82,4 +84,37 @@ fn conforms_as_sm_75_in_f32_alone() {
         assert!(refusal.ends_with("(sm_75) does not compute in bf16; use --precision f32"), "{refusal}");
         assert_conforms(&open(None).unwrap());
     });
+}
+
+const NETWORKS: &str = "oracle::networks::tiny_networks_match";
+const TRAINING: &str = "oracle::training::eight_steps_match";
+
+fn run_oracle(names: &[&str], precision: &str, architecture: &str) {
+    let variables = [
+        ("ENGINE_TEST_DEVICE", "cuda"),
+        ("ENGINE_TEST_PRECISION", precision),
+        ("CUDASIM_ARCH", architecture),
+    ];
+    run_tests(names, &variables);
+}
+
+#[test]
+fn networks_and_training_match_in_tf32() {
+    run_oracle(&[NETWORKS, TRAINING], "tf32", "sm_80");
+}
+
+#[test]
+fn networks_and_training_match_in_f32_as_sm_75() {
+    run_oracle(&[NETWORKS, TRAINING], "f32", "sm_75");
+}
+
+#[test]
+fn scores_input_gradients_and_training_match_in_bf16() {
+    run_oracle(&["oracle::networks::tiny_scores_and_input_gradients_match", TRAINING], "bf16", "sm_80");
+}
+
+#[test]
+#[ignore = "fails: bf16 storage puts 44 of 2,048 weight gradients past 5e-2, as docs/cuda.md explains"]
+fn every_weight_gradient_matches_in_bf16() {
+    run_oracle(&[NETWORKS], "bf16", "sm_80");
 }

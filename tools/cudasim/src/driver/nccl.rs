@@ -69,7 +69,9 @@ impl Communicator {
             let sum: f32 = parts.iter().map(|part| f32::from_le_bytes(part.as_chunks().0[index])).sum();
             *out = (sum / divisor).to_le_bytes();
         }
-        lock()?.memory.store(to, &bytes)
+        let driver = lock()?;
+        driver.memory.store(to, &bytes)?;
+        driver.count("all_reduce", || format!("\"bytes\":{}", bytes.len()))
     }
 }
 

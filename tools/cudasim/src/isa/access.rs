@@ -1,11 +1,13 @@
-//! Loads, stores and `cp.async`.
+//! Loads and stores.
 
 use super::decoder::Address;
 use super::lanewise::vectorised;
 use super::{Class, Decoder, Op};
-use crate::error::{Result, bail, ensure};
+use crate::error::{Result, bail};
 use crate::machine::shared::Accessor;
-use crate::machine::{Machine, Mask, Row, Slot, bounded, check_alignment, lanes, per_lane, space_of, window};
+use crate::machine::{
+    ALL_LANES, Machine, Mask, Row, Slot, bounded, check_alignment, lanes, per_lane, space_of, window,
+};
 use crate::ptx::{Space, Type};
 
 /// Cache hints and orderings, which change no value here.
@@ -53,6 +55,7 @@ macro_rules! sized {
         }
     };
 }
+pub(super) use sized;
 
 /// Splits a generic access by space. Each part has its lanes, and addresses within its space.
 #[inline(always)]
@@ -91,14 +94,14 @@ fn read_lane<const SIZE: usize>(
     space: Space,
     lane: usize,
     address: u64,
-) -> Result<[u8; SIZE]> {
+    bytes: &mut [u8; SIZE],
+) -> Result {
     check_alignment(address, SIZE)?;
-    let mut bytes = [0; SIZE];
     match space {
         Space::Shared => {
-            bytes = machine.shared.load(address, Accessor::thread(machine.warp.first_thread + lane))?
+            machine.shared.load(address, Accessor::thread(machine.warp.first_thread + lane), bytes)?
         }
-        Space::Global | Space::Generic => machine.global.load(address, &mut bytes)?,
+        Space::Global | Space::Generic => machine.global.load(address, bytes)?,
         Space::Param => {
             let range = bounded("parameter", address, SIZE, machine.parameters.len())?;
             bytes.copy_from_slice(&machine.parameters[range]);
@@ -112,7 +115,27 @@ fn read_lane<const SIZE: usize>(
             }
         }
     }
-    Ok(bytes)
+    Ok(())
+}
+
+/// If lanes that agree in the bits `KEY` read the same shared address, reads each address once and says so.
+/// Tiled products read like this all the time.
+#[inline(always)]
+fn broadcast<const SIZE: usize, const KEY: usize>(
+    machine: &mut Machine,
+    addresses: &[u64; 32],
+    words: &mut Words,
+) -> Result<bool> {
+    if (0..32).fold(0, |bits, lane| bits | (addresses[lane] ^ addresses[lane & KEY])) != 0 {
+        return Ok(false);
+    }
+    let (mut bytes, by) = ([[0; SIZE]; 32], Accessor::whole_warp(machine.warp.first_thread));
+    for lane in (0..32).filter(|lane| lane & KEY == *lane) {
+        check_alignment(addresses[lane], SIZE)?;
+        machine.shared.load(addresses[lane], by, &mut bytes[lane])?;
+    }
+    (0..SIZE.div_ceil(4)).for_each(|index| words[index] = per_lane(|lane| word(&bytes[lane & KEY], index)));
+    Ok(true)
 }
 
 #[inline(always)]
@@ -179,9 +202,16 @@ fn load_op<const SIZE: usize>(ty: Type, dests: Vec<Slot>, address: Address, spac
             let addresses = address.of(&machine.warp.registers);
             // A parameter is nearly always the same for every lane, and is then read once.
             if space == Space::Param && addresses.iter().fold(0, |bits, a| bits | (a ^ addresses[0])) == 0 {
-                let bytes = read_lane::<SIZE>(machine, space, 0, addresses[0])?;
+                let mut bytes = [0; SIZE];
+                read_lane(machine, space, 0, addresses[0], &mut bytes)?;
                 (0..SIZE.div_ceil(4)).for_each(|index| words[index] = [word(&bytes, index); 32]);
+            } else if (SIZE, space, mask) == (16, Space::Shared, ALL_LANES)
+                && (broadcast::<SIZE, 0b00011>(machine, &addresses, &mut words)?
+                    || broadcast::<SIZE, 0b11100>(machine, &addresses, &mut words)?)
+            {
+                count(machine, space, &addresses, mask, SIZE, false);
             } else {
+                let mut bytes = [[0; SIZE]; 32];
                 for_each_space(
                     space,
                     addresses,
@@ -189,13 +219,14 @@ fn load_op<const SIZE: usize>(ty: Type, dests: Vec<Slot>, address: Address, spac
                     #[inline(always)]
                     |space, addresses, mask| {
                         for lane in lanes(mask) {
-                            let bytes = read_lane::<SIZE>(machine, space, lane, addresses[lane])?;
-                            (0..SIZE.div_ceil(4)).for_each(|index| words[index][lane] = word(&bytes, index));
+                            read_lane(machine, space, lane, addresses[lane], &mut bytes[lane])?;
                         }
                         count(machine, space, addresses, mask, SIZE, false);
                         Ok(())
                     },
                 )?;
+                (0..SIZE.div_ceil(4))
+                    .for_each(|index| words[index] = per_lane(|lane| word(&bytes[lane], index)));
             }
             let registers = &mut machine.warp.registers;
             for (index, &dest) in dests.iter().enumerate() {
@@ -272,94 +303,4 @@ pub fn prefetch(d: &mut Decoder) -> Result<Op> {
     d.take_space();
     d.address(Space::Global, 1)?;
     Ok(Box::new(|_, _| Ok(())))
-}
-
-pub fn copy_async(d: &mut Decoder) -> Result<Op> {
-    d.require(&["async"])?;
-    d.needs(80)?;
-    let form = d.require(&["commit_group", "wait_group", "wait_all", "ca", "cg"])?;
-    if !matches!(form, "ca" | "cg") {
-        d.class = Class::Barrier;
-        let commits = form != "wait_group";
-        let keep = if commits { (form == "wait_all").then_some(0) } else { Some(d.immediate()? as u32) };
-        return Ok(Box::new(move |Machine { warp, shared, .. }, mask| {
-            if commits {
-                warp.copies.commit(mask);
-            }
-            if let Some(keep) = keep {
-                warp.copies.wait(mask, keep, warp.first_thread, shared);
-            }
-            Ok(())
-        }));
-    }
-    d.class = Class::CpAsync;
-    d.require(&["shared", "shared::cta"])?;
-    d.require(&["global"])?;
-    d.ignore(&["L2::64B", "L2::128B", "L2::256B"]);
-    let size = match d.statement.operands.get(2) {
-        Some(crate::ptx::Operand::Literal(size)) => size.bits(Type::B32) as usize,
-        _ => bail!(InvalidPtx, "the size of a copy must be a constant"),
-    };
-    ensure!(
-        size == 16 || form == "ca" && matches!(size, 4 | 8),
-        InvalidPtx,
-        "`.{form}` cannot copy {size} bytes"
-    );
-    let (to, from) = (d.address(Space::Shared, size)?.0, d.address(Space::Global, size)?.0);
-    d.immediate()?;
-    let length = match d.peek() {
-        None => Length::Bytes(d.constant(size as u64).low),
-        Some(operand) if d.is_predicate(operand) => Length::NoneIf(d.predicate()?),
-        Some(_) => Length::Bytes(d.word()?),
-    };
-    Ok(sized!(size, copy_op(to, from, length)))
-}
-
-/// How much of a copy comes from its source. The rest is zeros.
-enum Length {
-    Bytes(u32),
-    NoneIf(super::Predicate),
-}
-
-fn copy_op<const SIZE: usize>(to: Address, from: Address, length: Length) -> Op {
-    vectorised(
-        #[inline(always)]
-        move |machine, mask| {
-            let registers = &machine.warp.registers;
-            let (to, from) = (to.of(registers), from.of(registers));
-            let lengths = match length {
-                Length::Bytes(row) => *registers.row(row),
-                Length::NoneIf(skip) => {
-                    let skipped = skip.holds(registers);
-                    per_lane(|lane| if skipped & 1 << lane == 0 { SIZE as u32 } else { 0 })
-                }
-            };
-            for lane in lanes(mask) {
-                let (mut bytes, length) = ([0; SIZE], lengths[lane] as usize);
-                if length == SIZE {
-                    bytes = read_lane(machine, Space::Global, lane, from[lane])?;
-                } else if length > 0 {
-                    ensure!(
-                        length < SIZE,
-                        LaunchFailed,
-                        "the source size {length} exceeds the copy's {SIZE} bytes"
-                    );
-                    check_alignment(from[lane], SIZE)?;
-                    machine.global.load(from[lane], &mut bytes[..length])?;
-                }
-                check_alignment(to[lane], SIZE)?;
-                machine.shared.store_async(
-                    to[lane],
-                    &bytes,
-                    Accessor::thread(machine.warp.first_thread + lane),
-                )?;
-            }
-            machine.warp.copies.issue(mask, per_lane(|lane| to[lane] as u32), SIZE);
-            if let Some(traffic) = &mut machine.traffic {
-                traffic.loads.request(&from, mask, |lane| lengths[lane] as usize);
-                traffic.shared_request(&to, mask, SIZE);
-            }
-            Ok(())
-        },
-    )
 }

@@ -194,7 +194,8 @@ pub fn load(d: &mut Decoder) -> Result<Action> {
                 let mut matrix = [0; 32];
                 for (group, &address) in matrix.chunks_exact_mut(4).zip(rows) {
                     check_alignment(address, 16)?;
-                    let bytes = machine.shared.load::<16>(address, by)?;
+                    let mut bytes = [0; 16];
+                    machine.shared.load(address, by, &mut bytes)?;
                     (0..4).for_each(|index| group[index] = word(&bytes, index));
                 }
                 let matrix = if transposes { transposed(&matrix) } else { matrix };

@@ -5,6 +5,7 @@ mod atomic;
 mod bits;
 mod compare;
 mod convert;
+mod copy;
 mod decoder;
 mod float;
 mod integer;
@@ -91,7 +92,7 @@ fn action(d: &mut Decoder) -> Result<Action> {
         "atom" | "red" => atomic::atomic(d),
         "ld" | "ldu" => access::load(d),
         "st" => access::store(d),
-        "cp" => access::copy_async(d),
+        "cp" => copy::copy_async(d),
         "prefetch" => access::prefetch(d),
         "mov" => convert::mov(d),
         "cvt" => convert::convert(d),

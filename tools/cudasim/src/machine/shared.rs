@@ -87,7 +87,7 @@ impl SharedMemory {
     }
 
     #[inline(always)]
-    pub fn load<const SIZE: usize>(&mut self, address: u64, by: Accessor) -> Result<[u8; SIZE]> {
+    pub fn load<const SIZE: usize>(&mut self, address: u64, by: Accessor, out: &mut [u8; SIZE]) -> Result {
         let range = bounded("shared", address, SIZE, self.bytes.len())?;
         // A constant count lets each case compile to a few vector instructions.
         match SIZE >> self.granule {
@@ -97,9 +97,8 @@ impl SharedMemory {
             8 => self.note_read::<8>(range.start, by),
             _ => self.note_read::<16>(range.start, by),
         }?;
-        let mut bytes = [0; SIZE];
-        bytes.copy_from_slice(&self.bytes[range]);
-        Ok(bytes)
+        out.copy_from_slice(&self.bytes[range]);
+        Ok(())
     }
 
     #[inline(always)]

@@ -100,7 +100,12 @@ fn shared_memory_races() {
                              st.shared.u32 [%r1+128], %r0; // here";
     let within_a_warp = "st.shared.u32 [%r1], %r0; xor.b32 %r3, %r1, 4; // fix: bar.warp.sync -1;
                          ld.shared.u32 %r2, [%r3]; // here";
-    for body in [read_after_write, write_after_read, within_a_warp] {
+    let broadcast = "st.shared.u32 [%r1], %r0; and.b32 %r3, %r1, -16; // fix: bar.warp.sync -1;
+                     ld.shared.v4.u32 {%r4, %r5, %r6, %r7}, [%r3]; // here";
+    let after_broadcast = "st.shared.u32 [%r1], %r0; and.b32 %r3, %r1, -16; bar.sync 0;
+                           ld.shared.v4.u32 {%r4, %r5, %r6, %r7}, [%r3]; // fix: bar.warp.sync -1;
+                           st.shared.u32 [%r1], 0; // here";
+    for body in [read_after_write, write_after_read, within_a_warp, broadcast, after_broadcast] {
         assert_needs_fix("race", body);
     }
     // The second warp's first store meets the first warp's second.
