@@ -83,9 +83,8 @@ def check(harness: Harness, folder: Path) -> None:
         path, ours = folder / f"{name}.pth", folder / f"{name}.safetensors"
         torch.save(contents, path, _use_new_zipfile_serialization=is_zip, pickle_protocol=protocol)
         harness.engine("import", path, "--config", CONFIG, "--out", ours)
-        for part, back, before in zip(
-            ("weights", "average", "first moment", "second moment", "steps"), flat(exported(ours)), flat(state)
-        ):
+        parts = ("weights", "average", "first moment", "second moment", "steps")
+        for part, back, before in zip(parts, flat(exported(ours)), flat(state), strict=True):
             harness.compare(f"{name}: {part} in and out", back, before, 0)
         if harness.writes_fixtures and protocol == 2:
             shutil.copy(path, CONFIG.parent)

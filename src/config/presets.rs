@@ -149,7 +149,7 @@ fn small() -> Config {
     let mut config = quick();
     let Config { training, model, optim, classifier, .. } = &mut config;
     (model.nf, model.ch_mult) = (32, vec![1, 2, 2]);
-    (training.n_iters, training.max_minutes, training.snapshot_freq) = (20_000, 0.0, 10_000);
+    (training.n_iters, training.max_minutes, training.snapshot_freq) = (28_000, 0.0, 10_000);
     (optim.lr, optim.warmup, optim.decay_steps) = (2e-3, 300, training.n_iters);
     classifier.blocks_per_group = 2;
     config

@@ -5,6 +5,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::report;
+
 const MAX_BYTES: u64 = 1 << 20;
 
 /// Reads UTF-8, UTF-16 or Latin-1, with or without a byte-order mark, and ends every line with `\n`.
@@ -13,7 +15,7 @@ pub fn read_text(path: &Path) -> Result<String> {
         let mut bytes = Vec::new();
         std::fs::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= MAX_BYTES, "it is over the limit of 1 MiB for a text file");
-        let text = decode(&bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+        let text = decode(&bytes, path)?.replace("\r\n", "\n").replace('\r', "\n");
         let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\u{1a}']);
         ensure!(!text.contains('\0'), "it is not a text file");
         ensure!(!text.trim().is_empty(), "it is empty");
@@ -22,13 +24,15 @@ pub fn read_text(path: &Path) -> Result<String> {
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+fn decode(bytes: &[u8], path: &Path) -> Result<String> {
     let unit: fn([u8; 2]) -> u16 = match bytes {
         [0xFF, 0xFE, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
         [0xFE, 0xFF, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
         _ => {
-            return Ok(String::from_utf8(bytes.to_vec())
-                .unwrap_or_else(|_| bytes.iter().copied().map(char::from).collect()));
+            return Ok(String::from_utf8(bytes.to_vec()).unwrap_or_else(|_| {
+                report::warn(format!("{} is not UTF-8 or UTF-16, so it is read as Latin-1", path.display()));
+                bytes.iter().copied().map(char::from).collect()
+            }));
         }
     };
     let (pairs, rest) = bytes.as_chunks();

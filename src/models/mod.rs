@@ -11,7 +11,7 @@ mod weights;
 
 pub use bundled::bundled_checkpoint;
 pub use classifier::Classifier;
-pub use conditioning::{Conditioner, Conditioning};
+pub use conditioning::Conditioner;
 pub use inception::{Inception, InceptionProgram};
 pub use resnet::WideResNet;
 pub use score::Model;

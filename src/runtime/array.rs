@@ -17,10 +17,6 @@ pub struct Buffer {
 }
 
 impl Buffer {
-    pub fn elements(&self) -> usize {
-        self.elements
-    }
-
     pub fn bytes(&self) -> u64 {
         (self.elements as u64).saturating_mul(4)
     }

@@ -3,7 +3,6 @@
 //! All work on one backend is one ordered queue: uploads, replays and downloads take effect in call order.
 
 use std::any::Any;
-use std::ptr::NonNull;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -50,7 +49,8 @@ pub trait Memory: Any + Send + Sync {
     fn download(&self, offset: usize, values: &mut [f32]) -> Result<()>;
 
     /// The address of the allocation, if it is ordinary host memory and replays finish before they return.
-    fn host_address(&self) -> Option<NonNull<f32>> {
+    #[cfg(feature = "mpi")]
+    fn host_address(&self) -> Option<std::ptr::NonNull<f32>> {
         None
     }
 }

@@ -1,7 +1,6 @@
 //! Host memory, and the unchecked views through which tasks share it.
 
 use std::ops::Range;
-use std::ptr::NonNull;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
@@ -62,8 +61,9 @@ impl Memory for Allocation {
         Ok(())
     }
 
-    fn host_address(&self) -> Option<NonNull<f32>> {
-        NonNull::new(self.span().start)
+    #[cfg(feature = "mpi")]
+    fn host_address(&self) -> Option<std::ptr::NonNull<f32>> {
+        std::ptr::NonNull::new(self.span().start)
     }
 }
 

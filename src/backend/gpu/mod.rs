@@ -13,7 +13,7 @@ mod schedule;
 mod spatial;
 mod training;
 
-pub use launch::{Argument, Builder, Grid, Launch, THREADS};
+pub use launch::{Builder, Grid, Launch, THREADS};
 pub use schedule::{Home, Schedule};
 
 use crate::runtime::op::{Attention, AttentionGrad, Conv, ConvInputGrad, ConvWeightGrad};
