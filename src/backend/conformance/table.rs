@@ -37,6 +37,10 @@ fn conv_cases() -> Vec<Case> {
         ConvShapes::padded([2, 9, 13, 24], 40, 2, [0, 0]),
         ConvShapes::padded([3, 9, 9, 3], 16, 2, [0, 0]),
         ConvShapes::padded([2, 8, 7, 12], 20, 2, [1, 1]),
+        // Past a thousand pixels, where the processor packs weights once for all tasks.
+        ConvShapes::same([2, 23, 24, 12], [1, 1], 68),
+        ConvShapes::padded([1, 67, 66, 3], 4, 2, [0, 1]),
+        ConvShapes::same([1, 32, 32, 516], [1, 1], 4),
     ];
     let mut cases = Vec::new();
     for (index, shapes) in shapes.into_iter().enumerate() {

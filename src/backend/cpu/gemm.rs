@@ -3,6 +3,8 @@
 //! A tile is up to 8 rows by up to 4 vectors. The left factor is broadcast from where it lies, at any
 //! strides, so only the right one is packed, into panels of [`Simd::PANEL`] columns. It is bound by FMA rate.
 
+use std::ops::Range;
+
 use super::program::pieces;
 use super::simd::{MAX_LANES, Simd, prefetch, transpose, vectors};
 
@@ -52,6 +54,30 @@ pub struct Product {
     pub accumulate: bool,
 }
 
+/// Memory that is needed next, most urgent first. Each tile of a product prefetches a stretch of it.
+#[derive(Default)]
+pub struct Upcoming([(*const f32, usize); 4]);
+
+impl Upcoming {
+    /// From each region's start and length in floats. The first place is left for the next panel.
+    #[inline(always)]
+    pub fn of<const N: usize>(regions: [(*mut f32, usize); N]) -> Self {
+        let mut upcoming = Self::default();
+        for (place, (start, floats)) in upcoming.0[1..].iter_mut().zip(regions) {
+            *place = (start, floats);
+        }
+        upcoming
+    }
+
+    #[inline(always)]
+    fn take(&mut self, floats: usize) -> Option<*const f32> {
+        let region = self.0.iter_mut().find(|region| region.1 > 0)?;
+        let start = region.0;
+        *region = (start.wrapping_add(floats), region.1.saturating_sub(floats));
+        Some(start)
+    }
+}
+
 /// # Safety
 /// As for [`panel`], with `R` rows from `row` on and `V` vectors.
 #[inline(never)]
@@ -64,6 +90,9 @@ unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize,
             let mut sums = [[S::zero(); V]; R];
             let (mut a, mut b) = (p.a.at(row, 0), p.b.start);
             let (a_row, a_step, b_step) = (p.a.row_stride, p.a.column_stride, p.b.row_stride);
+            if p.accumulate {
+                (0..R * V).for_each(|index| prefetch(c.at(index / V, index % V * S::LANES)));
+            }
             for _ in 0..p.depth {
                 let mut right = [S::zero(); V];
                 for (v, right) in right.iter_mut().enumerate() {
@@ -90,19 +119,20 @@ unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize,
     );
 }
 
-/// A product of at most [`Simd::PANEL`] columns. Memory from `upcoming` on is prefetched as it goes.
+/// A product of at most [`Simd::PANEL`] columns.
 ///
 /// # Safety
 /// The matrices are valid at the product's sizes, and nothing else touches `c`. The rows of `b` are dense, and
 /// readable up to a whole number of vectors.
 #[inline(never)]
-pub unsafe fn panel<S: Simd>(p: &Product, upcoming: *const f32) {
+pub unsafe fn panel<S: Simd>(p: &Product, upcoming: &mut Upcoming) {
     let count = p.columns.div_ceil(S::LANES);
     let most_rows = if count == S::TILE_VECTORS { 6 } else { 8 };
-    let (mut row, mut upcoming) = (0, upcoming);
+    let mut row = 0;
     for tiles_left in (1..=p.rows.div_ceil(most_rows)).rev() {
         // Even heights, since a last tile of one row would run at a fraction of the rate.
         let rows = (p.rows - row).div_ceil(tiles_left);
+        let upcoming = upcoming.take(p.depth * S::LANES).unwrap_or(p.b.start);
         macro_rules! by_height {
             ($vectors:literal: $($rows:literal)*) => {
                 match rows {
@@ -120,7 +150,6 @@ pub unsafe fn panel<S: Simd>(p: &Product, upcoming: *const f32) {
             _ => unreachable!("no panel is this wide"),
         }
         row += rows;
-        upcoming = upcoming.wrapping_add(p.depth * S::LANES);
     }
 }
 
@@ -166,25 +195,42 @@ pub const fn scratch_floats<S: Simd>() -> usize {
     DEPTH * S::PANEL
 }
 
+impl Product {
+    /// The part for one stretch of the depth and of the columns.
+    #[inline(always)]
+    fn part(&self, depth: &Range<usize>, columns: &Range<usize>) -> Self {
+        Self {
+            a: self.a.from(0, depth.start),
+            b: self.b.from(depth.start, columns.start),
+            c: self.c.from(0, columns.start),
+            rows: self.rows,
+            depth: depth.len(),
+            columns: columns.len(),
+            accumulate: self.accumulate || depth.start > 0,
+        }
+    }
+}
+
 /// A product of any size.
 ///
 /// # Safety
 /// The matrices are valid at the product's sizes, and `b` has dense rows or columns. Nothing else touches `c`
 /// or the [`scratch_floats`] at `scratch`.
-#[inline(never)]
+#[inline(always)]
 pub unsafe fn multiply<S: Simd>(p: &Product, scratch: *mut f32) {
+    // SAFETY: the caller's promise.
+    unsafe { multiply_before::<S>(p, scratch, &mut Upcoming::of([(p.c.start, p.rows * p.c.row_stride)])) }
+}
+
+/// [`multiply`], for a caller that knows what it needs next.
+///
+/// # Safety
+/// As for [`multiply`].
+#[inline(never)]
+pub unsafe fn multiply_before<S: Simd>(p: &Product, scratch: *mut f32, upcoming: &mut Upcoming) {
     for depth in pieces(0..p.depth, DEPTH) {
         for columns in pieces(0..p.columns, S::PANEL) {
-            let mut part = Product {
-                a: p.a.from(0, depth.start),
-                b: p.b.from(depth.start, columns.start),
-                c: p.c.from(0, columns.start),
-                rows: p.rows,
-                depth: depth.len(),
-                columns: columns.len(),
-                accumulate: p.accumulate || depth.start > 0,
-            };
-            let width = columns.len().next_multiple_of(S::LANES);
+            let (mut part, width) = (p.part(&depth, &columns), columns.len().next_multiple_of(S::LANES));
             let usable_as_it_lies = p.b.column_stride == 1 && width == columns.len();
             // SAFETY: `part` lies within the caller's matrices, and a packed panel fits the scratch.
             unsafe {
@@ -192,8 +238,45 @@ pub unsafe fn multiply<S: Simd>(p: &Product, scratch: *mut f32) {
                     pack::<S>(part.b, part.depth, part.columns, Matrix::rows(scratch, width));
                     part.b = Matrix::rows(scratch, width);
                 }
-                panel::<S>(&part, part.c.start);
+                panel::<S>(&part, upcoming);
             }
+        }
+    }
+}
+
+/// The stride of rows that [`multiply_packed`] copies. Longer rows would crowd a few of the cache's sets.
+const COPY_STRIDE: usize = DEPTH + MAX_LANES;
+
+/// The scratch that [`multiply_packed`] needs.
+pub fn packed_scratch_floats(rows: usize, depth: usize) -> usize {
+    if depth > DEPTH { rows * COPY_STRIDE } else { 0 }
+}
+
+/// A product whose `b` is the first of its packed panels, which lie `panel_stride` apart.
+///
+/// # Safety
+/// As for [`multiply`], with dense rows in `a`, and [`packed_scratch_floats`] at `scratch`.
+#[inline(never)]
+pub unsafe fn multiply_packed<S: Simd>(
+    p: &Product,
+    panel_stride: usize,
+    scratch: *mut f32,
+    upcoming: &mut Upcoming,
+) {
+    for depth in pieces(0..p.depth, DEPTH) {
+        let mut a = p.a.from(0, depth.start);
+        if p.depth > DEPTH {
+            // SAFETY: the caller's promise.
+            unsafe { pack::<S>(a, p.rows, depth.len(), Matrix::rows(scratch, COPY_STRIDE)) };
+            a = Matrix::rows(scratch, COPY_STRIDE);
+        }
+        for (index, columns) in pieces(0..p.columns, S::PANEL).enumerate() {
+            let b = p.b.from(depth.start, index * panel_stride);
+            let next =
+                if columns.end < p.columns { b.at(0, panel_stride) } else { p.b.at(depth.end % p.depth, 0) };
+            upcoming.0[0] = (next, depth.len() * b.row_stride);
+            // SAFETY: the part lies within the caller's matrices.
+            unsafe { panel::<S>(&Product { a, b, ..p.part(&depth, &columns) }, upcoming) };
         }
     }
 }

@@ -7,7 +7,6 @@
 mod attention;
 mod conv;
 mod gemm;
-
 mod memory;
 mod norm;
 mod pointwise;

@@ -2,7 +2,7 @@
 
 use super::memory::Span;
 use super::program::{Builder, stretch};
-use super::simd::{Simd, vectors};
+use super::simd::{MAX_LANES, Simd, vectors};
 use crate::runtime::Tensor;
 use crate::runtime::op::{Activate, ActivateGrad, Activation, Add, Blend, Combine, Dropout, Fill};
 use crate::runtime::philox::{KEY_STEPS, Key, MULTIPLIERS, ROUNDS};
@@ -51,45 +51,55 @@ pub fn dropout_factors<S: Simd>(
     factors: &mut [f32],
 ) {
     const BLOCKS: usize = 16;
-    const LOW: u64 = 0xFFFF_FFFF;
     let (gain, threshold) = (dropout.gain(), dropout.threshold as u16);
-    let fixed = [key.first_image.wrapping_add(image as u32), key.step, dropout.noise.purpose];
     S::vectorize(
         #[inline(always)]
         || {
             for (index, factors) in factors.as_chunks_mut::<{ 8 * BLOCKS }>().0.iter_mut().enumerate() {
-                let mut halves = [[0_u64; 2]; BLOCKS];
-                // Philox in 64-bit lanes, where the compiler finds the widening multiply.
-                for (block, halves) in halves.iter_mut().enumerate() {
-                    let mut words = [
-                        (first / 8 + index * BLOCKS + block) as u64,
-                        fixed[0].into(),
-                        fixed[1].into(),
-                        fixed[2].into(),
-                    ];
-                    let mut seed = [key.seed as u32, (key.seed >> 32) as u32];
-                    for _ in 0..ROUNDS {
-                        let low = u64::from(MULTIPLIERS[0]) * (words[0] & LOW);
-                        let high = u64::from(MULTIPLIERS[1]) * (words[2] & LOW);
-                        words = [
-                            high >> 32 ^ words[1] ^ u64::from(seed[0]),
-                            high,
-                            low >> 32 ^ words[3] ^ u64::from(seed[1]),
-                            low,
-                        ];
-                        seed = [seed[0].wrapping_add(KEY_STEPS[0]), seed[1].wrapping_add(KEY_STEPS[1])];
+                let mut words = [0.0_f32; 4 * BLOCKS];
+                for block in vectors::<S>(BLOCKS) {
+                    let [a, b, c, d] = random_blocks::<S>(
+                        key,
+                        dropout.noise.purpose,
+                        image,
+                        first / 8 + index * BLOCKS + block,
+                    );
+                    for (half, (even, odd)) in a.interleave(c).into_iter().zip(b.interleave(d)).enumerate() {
+                        let [low, high] = even.interleave(odd);
+                        low.write(&mut words, 4 * block + 2 * half * S::LANES);
+                        high.write(&mut words, 4 * block + (2 * half + 1) * S::LANES);
                     }
-                    *halves = [
-                        (words[0] & LOW | words[1] << 32).to_le(),
-                        (words[2] & LOW | words[3] << 32).to_le(),
-                    ];
                 }
-                for (factor, &half) in factors.iter_mut().zip(bytemuck::cast_slice::<_, u16>(&halves)) {
+                let words = words.map(|word| word.to_bits().to_le());
+                for (factor, &half) in factors.iter_mut().zip(bytemuck::cast_slice::<_, u16>(&words)) {
                     *factor = if u16::from_le(half) >= threshold { gain } else { 0.0 };
                 }
             }
         },
     );
+}
+
+/// [`Key::bits`] for a block in each lane, from block `first` on.
+#[inline(always)]
+fn random_blocks<S: Simd>(key: Key, purpose: u32, image: usize, first: usize) -> [S; 4] {
+    let mut indices = [0.0; MAX_LANES];
+    for (lane, index) in indices.iter_mut().enumerate() {
+        *index = f32::from_bits((first as u32).wrapping_add(lane as u32));
+    }
+    let (image, mut seed) =
+        (key.first_image.wrapping_add(image as u32), [key.seed as u32, (key.seed >> 32) as u32]);
+    let mut words = [S::read(&indices, 0), S::of_bits(image), S::of_bits(key.step), S::of_bits(purpose)];
+    for _ in 0..ROUNDS {
+        let (low, high) = (words[0].multiply_bits(MULTIPLIERS[0]), words[2].multiply_bits(MULTIPLIERS[1]));
+        words = [
+            high[0].xor(words[1]).xor(S::of_bits(seed[0])),
+            high[1],
+            low[0].xor(words[3]).xor(S::of_bits(seed[1])),
+            low[1],
+        ];
+        seed = [seed[0].wrapping_add(KEY_STEPS[0]), seed[1].wrapping_add(KEY_STEPS[1])];
+    }
+    words
 }
 
 /// `y = function(inputs)`. An input with one image serves all, and an input may be `y` itself.

@@ -143,7 +143,7 @@ impl WeightGradient {
     /// Enough parts to keep many threads busy, when the weights alone make only `blocks` tasks.
     fn parts(&self, blocks: usize) -> usize {
         let pixels = self.geometry.output.n * self.geometry.output.pixels();
-        let parts = (pixels / 1536).clamp(1, 16_usize.div_ceil(blocks));
+        let parts = (pixels / 768).clamp(1, 16_usize.div_ceil(blocks));
         1 << parts.ilog2()
     }
 }
@@ -177,15 +177,16 @@ pub fn add_copies<S: Simd>(
 }
 
 pub fn variants(op: &Op) -> Vec<&'static str> {
+    const ALL: [&str; 3] = [DIRECT, winograd::BY_TILES, winograd::BY_CHANNELS];
     let allows =
         |weight: Shape, window| Geometry::new(weight, weight, weight, window, false).allows_winograd();
     match op {
         Op::Conv(Conv { weight, window, .. }) | Op::ConvInputGrad(ConvInputGrad { weight, window, .. })
             if allows(weight.shape, *window) =>
         {
-            vec![DIRECT, winograd::BY_TILES, winograd::BY_CHANNELS]
+            ALL.into()
         }
-        Op::ConvWeightGrad(op) if allows(op.dweight.shape, op.window) => vec![DIRECT, winograd::BY_CHANNELS],
+        Op::ConvWeightGrad(op) if allows(op.dweight.shape, op.window) => ALL.into(),
         _ => Vec::new(),
     }
 }

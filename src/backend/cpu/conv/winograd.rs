@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::transforms::{self, PLANES, Planes};
 use super::{Convolution, WeightGradient, add_copies};
-use crate::backend::cpu::gemm::{self, Product};
+use crate::backend::cpu::gemm::{self, Product, Upcoming};
 use crate::backend::cpu::program::{Builder, pieces, stretch};
 use crate::backend::cpu::simd::Simd;
 
@@ -31,8 +31,12 @@ unsafe fn multiply<S: Simd>(
         let left = if transpose_a { a.plane(plane).transposed() } else { a.plane(plane) };
         let product =
             Product { a: left, b: b.plane(plane), c: c.plane(plane), rows, depth, columns, accumulate };
+        let (next_a, next_b) = (a.plane(plane + 1), b.plane(plane + 1));
+        let a_floats = next_a.row_stride * if transpose_a { depth } else { rows };
+        let mut upcoming =
+            Upcoming::of([(next_b.start, depth * next_b.row_stride), (next_a.start, a_floats)]);
         // SAFETY: the caller's promise.
-        unsafe { gemm::panel::<S>(&product, b.plane(plane + 1).start) };
+        unsafe { gemm::panel::<S>(&product, &mut upcoming) };
     }
 }
 
@@ -138,8 +142,80 @@ fn by_channels<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
     );
 }
 
-/// A task sums one block of the transformed gradient over its part of the tiles, then transforms it back.
 pub fn weight_grad<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient) {
+    let g = gradient.geometry;
+    if b.variant().map_or(g.input.c * g.output.c >= 64 * 64, |name| name == BY_CHANNELS) {
+        weight_grad_by_channels(b, gradient)
+    } else {
+        weight_grad_by_tiles(b, gradient)
+    }
+}
+
+/// In rounds of tiles that fit the last cache. A round transforms both factors once, and then each task adds
+/// its own block of the weights' gradient.
+fn weight_grad_by_channels<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient) {
+    const TILES_A_ROUND: usize = 128;
+    const TILES_A_TASK: usize = 16;
+    let WeightGradient { geometry: g, x, dy, dweight, scale, accumulate } = gradient;
+    let (inputs, outputs, depth) = (g.input.c, g.output.c, even_length(g.tiles(), TILES_A_ROUND, 1));
+    let column_blocks = outputs.div_ceil(S::PANEL);
+    let keeps_threads_busy = |height: &usize| inputs.div_ceil(*height) * column_blocks >= b.machine().threads;
+    let height = [64, 32].into_iter().find(keeps_threads_busy).unwrap_or(16);
+    let (row_blocks, floats) =
+        (inputs.div_ceil(height), [height, S::PANEL].map(|width| Planes::floats(depth, width)));
+    let (patches, grads) = (b.shared(row_blocks * floats[0]), b.shared(column_blocks * floats[1]));
+    let patches = move |block: usize| Planes::new(patches.at(block * floats[0]), depth, height);
+    let grads = move |block: usize| Planes::new(grads.at(block * floats[1]), depth, S::PANEL);
+    for round in pieces(0..g.tiles(), depth) {
+        let (first, count, blocks) = (round.start, round.len(), row_blocks + column_blocks);
+        // SAFETY: each task has its own tiles of one block of one factor.
+        b.step(count.div_ceil(TILES_A_TASK) * blocks, 0, move |task, _| unsafe {
+            let (rows, block) = (stretch(task / blocks, TILES_A_TASK, count), task % blocks);
+            let tiles = first + rows.start..first + rows.end;
+            match block.checked_sub(row_blocks) {
+                None => transforms::inputs::<S>(
+                    &g,
+                    x,
+                    tiles,
+                    stretch(block, height, inputs),
+                    patches(block).from(rows.start, 0),
+                ),
+                Some(block) => transforms::output_grads::<S>(
+                    &g,
+                    dy,
+                    tiles,
+                    stretch(block, S::PANEL, outputs),
+                    grads(block).from(rows.start, 0),
+                ),
+            }
+        });
+        // SAFETY: the step before wrote both factors. Each task has its own block of the gradient, and scratch for its sums.
+        b.step(row_blocks * column_blocks, Planes::floats(height, S::PANEL), move |task, scratch| unsafe {
+            let (row_block, column_block) = (task / column_blocks, task % column_blocks);
+            let (rows, columns) =
+                (stretch(row_block, height, inputs), stretch(column_block, S::PANEL, outputs));
+            let sums = Planes::new(scratch.at(0), height, S::PANEL);
+            multiply::<S>(
+                [patches(row_block), grads(column_block), sums],
+                [rows.len(), count, columns.len()],
+                true,
+                false,
+            );
+            let to = dweight.at(rows.start * outputs + columns.start);
+            transforms::weight_grads::<S>(
+                &g,
+                sums,
+                [rows.len(), columns.len()],
+                to,
+                scale,
+                accumulate || first > 0,
+            );
+        });
+    }
+}
+
+/// A task sums one block of the transformed gradient over its part of the tiles, then transforms it back.
+fn weight_grad_by_tiles<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient) {
     const COLUMNS: usize = 64;
     let WeightGradient { geometry: g, x, dy, .. } = gradient;
     let (inputs, outputs, tiles, size) = (g.input.c, g.output.c, g.tiles(), gradient.elements());

@@ -68,12 +68,22 @@ pub trait Simd:
     /// Moves each lane's low bits into its exponent.
     fn shift_into_exponent(self) -> Self;
 
+    /// The high and low words of each lane's bits times `factor`, as whole numbers.
+    fn multiply_bits(self, factor: u32) -> [Self; 2];
+
+    fn xor(self, other: Self) -> Self;
+
     /// `[a0, b0, a1, b1, ..]`, over two vectors.
     fn interleave(self, other: Self) -> [Self; 2];
 
     #[inline(always)]
     fn zero() -> Self {
         Self::splat(0.0)
+    }
+
+    #[inline(always)]
+    fn of_bits(bits: u32) -> Self {
+        Self::splat(f32::from_bits(bits))
     }
 
     #[inline(always)]

@@ -99,6 +99,17 @@ impl<const N: usize> Simd for Portable<N> {
     }
 
     #[inline(always)]
+    fn multiply_bits(self, factor: u32) -> [Self; 2] {
+        let products = self.0.map(|lane| u64::from(lane.to_bits()) * u64::from(factor));
+        [32, 0].map(|shift| Self(products.map(|product| f32::from_bits((product >> shift) as u32))))
+    }
+
+    #[inline(always)]
+    fn xor(self, other: Self) -> Self {
+        self.zip(other, |a, b| f32::from_bits(a.to_bits() ^ b.to_bits()))
+    }
+
+    #[inline(always)]
     fn interleave(self, other: Self) -> [Self; 2] {
         let half =
             |start: usize| Self(std::array::from_fn(|lane| [self, other][lane % 2].0[start + lane / 2]));

@@ -88,6 +88,14 @@ impl Simd for Avx2 {
         fn shift_into_exponent(self) -> Self {
             Self(_mm256_castsi256_ps(_mm256_slli_epi32::<23>(_mm256_castps_si256(self.0))))
         }
+        fn multiply_bits(self, factor: u32) -> [Self; 2] {
+            let (bits, factor) = (_mm256_castps_si256(self.0), _mm256_set1_epi32(factor as i32));
+            let (even, odd) = (_mm256_mul_epu32(bits, factor), _mm256_mul_epu32(_mm256_srli_epi64::<32>(bits), factor));
+            let high = _mm256_blend_epi32::<0xAA>(_mm256_srli_epi64::<32>(even), odd);
+            let low = _mm256_blend_epi32::<0xAA>(even, _mm256_slli_epi64::<32>(odd));
+            [Self(_mm256_castsi256_ps(high)), Self(_mm256_castsi256_ps(low))]
+        }
+        fn xor(self, other: Self) -> Self { Self(_mm256_xor_ps(self.0, other.0)) }
         fn interleave(self, other: Self) -> [Self; 2] {
             let (low, high) = (_mm256_unpacklo_ps(self.0, other.0), _mm256_unpackhi_ps(self.0, other.0));
             [Self(_mm256_permute2f128_ps::<0x20>(low, high)), Self(_mm256_permute2f128_ps::<0x31>(low, high))]
@@ -126,6 +134,16 @@ impl Simd for Avx512 {
         }
         fn shift_into_exponent(self) -> Self {
             Self(_mm512_castsi512_ps(_mm512_slli_epi32::<23>(_mm512_castps_si512(self.0))))
+        }
+        fn multiply_bits(self, factor: u32) -> [Self; 2] {
+            let (bits, factor) = (_mm512_castps_si512(self.0), _mm512_set1_epi32(factor as i32));
+            let (even, odd) = (_mm512_mul_epu32(bits, factor), _mm512_mul_epu32(_mm512_srli_epi64::<32>(bits), factor));
+            let high = _mm512_mask_shuffle_epi32::<0xF5>(odd, 0x5555, even);
+            let low = _mm512_mask_shuffle_epi32::<0xA0>(even, 0xAAAA, odd);
+            [Self(_mm512_castsi512_ps(high)), Self(_mm512_castsi512_ps(low))]
+        }
+        fn xor(self, other: Self) -> Self {
+            Self(_mm512_castsi512_ps(_mm512_xor_si512(_mm512_castps_si512(self.0), _mm512_castps_si512(other.0))))
         }
         fn interleave(self, other: Self) -> [Self; 2] {
             let low = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
