@@ -22,6 +22,10 @@ pub fn configure(verbose: bool, muted: bool) {
 
 /// A closed pipe must not end the work, so a failure to print is ignored.
 pub fn print(line: &str) {
+    if cfg!(test) {
+        // Only this macro's output is captured by the test harness.
+        return eprintln!("{line}");
+    }
     BARS.suspend(|| drop(writeln!(std::io::stderr(), "{line}")));
 }
 

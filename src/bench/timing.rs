@@ -80,7 +80,7 @@ pub fn by_signature(ops: &[Op], seconds: &[f64]) -> Vec<Timing> {
 }
 
 pub fn time_case(case: &Case, device: &Device) -> Result<Timing> {
-    let recorded = case.record(device)?;
+    let recorded = case.record_aligned(device)?;
     let seconds =
         op_seconds(&mut device.compile(&recorded.plan)?, Duration::from_millis(200))?[recorded.subject];
     Ok(Timing {
@@ -102,7 +102,7 @@ pub fn kernel_benchmarks(
             let (executable, subject) = match &mut compiled {
                 Some(compiled) => compiled,
                 None => compiled.insert(
-                    case.record(&device)
+                    case.record_aligned(&device)
                         .and_then(|recorded| Ok((device.compile(&recorded.plan)?, recorded.subject)))?,
                 ),
             };

@@ -52,6 +52,13 @@ impl Transport for Mpi {
     }
 }
 
+/// `MPI_IN_PLACE`, a macro that the bindings lack. It is -1 in MPICH's family, whose handles are `int`s, and 1
+/// in Open MPI's and the standard ABI, whose handles are pointers.
+const IN_PLACE: *const std::ffi::c_void = {
+    assert!(usize::BITS == 64, "the two families of MPI are told apart only on 64-bit machines");
+    std::ptr::without_provenance(if size_of::<ffi::MPI_Comm>() == 4 { usize::MAX } else { 1 })
+};
+
 /// Non-blocking all-reduces: in place in host memory, and through a host copy for any other.
 #[derive(Default)]
 struct Sums {
@@ -77,7 +84,7 @@ impl Reducer for Sums {
         // until `finish` has waited for the request.
         let status = unsafe {
             ffi::MPI_Iallreduce(
-                ffi::RSMPI_IN_PLACE,
+                IN_PLACE,
                 address.cast(),
                 count,
                 ffi::RSMPI_FLOAT,

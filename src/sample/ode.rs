@@ -128,7 +128,10 @@ impl<'a> Flow<'a> {
             weighted(&ERRORS, image)
                 / (self.settings.atol + self.settings.rtol * before.abs().max(log_density[image].abs()))
         });
-        let error = totals.root_mean_square(NORMS, scaled);
+        // Encoding magnifies an error by about 1 / σ. In a likelihood, the density's error keeps those steps short.
+        let is_encoding = h > 0.0 && self.probe.is_none();
+        let strictness = if is_encoding { (0.1 / self.step.sde.std(t)).clamp(1.0, 100.0) } else { 1.0 };
+        let error = strictness * totals.root_mean_square(NORMS, scaled);
         Ok(Attempt {
             x,
             slope: slopes.swap_remove(6),

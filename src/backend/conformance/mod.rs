@@ -74,6 +74,13 @@ impl Case {
         self.record_rounded(device, device.info().precision)
     }
 
+    /// As [`record`](Self::record), with tensors aligned as in a real plan.
+    pub fn record_aligned(&self, device: &Device) -> Result<Recorded> {
+        let mut setup = Setup::new(device, device.info().precision.activation_dtype()).aligned();
+        (self.record)(&mut setup);
+        setup.finish()
+    }
+
     /// Checks the device's own choice of kernel, and then each variant that it offers.
     pub fn check(&self, device: &Device) -> Result<Vec<Outcome>> {
         let precision = device.info().precision;

@@ -7,10 +7,13 @@ use rand_pcg::rand_core::Rng;
 use super::Recorded;
 use crate::runtime::op::{Cast, Noise};
 use crate::runtime::philox::{self, Key};
-use crate::runtime::{Array, Device, Dtype, Graph, Op, Shape, Tensor};
+use crate::runtime::{Array, Device, Dtype, Graph, Op, Shape, Tensor, memory};
 
 /// Elements on either side of every tensor. They catch stray accesses, and kernels that ignore offsets.
+/// They also leave tensors as badly aligned as an op must allow.
 const MARGIN: usize = 12;
+/// The margin of cases that are timed, which keeps the alignment that a plan gives.
+const ALIGNED_MARGIN: usize = memory::ALIGNMENT as usize / 4;
 /// What margins and unwritten outputs hold.
 const POISON: f32 = 12288.0;
 
@@ -49,6 +52,7 @@ pub fn error(actual: &[f32], expected: &[f32]) -> f64 {
 pub struct Setup {
     graph: Graph,
     rounding: Dtype,
+    margin: usize,
     random: Pcg32,
     inputs: Vec<Output>,
     outputs: Vec<Output>,
@@ -62,12 +66,18 @@ impl Setup {
         Self {
             graph: Graph::new(device),
             rounding,
+            margin: MARGIN,
             random: Pcg32::new(0x5C0E, 1),
             inputs: Vec::new(),
             outputs: Vec::new(),
             widenings: Vec::new(),
             subject: None,
         }
+    }
+
+    /// For timing and counting. The outputs are then not for [`error`].
+    pub fn aligned(self) -> Self {
+        Self { margin: ALIGNED_MARGIN, ..self }
     }
 
     /// Values uniform on `centre ± spread`.
@@ -169,9 +179,10 @@ impl Setup {
     }
 
     fn padded(&mut self, shape: Shape, values: &[f32]) -> (Tensor, Output) {
-        let initial = [&[POISON; MARGIN], values, &[POISON; MARGIN]].concat();
+        let margin = vec![POISON; self.margin];
+        let initial = [&margin, values, &margin].concat();
         let padded = Array::zeros(self.graph.device(), Shape::vector(initial.len()));
-        (self.graph.bind(&padded.slice(MARGIN, shape)), Output { padded, initial })
+        (self.graph.bind(&padded.slice(self.margin, shape)), Output { padded, initial })
     }
 }
 

@@ -43,10 +43,10 @@ fn no_tile_has_bank_conflicts_in_its_main_loop_or_wastes_sectors() {
         assert_eq!(cases.len(), 3);
         for device in [Precision::Tf32, Precision::Bf16].map(|precision| open(precision).unwrap()) {
             for case in &cases {
-                let op = case.record(&device).unwrap().op().clone();
+                let op = case.record_aligned(&device).unwrap().op().clone();
                 for variant in device.backend().variants(&op) {
                     let device = device.with_tuning(Tuning::from([(op.signature(), variant.to_owned())]));
-                    device.compile(&case.record(&device).unwrap().plan).unwrap().run().unwrap();
+                    device.compile(&case.record_aligned(&device).unwrap().plan).unwrap().run().unwrap();
                     let mut products = events();
                     products.retain(|event| event["main_loop"].is_object());
                     assert_eq!(products.len(), 1);
@@ -67,7 +67,7 @@ fn memory_bound_ops_request_little_more_than_their_operands() {
         for case in
             workloads().iter().filter(|case| !case.name.contains("conv") && !case.name.contains("matmul"))
         {
-            let recorded = case.record(&device).unwrap();
+            let recorded = case.record_aligned(&device).unwrap();
             if recorded.op().flops() > 0 || matches!(recorded.op(), Op::Resample(_)) {
                 continue;
             }
