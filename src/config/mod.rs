@@ -259,7 +259,7 @@ impl Config {
 
     /// What an image's sides must be multiples of.
     pub(crate) fn stride(&self) -> usize {
-        1 << self.model.ch_mult.len().clamp(1, 16) - 1
+        1 << (self.model.ch_mult.len().clamp(1, 16) - 1)
     }
 
     /// The model's values for black, and from black to white.

@@ -1,5 +1,6 @@
 //! Class-conditional sampling: the score plus the gradient of a classifier's log-probability.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -12,7 +13,7 @@ use crate::runtime::op::Combine;
 
 /// A score, plus `scale` times the gradient of a log-likelihood.
 pub struct Guided {
-    pub prior: Arc<dyn Score>,
+    pub prior: Rc<dyn Score>,
     pub likelihood: Box<dyn Score>,
     pub scale: f64,
 }

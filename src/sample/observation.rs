@@ -4,6 +4,7 @@
 //! denoised image is taken as normal around the network's guess and conditioned on the measurement. That
 //! is exact for Gaussian data, and needs no gradient of the network.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -180,7 +181,7 @@ impl Observation {
 }
 
 /// A score, conditioned on the device.
-pub struct Conditioned(pub Arc<dyn Score>, pub Observation);
+pub struct Conditioned(pub Rc<dyn Score>, pub Observation);
 
 impl Score for Conditioned {
     fn evaluate(&self, step: &mut Step, x: &Field, t: f64) -> Result<Field> {
@@ -194,7 +195,7 @@ impl Score for Conditioned {
 
 /// The same on the host, for an operator that has no factors.
 pub struct ConditionedOnHost {
-    pub prior: Arc<dyn Score>,
+    pub prior: Rc<dyn Score>,
     pub operator: Arc<dyn LinearOperator>,
     pub measurements: Vec<Vec<f64>>,
     pub range: (f32, f32),

@@ -1,6 +1,7 @@
 //! The entry point: a score, its settings, and one method for each thing that can be drawn.
 
 use std::ops::Range;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -34,7 +35,7 @@ use crate::sde::Sde;
 /// ```
 pub struct Sampler {
     pub(crate) config: Config,
-    score: Arc<dyn Score>,
+    score: Rc<dyn Score>,
     corrector: Option<Box<dyn Corrector>>,
     pub(super) step: Step,
     /// Tells one guidance from another.
@@ -49,7 +50,7 @@ impl Sampler {
 
     /// Samples any score, with the SDE, image size and sampler that `config` describes.
     pub fn with_score(score: impl Score + 'static, config: &Config, device: &Device) -> Self {
-        let score: Arc<dyn Score> = Arc::new(score);
+        let score: Rc<dyn Score> = Rc::new(score);
         let step = Step::new(device, Sde::new(config), score.clone(), config.image_shape());
         Self { config: config.clone(), score, corrector: None, step, guide_stamp: String::new() }
     }
@@ -98,7 +99,7 @@ impl Sampler {
     }
 
     pub(super) fn add_likelihood(&mut self, gradient: impl Score + 'static, scale: f64) {
-        self.score = Arc::new(Guided { prior: self.score.clone(), likelihood: Box::new(gradient), scale });
+        self.score = Rc::new(Guided { prior: self.score.clone(), likelihood: Box::new(gradient), scale });
     }
 
     /// How often the last call evaluated the score.
@@ -161,7 +162,7 @@ impl Sampler {
             return self.draw_by(&settings, Some(known));
         }
         self.step.score =
-            Arc::new(ConditionedOnHost { prior: self.score.clone(), operator, measurements, range });
+            Rc::new(ConditionedOnHost { prior: self.score.clone(), operator, measurements, range });
         self.draw_by(&settings, None)
     }
 
@@ -241,7 +242,7 @@ impl Sampler {
         let replaced = known.as_ref().filter(|known| known.is_exact() && settings.method == Method::Pc);
         match (replaced, &known) {
             (Some(known), _) => known.replace(step, &x, Some(1.0)),
-            (None, Some(known)) => step.score = Arc::new(Conditioned(self.score.clone(), known.clone())),
+            (None, Some(known)) => step.score = Rc::new(Conditioned(self.score.clone(), known.clone())),
             (None, None) => (),
         }
         step.hold()?;

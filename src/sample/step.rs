@@ -4,6 +4,7 @@
 //! run if no step has had this shape before. Otherwise the scalars are uploaded and the old plan replays.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -46,11 +47,14 @@ struct Compiled {
     has_network: bool,
 }
 
+/// Records one queued operation, should its step turn out to need a new plan.
+type Recording = Box<dyn FnOnce(&mut Recorder)>;
+
 /// The work of one sampler step.
 pub struct Step {
     device: Device,
     pub(super) sde: Sde,
-    pub(super) score: Arc<dyn Score>,
+    pub(super) score: Rc<dyn Score>,
     pub(super) shape: Shape,
     key: Key,
     draws: u32,
@@ -61,7 +65,7 @@ pub struct Step {
     arrays: Vec<Array>,
     used: usize,
     held: usize,
-    queue: Vec<Box<dyn FnOnce(&mut Recorder)>>,
+    queue: Vec<Recording>,
     signature: DefaultHasher,
     scalars: Vec<f32>,
     pub(super) has_network: bool,
@@ -70,7 +74,7 @@ pub struct Step {
 }
 
 impl Step {
-    pub(super) fn new(device: &Device, sde: Sde, score: Arc<dyn Score>, shape: Shape) -> Self {
+    pub(super) fn new(device: &Device, sde: Sde, score: Rc<dyn Score>, shape: Shape) -> Self {
         Self {
             device: device.clone(),
             sde,
@@ -130,7 +134,7 @@ impl Step {
     }
 
     /// Starts a batch. Compiled plans are kept.
-    pub(super) fn restart(&mut self, count: usize, key: Key, score: Arc<dyn Score>) {
+    pub(super) fn restart(&mut self, count: usize, key: Key, score: Rc<dyn Score>) {
         (self.shape.n, self.key, self.score, self.noise_gain) = (count, key, score, 1.0);
         (self.used, self.held, self.draws, self.evaluations) = (0, 0, 0, 0);
         self.take_queue();

@@ -5,8 +5,9 @@
 
 use std::ops::Range;
 
+use super::prefetch::{Upcoming, prefetch};
 use super::program::pieces;
-use super::simd::{MAX_LANES, Simd, prefetch, transpose, vectors};
+use super::simd::{MAX_LANES, Simd, transpose, vectors};
 
 /// The most depth that is packed at once.
 pub const DEPTH: usize = 512;
@@ -54,30 +55,6 @@ pub struct Product {
     pub accumulate: bool,
 }
 
-/// Memory that is needed next, most urgent first. Each tile of a product prefetches a stretch of it.
-#[derive(Default)]
-pub struct Upcoming([(*const f32, usize); 4]);
-
-impl Upcoming {
-    /// From each region's start and length in floats. The first place is left for the next panel.
-    #[inline(always)]
-    pub fn of<const N: usize>(regions: [(*mut f32, usize); N]) -> Self {
-        let mut upcoming = Self::default();
-        for (place, (start, floats)) in upcoming.0[1..].iter_mut().zip(regions) {
-            *place = (start, floats);
-        }
-        upcoming
-    }
-
-    #[inline(always)]
-    fn take(&mut self, floats: usize) -> Option<*const f32> {
-        let region = self.0.iter_mut().find(|region| region.1 > 0)?;
-        let start = region.0;
-        *region = (start.wrapping_add(floats), region.1.saturating_sub(floats));
-        Some(start)
-    }
-}
-
 /// # Safety
 /// As for [`panel`], with `R` rows from `row` on and `V` vectors.
 #[inline(never)]
@@ -90,7 +67,7 @@ unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize,
             let mut sums = [[S::zero(); V]; R];
             let (mut a, mut b) = (p.a.at(row, 0), p.b.start);
             let (a_row, a_step, b_step) = (p.a.row_stride, p.a.column_stride, p.b.row_stride);
-            if p.accumulate {
+            if p.accumulate || p.depth >= DEPTH {
                 (0..R * V).for_each(|index| prefetch(c.at(index / V, index % V * S::LANES)));
             }
             for _ in 0..p.depth {
@@ -274,7 +251,7 @@ pub unsafe fn multiply_packed<S: Simd>(
             let b = p.b.from(depth.start, index * panel_stride);
             let next =
                 if columns.end < p.columns { b.at(0, panel_stride) } else { p.b.at(depth.end % p.depth, 0) };
-            upcoming.0[0] = (next, depth.len() * b.row_stride);
+            upcoming.put_first(next, depth.len() * b.row_stride);
             // SAFETY: the part lies within the caller's matrices.
             unsafe { panel::<S>(&Product { a, b, ..p.part(&depth, &columns) }, upcoming) };
         }

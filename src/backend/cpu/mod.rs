@@ -11,6 +11,7 @@ mod memory;
 mod norm;
 mod pointwise;
 mod pool;
+mod prefetch;
 mod program;
 mod reduce;
 mod simd;

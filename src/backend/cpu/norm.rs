@@ -9,6 +9,7 @@ use std::ops::Range;
 use super::conv::add_copies;
 use super::memory::Span;
 use super::pointwise::{activation_slope, activation_value, dropout_factors, read_key};
+use super::prefetch::prefetch;
 use super::program::{Builder, pieces, stretch};
 use super::simd::{Simd, vectors};
 use crate::runtime::Shape;
@@ -23,6 +24,13 @@ enum Phase {
     Sum(usize),
     Solve,
     Apply(usize),
+}
+
+/// Returns `address`, and asks for what a later block will need there.
+#[inline(always)]
+fn streamed(address: *mut f32) -> *mut f32 {
+    prefetch(address.wrapping_add(2048));
+    address
 }
 
 /// One tensor of a concatenation.
@@ -203,7 +211,8 @@ pub fn group_norm<S: Simd>(b: &mut Builder<S>, op: &GroupNorm) {
                             let (mut sum, mut squares) = (S::zero(), S::zero());
                             for pixel in block.clone() {
                                 let centred =
-                                    S::load_up_to(part.values.at(pixel * part.width + at), count) - pivot;
+                                    S::load_up_to(streamed(part.values.at(pixel * part.width + at)), count)
+                                        - pivot;
                                 (sum, squares) = (sum + centred, centred.mul_add(centred, squares));
                             }
                             add_to(sums.as_mut_ptr().add(channel), count, sum);
@@ -249,7 +258,7 @@ pub fn group_norm<S: Simd>(b: &mut Builder<S>, op: &GroupNorm) {
                                 if let Some(kept) = kept {
                                     value = value * S::load(kept.add(row * c + channel));
                                 }
-                                value.store_up_to(y.at(pixel * c + channel), count);
+                                value.store_up_to(streamed(y.at(pixel * c + channel)), count);
                             }
                         });
                     }
@@ -290,15 +299,20 @@ pub fn group_norm_grad<S: Simd>(b: &mut Builder<S>, op: &GroupNormGrad) {
                             let (mut sum, mut weighted) = (S::zero(), S::zero());
                             for (row, pixel) in block.clone().enumerate() {
                                 let normalized =
-                                    (S::load_up_to(part.values.at(pixel * part.width + at), count) - mean)
+                                    (S::load_up_to(streamed(part.values.at(pixel * part.width + at)), count)
+                                        - mean)
                                         * rstd;
                                 let slope =
                                     activation_slope(norm.activation, normalized.mul_add(gamma, beta));
-                                let mut daffine = slope * S::load_up_to(dy.at(pixel * c + channel), count);
+                                let mut daffine =
+                                    slope * S::load_up_to(streamed(dy.at(pixel * c + channel)), count);
                                 if let Some(kept) = kept {
                                     daffine = daffine * S::load(kept.add(row * c + channel));
                                 }
-                                daffine.store_up_to(dx[index].values.at(pixel * part.width + at), count);
+                                daffine.store_up_to(
+                                    streamed(dx[index].values.at(pixel * part.width + at)),
+                                    count,
+                                );
                                 (sum, weighted) = (sum + daffine, daffine.mul_add(normalized, weighted));
                             }
                             add_to(sums.as_mut_ptr().add(channel), count, sum);
@@ -340,8 +354,10 @@ pub fn group_norm_grad<S: Simd>(b: &mut Builder<S>, op: &GroupNormGrad) {
                                 value = S::load_up_to(dx[index].values.at(element), count)
                                     .mul_add(of_daffine, value);
                                 if let Some(add) = &add {
-                                    value = value
-                                        .plus(add_scale, S::load_up_to(add[index].values.at(element), count));
+                                    value = value.plus(
+                                        add_scale,
+                                        S::load_up_to(streamed(add[index].values.at(element)), count),
+                                    );
                                 }
                                 value.store_up_to(dx[index].values.at(element), count);
                             }

@@ -4,8 +4,9 @@
 use std::ops::Range;
 
 use super::{Convolution, Geometry, WeightGradient, add_copies};
-use crate::backend::cpu::gemm::{self, Matrix, Product, Upcoming};
+use crate::backend::cpu::gemm::{self, Matrix, Product};
 use crate::backend::cpu::memory::Span;
+use crate::backend::cpu::prefetch::Upcoming;
 use crate::backend::cpu::program::{Builder, pieces, stretch};
 use crate::backend::cpu::simd::{Simd, vectors};
 
@@ -137,13 +138,15 @@ fn with_shared_weights<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
     let (width, panels) = (outputs.next_multiple_of(S::LANES).min(S::PANEL), outputs.div_ceil(S::PANEL));
     let panel_stride = g.taps() * inputs * width;
     let packed = b.shared(panels * panel_stride);
-    // SAFETY: each task has its own panel.
-    b.step(panels, 0, move |panel, _| unsafe {
-        let columns = stretch(panel, S::PANEL, outputs);
+    // SAFETY: each task has its own rows of every panel.
+    b.stretches(inputs, 32, move |rows| unsafe {
         for tap in 0..g.taps() {
             let from = given.tap_weights(weight, if is_flipped { g.taps() - 1 - tap } else { tap });
-            let to = Matrix::rows(packed.at(panel * panel_stride + tap * inputs * width), width);
-            gemm::pack::<S>(from.from(0, columns.start), inputs, columns.len(), to);
+            for (panel, columns) in pieces(0..outputs, S::PANEL).enumerate() {
+                let to =
+                    Matrix::rows(packed.at(panel * panel_stride), width).from(tap * inputs + rows.start, 0);
+                gemm::pack::<S>(from.from(rows.start, columns.start), rows.len(), columns.len(), to);
+            }
         }
     });
     let taps_at_once = (gemm::DEPTH / inputs).clamp(1, g.taps());

@@ -9,7 +9,8 @@ use std::ops::Range;
 
 use super::transforms::{self, PLANES, Planes};
 use super::{Convolution, WeightGradient, add_copies};
-use crate::backend::cpu::gemm::{self, Product, Upcoming};
+use crate::backend::cpu::gemm::{self, Product};
+use crate::backend::cpu::prefetch::{Upcoming, prefetch_run};
 use crate::backend::cpu::program::{Builder, pieces, stretch};
 use crate::backend::cpu::simd::Simd;
 
@@ -18,6 +19,8 @@ pub const BY_TILES: &str = "winograd_by_tiles";
 /// Each task takes some channels, and transforms their weights itself.
 pub const BY_CHANNELS: &str = "winograd_by_channels";
 
+/// `fetch` is called before each plane, to prefetch that share of what follows the product.
+///
 /// # Safety
 /// The planes hold matrices of these sizes, `columns` is at most a panel, and `c` is this task's.
 #[inline(always)]
@@ -26,8 +29,10 @@ unsafe fn multiply<S: Simd>(
     [rows, depth, columns]: [usize; 3],
     transpose_a: bool,
     accumulate: bool,
+    fetch: impl Fn(usize),
 ) {
     for plane in 0..PLANES {
+        fetch(plane);
         let left = if transpose_a { a.plane(plane).transposed() } else { a.plane(plane) };
         let product =
             Product { a: left, b: b.plane(plane), c: c.plane(plane), rows, depth, columns, accumulate };
@@ -47,7 +52,7 @@ fn even_length(count: usize, most: usize, threads: usize) -> usize {
 
 pub fn convolve<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
     let g = conv.geometry;
-    let few_tiles = g.tiles() <= 64 && g.output.c >= S::PANEL * b.machine().threads.min(2);
+    let few_tiles = g.tiles() <= 64 && g.output.c >= 2 * S::PANEL;
     if b.variant().map_or(few_tiles, |name| name == BY_CHANNELS) {
         by_channels(b, conv)
     } else {
@@ -91,6 +96,7 @@ fn by_tiles<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
                 [tiles.len(), inputs, columns.len()],
                 false,
                 false,
+                |_| (),
             );
             transforms::outputs::<S>(&conv, tiles.clone(), columns, products);
         }
@@ -129,12 +135,26 @@ fn by_channels<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
             let products = Planes::new(scratch.at(weight_floats), block, S::PANEL);
             for (index, rows) in pieces(0..inputs, CHANNELS).enumerate() {
                 let sizes = [tiles.len(), rows.len(), columns.len()];
+                // After the last chunk comes the first of the next task.
+                let (row, column) =
+                    if rows.end < inputs { (rows.end, columns.start) } else { (0, columns.end) };
+                let fetch = |plane: usize| {
+                    let next = g.tap_weights(conv.weight, plane / 4).from(row, column);
+                    let (next, [count, floats]) = if g.transposed {
+                        (next.transposed(), [S::PANEL, CHANNELS])
+                    } else {
+                        (next, [CHANNELS, S::PANEL])
+                    };
+                    stretch(plane % 4, count / 4, count)
+                        .for_each(|row| prefetch_run(next.at(row, 0), floats));
+                };
                 transforms::weights::<S>(&conv, rows, columns.clone(), weights);
                 multiply::<S>(
                     [chunk(index).from(tiles.start, 0), weights, products],
                     sizes,
                     false,
                     index > 0,
+                    fetch,
                 );
             }
             transforms::outputs::<S>(&conv, tiles, columns, products);
@@ -200,6 +220,7 @@ fn weight_grad_by_channels<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient
                 [rows.len(), count, columns.len()],
                 true,
                 false,
+                |_| (),
             );
             let to = dweight.at(rows.start * outputs + columns.start);
             transforms::weight_grads::<S>(
@@ -242,7 +263,7 @@ fn weight_grad_by_tiles<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient) {
             transforms::output_grads::<S>(&g, dy, tiles.clone(), columns.clone(), grads);
             for panel in pieces(0..columns.len(), S::PANEL) {
                 let planes = [patches, grads.from(0, panel.start), sums.from(0, panel.start)];
-                multiply::<S>(planes, [rows.len(), tiles.len(), panel.len()], true, index > 0);
+                multiply::<S>(planes, [rows.len(), tiles.len(), panel.len()], true, index > 0, |_| ());
             }
         }
         let to = copies.at(part * size + rows.start * outputs + columns.start);

@@ -178,16 +178,6 @@ pub fn vectors<S: Simd>(count: usize) -> impl Iterator<Item = usize> {
     (0..count.div_ceil(S::LANES)).map(|vector| vector * S::LANES)
 }
 
-/// Asks for a cache line to be brought to the second-level cache. Any address is allowed.
-#[inline(always)]
-pub fn prefetch(_address: *const f32) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch never faults, and every x86-64 processor has SSE.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
