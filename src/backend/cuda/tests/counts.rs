@@ -59,7 +59,8 @@ fn no_tile_has_bank_conflicts_in_its_main_loop_or_wastes_sectors() {
     });
 }
 
-/// The counters know no cache, so a filter's overlapping windows count each time.
+/// The counters know no cache, so a mask that a batch shares counts once for each image. For the same reason they
+/// say nothing useful about a filter, whose windows overlap.
 #[test]
 fn memory_bound_ops_request_little_more_than_their_operands() {
     counted(|events| {
@@ -72,7 +73,12 @@ fn memory_bound_ops_request_little_more_than_their_operands() {
                 continue;
             }
             device.compile(&recorded.plan).unwrap().run().unwrap();
-            let (events, needed) = (events(), recorded.plan.ops().iter().map(Op::bytes).sum::<u64>() as f64);
+            let repeated = match recorded.op() {
+                Op::Blend(blend) => blend.y.bytes() - blend.mask.bytes(),
+                _ => 0,
+            };
+            let (events, needed) =
+                (events(), (recorded.plan.ops().iter().map(Op::bytes).sum::<u64>() + repeated) as f64);
             let ratio =
                 (total(&events, "/load_bytes_fetched") + total(&events, "/store_bytes_fetched")) / needed;
             println!("{ratio:.2} {}", case.name);
