@@ -114,7 +114,10 @@ pub fn export_weights(checkpoint: &Checkpoint, raw: bool, stored: StoredType, pa
     let group = checkpoint.weights_group(raw)?;
     let entries: Vec<_> = parameters.specs().iter().map(|spec| entry(group, spec)).collect();
     let progress = checkpoint::Progress { step: progress.step, ..Default::default() };
-    let header = Header { progress, ..checkpoint.header.clone() };
+    let mut header = Header { progress, ..checkpoint.header.clone() };
+    // The file is for sharing, and these name places on its maker's disk.
+    header.config.data.path.clear();
+    header.config.data.labels.clear();
     checkpoint::write(path, &header, &entries, stored, |index| {
         checkpoint.read(group, entries[index].name, entries[index].shape)
     })

@@ -85,6 +85,16 @@ fn slim_weights_keep_the_score_and_fine_tune() {
 }
 
 #[test]
+fn slim_weights_do_not_name_the_data() {
+    let place = Workplace::new();
+    place.write_array("private.npy", "|u1", "(4, 8, 8)", &(0..=255).collect::<Vec<u8>>());
+    place.run(&format!("train {TINY} --steps 1 --data private.npy --out run"));
+    place.run("export run --out slim");
+    let names_it = |name: &str| place.run(&format!("info {name}")).to_string().contains("private.npy");
+    assert!(names_it("run") && !names_it("slim"));
+}
+
+#[test]
 fn fourier_frequencies_are_never_rounded() {
     let place = with_torch_files();
     place.run("import zip.pth --config tiny.toml --out full");

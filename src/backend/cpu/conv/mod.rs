@@ -1,6 +1,7 @@
 //! Convolutions and their gradients: Winograd for 3×3 at stride 1, and matrix products for the rest.
 
 mod direct;
+mod few_tiles;
 mod transforms;
 mod winograd;
 
@@ -177,16 +178,16 @@ pub fn add_copies<S: Simd>(
 }
 
 pub fn variants(op: &Op) -> Vec<&'static str> {
-    const ALL: [&str; 3] = [DIRECT, winograd::BY_TILES, winograd::BY_CHANNELS];
+    const SHARED: [&str; 3] = [DIRECT, winograd::BY_TILES, winograd::BY_CHANNELS];
     let allows =
         |weight: Shape, window| Geometry::new(weight, weight, weight, window, false).allows_winograd();
     match op {
         Op::Conv(Conv { weight, window, .. }) | Op::ConvInputGrad(ConvInputGrad { weight, window, .. })
             if allows(weight.shape, *window) =>
         {
-            ALL.into()
+            [&SHARED[..], &[winograd::IN_REGISTERS]].concat()
         }
-        Op::ConvWeightGrad(op) if allows(op.dweight.shape, op.window) => ALL.into(),
+        Op::ConvWeightGrad(op) if allows(op.dweight.shape, op.window) => SHARED.into(),
         _ => Vec::new(),
     }
 }

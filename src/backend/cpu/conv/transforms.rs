@@ -3,6 +3,7 @@
 //! The interpolation points are 0, ±5/8, ±3/2 and ∞. They round several times less than the textbook's ±1
 //! and ±2, for the same number of instructions.
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use super::{Convolution, Geometry};
@@ -83,6 +84,30 @@ fn weight_line<S: Simd>(g: [S; 3]) -> [S; 6] {
         even_b.plus(-b, g[1]),
         g[2],
     ]
+}
+
+/// Two of the six values of [`weight_line`], without their constant factors.
+#[derive(Clone, Copy)]
+pub struct Pair {
+    pub planes: [usize; 2],
+    pub scales: [f32; 2],
+    /// The pair is at this point and its negative, or else at 0 and ∞.
+    point: Option<f32>,
+}
+
+pub const PAIRS: [Pair; 3] = [
+    Pair { planes: [0, 5], scales: [AT_ZERO, 1.0], point: None },
+    Pair { planes: [1, 2], scales: [AT_A; 2], point: Some(A) },
+    Pair { planes: [3, 4], scales: [AT_B; 2], point: Some(B) },
+];
+
+impl Pair {
+    #[inline(always)]
+    pub fn weights<S: Simd>(self, g: [S; 3]) -> [S; 2] {
+        let Some(point) = self.point else { return [g[0], g[2]] };
+        let even = g[0].plus(point * point, g[2]);
+        [even.plus(point, g[1]), even.plus(-point, g[1])]
+    }
 }
 
 #[inline(always)]
@@ -269,30 +294,87 @@ pub unsafe fn outputs<S: Simd>(
     );
 }
 
+/// Room for the nine taps of a vector of inputs by a panel of outputs.
+type TapBuffer<S> = MaybeUninit<[S; 9 * MAX_LANES * 4]>;
+
+/// The first tap's weights, with dense rows, and the stride between taps. Those of a transpose are flipped into
+/// `buffer`.
+///
+/// # Safety
+/// The channels exist, and are at most a vector of `rows` and a panel of `columns`.
+#[inline(always)]
+unsafe fn taps<S: Simd>(
+    conv: &Convolution,
+    rows: &Range<usize>,
+    columns: &Range<usize>,
+    buffer: &mut TapBuffer<S>,
+) -> (Matrix, usize) {
+    let (g, width) = (&conv.geometry, columns.len().next_multiple_of(S::LANES));
+    let tap = |tap: usize| g.tap_weights(conv.weight, tap).from(rows.start, columns.start);
+    if !g.transposed {
+        return (tap(0), g.input.c * g.output.c);
+    }
+    let flipped = Matrix::rows(buffer.as_mut_ptr().cast(), width);
+    for index in 0..9 {
+        // SAFETY: the caller's promise.
+        unsafe {
+            gemm::pack::<S>(tap(8 - index), rows.len(), columns.len(), flipped.from(index * S::LANES, 0))
+        };
+    }
+    (flipped, S::LANES * width)
+}
+
+/// Transforms the weights to one vector of `columns` down the kernel only. That gives six rows, `row_stride`
+/// apart, each with three vectors for every input.
+///
+/// # Safety
+/// Those channels exist, and `to` has room for them and is this task's.
+#[inline(never)]
+pub unsafe fn weights_down<S: Simd>(
+    conv: &Convolution,
+    rows: Range<usize>,
+    columns: Range<usize>,
+    to: *mut f32,
+    row_stride: usize,
+) {
+    S::vectorize(
+        #[inline(always)]
+        // SAFETY: the caller's promise; the buffer is read only where `taps` wrote it.
+        move || unsafe {
+            let (mut buffer, mut to) = (TapBuffer::<S>::uninit(), to);
+            for block in pieces(rows, S::LANES) {
+                let (taps, tap_stride) = taps::<S>(conv, &block, &columns, &mut buffer);
+                for row in 0..block.len() {
+                    unrolled!(3, j, {
+                        let mut line = [S::zero(); 3];
+                        unrolled!(
+                            3,
+                            i,
+                            line[i] = S::load_up_to(taps.at(row, (3 * i + j) * tap_stride), columns.len())
+                        );
+                        let line = weight_line(line);
+                        unrolled!(6, i, line[i].store(to.add(i * row_stride)));
+                        to = to.add(S::LANES);
+                    });
+                }
+            }
+        },
+    );
+}
+
 /// Transforms the weights from the `rows` input channels to at most a panel of `columns` output channels.
 ///
 /// # Safety
 /// Those channels exist, and `to` has room for them and is this task's.
 #[inline(never)]
 pub unsafe fn weights<S: Simd>(conv: &Convolution, rows: Range<usize>, columns: Range<usize>, to: Planes) {
-    const TAP_FLOATS: usize = MAX_LANES * 4 * MAX_LANES;
-    let Convolution { geometry: g, weight, .. } = *conv;
     S::vectorize(
         #[inline(always)]
-        // SAFETY: the caller's promise; `flipped` is read only where `pack` wrote it.
+        // SAFETY: the caller's promise; the buffer is read only where `taps` wrote it.
         move || unsafe {
-            let mut flipped = std::mem::MaybeUninit::<[S; 9 * TAP_FLOATS / 4]>::uninit();
+            let mut buffer = TapBuffer::<S>::uninit();
             for block in pieces(rows.clone(), S::LANES) {
-                let (mut taps, mut tap_stride) =
-                    (g.tap_weights(weight, 0).from(block.start, columns.start), g.input.c * g.output.c);
-                if g.transposed {
-                    (taps, tap_stride) =
-                        (Matrix::rows(flipped.as_mut_ptr().cast(), S::PANEL), S::LANES * S::PANEL);
-                    for tap in 0..9 {
-                        let from = g.tap_weights(weight, 8 - tap).from(block.start, columns.start);
-                        gemm::pack::<S>(from, block.len(), columns.len(), taps.from(tap * S::LANES, 0));
-                    }
-                }
+                let (taps, tap_stride) = taps::<S>(conv, &block, &columns, &mut buffer);
                 for row in 0..block.len() {
                     for column in vectors::<S>(columns.len()) {
                         let (from, to) =

@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use super::transforms::{self, PLANES, Planes};
-use super::{Convolution, WeightGradient, add_copies};
+use super::{Convolution, WeightGradient, add_copies, few_tiles};
 use crate::backend::cpu::gemm::{self, Product};
 use crate::backend::cpu::prefetch::{Upcoming, prefetch_run};
 use crate::backend::cpu::program::{Builder, pieces, stretch};
@@ -18,6 +18,11 @@ use crate::backend::cpu::simd::Simd;
 pub const BY_TILES: &str = "winograd_by_tiles";
 /// Each task takes some channels, and transforms their weights itself.
 pub const BY_CHANNELS: &str = "winograd_by_channels";
+/// As by channels, with the weights' transform finished inside the product.
+pub const IN_REGISTERS: &str = "winograd_in_registers";
+
+/// The inputs in one chunk of [`shared_patches`].
+pub const CHANNELS: usize = 64;
 
 /// `fetch` is called before each plane, to prefetch that share of what follows the product.
 ///
@@ -52,11 +57,16 @@ fn even_length(count: usize, most: usize, threads: usize) -> usize {
 
 pub fn convolve<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
     let g = conv.geometry;
-    let few_tiles = g.tiles() <= 64 && g.output.c >= 2 * S::PANEL;
-    if b.variant().map_or(few_tiles, |name| name == BY_CHANNELS) {
-        by_channels(b, conv)
-    } else {
-        by_tiles(b, conv)
+    let own_choice = match g.tiles() {
+        _ if g.output.c < 2 * S::PANEL => BY_TILES,
+        0..=32 => IN_REGISTERS,
+        33..=64 => BY_CHANNELS,
+        _ => BY_TILES,
+    };
+    match b.variant().unwrap_or(own_choice) {
+        IN_REGISTERS => few_tiles::convolve(b, conv),
+        BY_CHANNELS => by_channels(b, conv),
+        _ => by_tiles(b, conv),
     }
 }
 
@@ -103,11 +113,14 @@ fn by_tiles<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
     });
 }
 
-fn by_channels<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
-    const CHANNELS: usize = 64;
+/// Adds a step that transforms all of the input. It returns the planes of each chunk of [`CHANNELS`] inputs.
+pub fn shared_patches<S: Simd>(
+    b: &mut Builder<S>,
+    conv: Convolution,
+) -> impl Fn(usize) -> Planes + Send + Sync + use<S> {
     const TILES_A_TASK: usize = 8;
     let g = conv.geometry;
-    let (inputs, outputs, tiles) = (g.input.c, g.output.c, g.tiles());
+    let (inputs, tiles) = (g.input.c, g.tiles());
     let (chunks, chunk_floats) = (inputs.div_ceil(CHANNELS), Planes::floats(tiles, CHANNELS));
     let patches = b.shared(chunks * chunk_floats);
     let chunk = move |index: usize| Planes::new(patches.at(index * chunk_floats), tiles, CHANNELS);
@@ -122,6 +135,30 @@ fn by_channels<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
             chunk(index).from(tiles.start, 0),
         );
     });
+    chunk
+}
+
+/// Prefetches share `index` of `shares` of the weights after these: the next chunk's, or the next task's first.
+#[inline(always)]
+pub fn prefetch_weights(
+    conv: &Convolution,
+    rows: &Range<usize>,
+    columns: &Range<usize>,
+    [index, shares]: [usize; 2],
+) {
+    let g = &conv.geometry;
+    let (row, column) = if rows.end < g.input.c { (rows.end, columns.start) } else { (0, columns.end) };
+    let (start, stride) =
+        (g.tap_weights(conv.weight, 0).at(row, column), if g.transposed { g.input.c } else { g.output.c });
+    let [runs, floats] = if g.transposed { [columns.len(), CHANNELS] } else { [CHANNELS, columns.len()] };
+    for run in stretch(index, (9 * runs).div_ceil(shares), 9 * runs) {
+        prefetch_run(start.wrapping_add(run % 9 * g.input.c * g.output.c + run / 9 * stride), floats);
+    }
+}
+
+fn by_channels<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
+    let g = conv.geometry;
+    let (inputs, outputs, tiles, chunk) = (g.input.c, g.output.c, g.tiles(), shared_patches(b, conv));
     let (block, panels) = (even_length(tiles, 128, 1), outputs.div_ceil(S::PANEL));
     let weight_floats = Planes::floats(CHANNELS, S::PANEL);
     // SAFETY: the first step wrote the patches. Each task has its own block of `y`, and scratch for both planes.
@@ -135,20 +172,8 @@ fn by_channels<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
             let products = Planes::new(scratch.at(weight_floats), block, S::PANEL);
             for (index, rows) in pieces(0..inputs, CHANNELS).enumerate() {
                 let sizes = [tiles.len(), rows.len(), columns.len()];
-                // After the last chunk comes the first of the next task.
-                let (row, column) =
-                    if rows.end < inputs { (rows.end, columns.start) } else { (0, columns.end) };
-                let fetch = |plane: usize| {
-                    let next = g.tap_weights(conv.weight, plane / 4).from(row, column);
-                    let (next, [count, floats]) = if g.transposed {
-                        (next.transposed(), [S::PANEL, CHANNELS])
-                    } else {
-                        (next, [CHANNELS, S::PANEL])
-                    };
-                    stretch(plane % 4, count / 4, count)
-                        .for_each(|row| prefetch_run(next.at(row, 0), floats));
-                };
-                transforms::weights::<S>(&conv, rows, columns.clone(), weights);
+                let fetch = |plane: usize| prefetch_weights(&conv, &rows, &columns, [plane, PLANES]);
+                transforms::weights::<S>(&conv, rows.clone(), columns.clone(), weights);
                 multiply::<S>(
                     [chunk(index).from(tiles.start, 0), weights, products],
                     sizes,
