@@ -85,12 +85,12 @@ fn slim_weights_keep_the_score_and_fine_tune() {
 }
 
 #[test]
-fn slim_weights_do_not_name_the_data() {
+fn slim_weights_do_not_say_where_the_data_was() {
     let place = Workplace::new();
-    place.write_array("private.npy", "|u1", "(4, 8, 8)", &(0..=255).collect::<Vec<u8>>());
-    place.run(&format!("train {TINY} --steps 1 --data private.npy --out run"));
+    place.write_array("private/set.npy", "|u1", "(4, 8, 8)", &(0..=255).collect::<Vec<u8>>());
+    place.run(&format!("train {TINY} --steps 1 --data private/set.npy --out run"));
     place.run("export run --out slim");
-    let names_it = |name: &str| place.run(&format!("info {name}")).to_string().contains("private.npy");
+    let names_it = |name: &str| place.run(&format!("info {name}")).to_string().contains("private");
     assert!(names_it("run") && !names_it("slim"));
 }
 
