@@ -1,4 +1,14 @@
 //! Score-based generative models on a from-scratch tensor runtime.
+//!
+//! | To | Start at |
+//! |---|---|
+//! | Choose a GPU or the processor | [`Device::open`] |
+//! | Train | [`Settings`], then [`train()`] |
+//! | Draw images, take likelihoods, inpaint or restore | [`Model`], then [`Sampler`] |
+//! | Bring your own corrector, score or measurement | [`Corrector`], [`Score`], [`LinearOperator`] |
+//! | Bring your own SDE | [`GeneralSde`], then [`GeneralModel`] |
+
+#![warn(missing_docs)]
 
 mod backend;
 mod bench;

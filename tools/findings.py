@@ -93,7 +93,7 @@ class Study:
             points = [self.quality("vp", sampler) for sampler in samplers]
             calls, means, deviations = zip(*points, strict=True)
             axes.errorbar(calls, means, deviations, label=name, marker="o", capsize=3)
-            print(f"| {name} | {', '.join('{:.0f}: {:.1f} ± {:.1f}'.format(*point) for point in points)} |")
+            print(f"| {name} | {', '.join('{:.0f}: {:.2f} ± {:.2f}'.format(*point) for point in points)} |")
         axes.set(xscale="log", yscale="log", xlabel="network calls", ylabel="FID in classifier features")
         axes.legend()
         figure.savefig(self.args.pictures / "calls.png", dpi=100)

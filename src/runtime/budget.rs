@@ -62,12 +62,14 @@ pub fn largest_batch(
     budget: u64,
     mut needs: impl FnMut(usize) -> Result<u64>,
 ) -> Result<(usize, u64)> {
+    // Where a smaller batch can make room for it, a twentieth is left for the program and its data.
+    let roomy = budget - budget / 20;
     let first_try = wanted.div_ceil(wanted.div_ceil(largest.max(1)));
-    if let Some(bytes) = needs(first_try).ok().filter(|&bytes| bytes <= budget) {
+    if let Some(bytes) = needs(first_try).ok().filter(|&bytes| bytes <= roomy) {
         return Ok((first_try, bytes));
     }
     let least = needs(1)?;
-    let mut fitting = |batch| needs(batch).ok().filter(|&bytes| bytes <= budget);
+    let mut fitting = |batch| needs(batch).ok().filter(|&bytes| bytes <= roomy);
     ensure!(
         least <= budget,
         "this needs {} of memory even for one image at a time, and the budget is {}; raise --memory, or use a \
@@ -112,6 +114,8 @@ mod tests {
         };
         assert_eq!(largest_batch(64, 999, 5000, needs).unwrap(), (64, 1640));
         assert_eq!(largest_batch(64, 999, 1300, needs).unwrap(), (22, 1220));
+        assert_eq!(largest_batch(64, 999, 1660, needs).unwrap(), (32, 1320));
+        assert_eq!(largest_batch(64, 999, 1010, needs).unwrap(), (1, 1010));
         assert_eq!(largest_batch(128, 999, 5000, needs).unwrap().0, 64);
         assert!(largest_batch(64, 999, 1000, needs).unwrap_err().to_string().contains("1010 B"));
     }
