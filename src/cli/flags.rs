@@ -287,7 +287,7 @@ pub struct SamplerFlags {
         long,
         alias = "guidance-scale",
         value_name = "SCALE",
-        default_value_t = 3.0,
+        default_value_t = 8.0,
         requires = "classifier"
     )]
     guidance: f64,
