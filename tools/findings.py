@@ -95,8 +95,8 @@ class Study:
             axes.errorbar(calls, means, deviations, label=name, marker="o", capsize=3)
             print(f"| {name} | {', '.join('{:.0f}: {:.2f} ± {:.2f}'.format(*point) for point in points)} |")
         axes.set(xscale="log", yscale="log", xlabel="network calls", ylabel="FID in classifier features")
-        for axis, ticks in [(axes.xaxis, [5, 10, 20, 40, 80]), (axes.yaxis, [0.3, 0.5, 1, 2])]:
-            axis.set_ticks(ticks, labels=[str(tick) for tick in ticks])
+        for axis, ticks in [(axes.xaxis, [5.0, 10.0, 20.0, 40.0, 80.0]), (axes.yaxis, [0.3, 0.5, 1.0, 2.0])]:
+            axis.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
         axes.minorticks_off()
         axes.legend()
         figure.savefig(self.args.pictures / "calls.png", dpi=100)

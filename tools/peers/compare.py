@@ -93,6 +93,8 @@ class Comparison:
 
     def row(self, work: Work, folder: Path) -> str:
         self.prepare(work, folder)
+        # Writing the checkpoints back to disk would otherwise take a core from whoever is timed first.
+        os.sync()
         steps = self.args.steps * (10 if work.network == "quick" else 1)
         bench = [
             "bench",
