@@ -8,6 +8,7 @@ pub mod data;
 pub mod events;
 mod images;
 mod limits;
+mod mark;
 pub mod output;
 pub mod plot;
 pub mod torch;

@@ -92,7 +92,7 @@ fn optimizer<'a>(checkpoint: &'a Checkpoint, specs: &'a [Spec]) -> Item<'a> {
 fn tensor<'a>(checkpoint: &'a Checkpoint, group: Group, spec: &'a Spec, stored: StoredType) -> Item<'a> {
     let (element, stored) = match stored {
         StoredType::F16 if spec.is_trainable() => (Element::F16, stored),
-        StoredType::Bf16 if spec.is_trainable() => (Element::Bf16, stored),
+        StoredType::Bf16 if spec.is_trainable() => (Element::BF16, stored),
         _ => (Element::F32, StoredType::F32),
     };
     let fetch = move || {

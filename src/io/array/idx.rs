@@ -21,7 +21,7 @@ fn signature(head: &[u8]) -> Option<(Element, usize)> {
         0x0E => (Kind::Float, 8),
         _ => return None,
     };
-    Some((Element::new(kind, bytes, true)?, axes.into()))
+    Some((Element::new(kind, bytes)?.with_big_endian(true), axes.into()))
 }
 
 pub fn parse(blob: &Blob) -> Result<StoredArray> {

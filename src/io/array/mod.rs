@@ -27,7 +27,7 @@ impl StoredArray {
         ensure!(shape.len() <= MAX_AXES, "it has {} axes, over the limit of {MAX_AXES}", shape.len());
         ensure!(!shape.contains(&0), "it is empty: its shape is {shape:?}");
         let bytes =
-            shape.iter().try_fold(element.bytes as u64, |bytes, &side| bytes.checked_mul(side as u64));
+            shape.iter().try_fold(element.bytes() as u64, |bytes, &side| bytes.checked_mul(side as u64));
         let bytes = bytes.with_context(|| format!("its shape {shape:?} is larger than any file"))?;
         Ok(Self { data: blob.slice(start, bytes)?, element, shape })
     }
@@ -49,7 +49,7 @@ impl StoredArray {
     /// A row-major copy of data that are in fact column-major, where one image is spread over the whole file.
     fn reordered(self) -> Result<Self> {
         let Some((&rows, inner @ [_, ..])) = self.shape.split_first() else { return Ok(self) };
-        let (width, columns) = (self.element.bytes, inner.iter().product::<usize>());
+        let (width, columns) = (self.element.bytes(), inner.iter().product::<usize>());
         let (mut spool, at_once) = (Spool::default(), (REORDER_BYTES / (columns * width)).clamp(1, rows));
         for first in (0..rows).step_by(at_once) {
             let count = at_once.min(rows - first);

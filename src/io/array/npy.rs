@@ -9,9 +9,10 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipWriter};
 
-use super::{Element, Kind, StoredArray, transpose};
+use super::{Element, StoredArray, transpose};
 use crate::io::blob::Blob;
 use crate::io::limits::MAX_ARRAY_HEADER_BYTES;
+use crate::io::mark::NPY_HEADER_END;
 use crate::io::tree::Tree;
 use crate::io::{Images, write_atomically};
 
@@ -69,22 +70,17 @@ fn read_header(blob: &Blob) -> Result<Header> {
 
 /// A type such as `<f4` or `|u1`.
 pub fn parse_type(name: &str) -> Result<Element> {
-    let mut letters = name.trim_start_matches(['<', '>', '|', '=']).chars();
-    let kind = match letters.next() {
-        Some('b') => Some(Kind::Bool),
-        Some('u') => Some(Kind::Unsigned),
-        Some('i') => Some(Kind::Signed),
-        Some('f') => Some(Kind::Float),
-        Some('O') => {
-            bail!("it holds Python objects, such as arrays of mixed sizes; save one array of numbers")
+    Element::of_numpy(name).ok_or_else(|| {
+        match name.trim_start_matches(['<', '>', '|', '=']).chars().next() {
+            Some('O') => {
+                anyhow!("it holds Python objects, such as arrays of mixed sizes; save one array of numbers")
+            }
+            Some('c') => {
+                anyhow!("it holds complex numbers; save their magnitudes, or their two parts as channels")
+            }
+            _ => anyhow!("its type `{name:.20}` is not bool, or an integer or float of up to 64 bits"),
         }
-        Some('c') => bail!("it holds complex numbers; save their magnitudes, or their two parts as channels"),
-        _ => None,
-    };
-    kind.and_then(|kind| Element::new(kind, letters.as_str().parse().ok()?, name.starts_with('>')))
-        .with_context(|| {
-            format!("its type `{name:.20}` is not bool, or an integer or float of up to 64 bits")
-        })
+    })
 }
 
 /// The shape of the array that `head` starts.
@@ -102,7 +98,8 @@ pub fn parse(blob: &Blob) -> Result<StoredArray> {
 pub fn header(descr: &str, shape: &[usize]) -> Vec<u8> {
     let sides = shape.iter().map(usize::to_string).collect::<Vec<_>>().join(", ");
     let comma = if shape.len() == 1 { "," } else { "" };
-    let text = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({sides}{comma}), }}");
+    let text =
+        format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({sides}{comma}{NPY_HEADER_END}");
     let width = (text.len() + 11).next_multiple_of(64) - 11;
     let text = format!("{text:width$}\n");
     [MAGIC, &[1, 0], &(text.len() as u16).to_le_bytes(), text.as_bytes()].concat()
@@ -175,7 +172,7 @@ pub fn read_nchw(path: &Path) -> Result<Images> {
         let &[n, c, h, w] = array.shape.as_slice() else {
             bail!("its shape is {:?}, not [images, channels, height, width]", array.shape)
         };
-        ensure!(array.element.kind == Kind::Float, "it holds {}, not floats", array.element);
+        ensure!(array.element.is_float(), "it holds {}, not floats", array.element);
         let planes: Vec<f32> = array.values()?.into_iter().map(|value| value as f32).collect();
         if let Some(index) = planes.iter().position(|value| !value.is_finite()) {
             bail!("its image {} holds {}", index / (c * h * w), planes[index]);

@@ -40,7 +40,7 @@ impl Part {
     }
 
     fn image_bytes(&self) -> usize {
-        self.shape.per_image() * self.element.bytes
+        self.shape.per_image() * self.element.bytes()
     }
 
     fn bytes(&self, index: usize) -> Result<Vec<u8>> {

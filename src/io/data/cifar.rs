@@ -62,7 +62,7 @@ fn binary_labels(blob: &Blob, classes: &[u8], most: usize) -> Option<Vec<f64>> {
 }
 
 fn part(name: String, data: Blob, count: usize, prefix: usize) -> Part {
-    Part { name, data, element: Element::BYTE, shape: IMAGE.with_n(count), planar: true, prefix }
+    Part { name, data, element: Element::U8, shape: IMAGE.with_n(count), planar: true, prefix }
 }
 
 fn read_batch(blob: Blob, name: String) -> Result<(Part, Vec<f64>)> {

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 
 use super::arrays::Part;
-use crate::io::array::{Element, Kind};
+use crate::io::array::Element;
 use crate::report;
 
 /// Resampled or normalised floats overshoot their range by rounding.
@@ -16,8 +16,7 @@ const BYTE_RANGE: [f64; 2] = [0.0, 255.0];
 pub fn resolve(parts: &[Part], given: &[f64]) -> Result<([f64; 2], bool)> {
     let given = <[f64; 2]>::try_from(given).ok();
     let element = parts[0].element;
-    if parts.iter().all(|part| part.element == Element::BYTE) && given.is_none_or(|range| range == BYTE_RANGE)
-    {
+    if parts.iter().all(|part| part.element == Element::U8) && given.is_none_or(|range| range == BYTE_RANGE) {
         // Masks and binarised digits come as bytes of 0 and 1.
         let binary = given.is_none() && all_values(parts, |value| value <= 1.0)?;
         return Ok((if binary { [0.0, 1.0] } else { BYTE_RANGE }, true));
@@ -41,11 +40,11 @@ pub fn resolve(parts: &[Part], given: &[f64]) -> Result<([f64; 2], bool)> {
             range
         }
         None if within([0.0, 1.0]) => [0.0, 1.0],
-        None if within([-1.0, 1.0]) && element.kind == Kind::Float && least < -0.25 => [-1.0, 1.0],
+        None if within([-1.0, 1.0]) && element.is_float() && least < -0.25 => [-1.0, 1.0],
         None if within(BYTE_RANGE) && (most >= 200.0 || (most >= 64.0 && on_levels(BYTE_RANGE)?)) => {
             BYTE_RANGE
         }
-        None if (element.kind, element.bytes) == (Kind::Unsigned, 2) && most >= 32768.0 => [0.0, 65535.0],
+        None if element.with_big_endian(false) == Element::U16 && most >= 32768.0 => [0.0, 65535.0],
         None => bail!(
             "{found}, so black and white are unclear; name them with --range LOW,HIGH, such as --range={},{}",
             least.floor(),

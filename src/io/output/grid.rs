@@ -4,6 +4,7 @@ use std::io::{BufWriter, Read, Write};
 
 use anyhow::{Result, ensure};
 
+use crate::io::mark;
 use crate::runtime::Shape;
 
 const GAP: usize = 2;
@@ -21,6 +22,7 @@ pub fn write_grid(target: impl Write, shape: Shape, data: &mut impl Read) -> Res
     let mut target = BufWriter::new(target);
     let mut encoder = png::Encoder::new(&mut target, width.try_into()?, height.try_into()?);
     encoder.set_color(color);
+    encoder.add_text_chunk(mark::PNG_KEYWORD.into(), mark::PNG_TEXT.into())?;
     let mut png = encoder.write_header()?;
     let mut lines = png.stream_writer()?;
     for row in 0..rows {

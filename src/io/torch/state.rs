@@ -63,7 +63,7 @@ impl StateDict {
                 Dtype::F64 => Element::F64,
                 Dtype::F32 => Element::F32,
                 Dtype::F16 => Element::F16,
-                Dtype::BF16 => Element::Bf16,
+                Dtype::BF16 => Element::BF16,
                 Dtype::I64 => Element::I64,
                 other => bail!("{name} has the type {other:?}, which is not read"),
             };

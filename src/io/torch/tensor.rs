@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
-use super::Element;
+use crate::io::array::Element;
 
 /// Part of a mapped file, or of an inflated entry. Clones share it.
 #[derive(Clone)]
@@ -35,7 +35,6 @@ impl Region {
 pub struct StoredTensor {
     storage: Region,
     element: Element,
-    is_big_endian: bool,
     /// In elements, as are the strides.
     offset: usize,
     shape: Vec<usize>,
@@ -66,19 +65,30 @@ impl StoredTensor {
             shape.len() == strides.len() && (count == 0 || last < stored && count <= stored),
             "a tensor of shape {shape:?} does not fit in its {stored} stored values"
         );
-        Ok(Self { storage, element, is_big_endian, offset, shape, strides })
+        Ok(Self { storage, element: element.with_big_endian(is_big_endian), offset, shape, strides })
     }
 
     pub fn shape(&self) -> &[usize] {
         &self.shape
     }
 
+    pub fn element(&self) -> Element {
+        self.element
+    }
+
     /// Every value, in row-major order.
     pub fn values(&self) -> impl Iterator<Item = f64> {
-        let (bytes, width) = (self.storage.bytes(), self.element.bytes());
-        let (mut position, mut counters) = (self.offset, vec![0; self.shape.len()]);
+        self.stored_values().map(|bytes| self.element.value(bytes))
+    }
+
+    /// The bytes of every value, in row-major order.
+    pub fn stored_values(&self) -> impl Iterator<Item = &[u8]> {
+        let bytes = self.storage.bytes();
+        let width = self.element.bytes();
+        let mut position = self.offset;
+        let mut counters = vec![0; self.shape.len()];
         (0..self.shape.iter().copied().fold(1, usize::saturating_mul)).map(move |_| {
-            let value = self.element.decode(&bytes[position * width..], self.is_big_endian);
+            let value = &bytes[position * width..][..width];
             for axis in (0..counters.len()).rev() {
                 if counters[axis] + 1 < self.shape[axis] {
                     counters[axis] += 1;

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use anyhow::{Result, bail};
 
-use super::Element;
+use super::storage;
+use crate::io::array::Element;
 
 pub(super) type Id = u32;
 
@@ -28,7 +29,7 @@ pub enum Global {
 
 impl Global {
     pub(super) fn find(module: &str, name: &str) -> Result<Self> {
-        if let ("torch", Some(element)) = (module, Element::of_storage(name)) {
+        if let ("torch", Some(element)) = (module, storage::element_of(name)) {
             return Ok(Self::Storage(element));
         }
         Ok(match (module, name) {
@@ -139,7 +140,7 @@ impl<'a> Value<'a> {
             Object::Call { function: Global::NumpyScalar, .. } => {
                 let scalar = self.array()?;
                 Element::of_numpy(scalar.dtype)
-                    .map(|element| element.decode(&scalar.data, scalar.is_big_endian))
+                    .map(|element| element.with_big_endian(scalar.is_big_endian).value(&scalar.data))
             }
             _ => None,
         }

@@ -7,8 +7,9 @@ use anyhow::Result;
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipWriter};
 
-use super::Element;
+use super::storage;
 use super::tensor::dense_strides;
+use crate::io::array::Element;
 use crate::io::write_atomically;
 
 /// A Python object to save.
@@ -91,7 +92,7 @@ impl<'a> Pickler<'a> {
             Item::List(items) => self.enclose(b"](", items, b"e"),
             Item::Dict(pairs) => self.enclose(b"}(", pairs.into_iter().flat_map(<[_; 2]>::from), b"u"),
             Item::Tensor { element, shape, fetch } => {
-                let class = format!("ctorch\n{}\n", element.storage_class());
+                let class = format!("ctorch\n{}\n", storage::class_of(element));
                 self.enclose(
                     b"ctorch._utils\n_rebuild_tensor_v2\n((",
                     [Item::Text("storage".into())],
