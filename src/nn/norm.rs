@@ -70,6 +70,7 @@ impl Norm {
             beta: pass.weight(self.beta),
             y: pass.graph.activation(x.shape()),
             stats: pass.graph.temporary([x.shape().n, 1, self.groups, 2]),
+            scale_shift: None,
             eps: self.eps,
             activation: self.activation,
             dropout: key.map(|key| Dropout::new(Noise { key, purpose: self.purpose }, self.dropout_rate)),
@@ -88,7 +89,15 @@ impl Norm {
         add_scale: f32,
     ) -> Joined {
         let dx = forward.x.map(|part| pass.graph.like(part));
-        let op = |affine| GroupNormGrad { forward: forward.clone(), dy, dx, add, add_scale, affine };
+        let op = |affine| GroupNormGrad {
+            forward: forward.clone(),
+            dy,
+            dx,
+            add,
+            add_scale,
+            affine,
+            dscale_shift: None,
+        };
         let recorded =
             pass.weight_gradients([self.gamma, self.beta], |graph, [dgamma, dbeta], accumulate| {
                 graph.push(op(Some(AffineGrads { dgamma, dbeta, accumulate })));

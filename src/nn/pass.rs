@@ -82,7 +82,7 @@ impl<'a> Pass<'a> {
 
     pub fn activate_backward(&mut self, x: Tensor, dy: Tensor, activation: Activation) -> Tensor {
         let dx = self.graph.like(x);
-        self.graph.push(ActivateGrad { x, dy, dx, activation });
+        self.graph.push(ActivateGrad { x, dy, dx, activation, add: None });
         dx
     }
 

@@ -24,7 +24,7 @@ pub struct ConvShapes {
 impl ConvShapes {
     /// Stride 1, with an output of the input's size.
     pub fn same(x: [usize; 4], kernel: [usize; 2], outputs: usize) -> Self {
-        let window = Window { stride: 1, pad_top: kernel[0] / 2, pad_left: kernel[1] / 2 };
+        let window = Window { pad_left: kernel[1] / 2, ..Window::new(1, kernel[0] / 2) };
         let x = Shape::from(x);
         Self { x, weight: Shape::new(kernel[0], kernel[1], x.c, outputs), y: x.with_c(outputs), window }
     }
@@ -87,6 +87,13 @@ pub fn conv_weight_grad(shapes: ConvShapes, accumulate: bool) -> Case {
     })
 }
 
+/// One [`Group`] of the ops of `members`, which are all of one kind.
+pub fn group(members: Vec<Case>) -> Case {
+    case(format!("group of {} {}", members.len(), members[0].name), move |s| {
+        members.iter().for_each(|member| (member.record)(s));
+    })
+}
+
 pub fn bias_grad(shape: Shape, per_image: bool, accumulate: bool) -> Case {
     case(
         format!("bias_grad {shape:?}{}{}", flag(per_image, "per_image"), flag(accumulate, "accumulate")),
@@ -144,6 +151,7 @@ impl NormSetting {
             beta: s.floats(Shape::vector(shape.c)),
             y: s.activation_output(shape),
             stats: s.float_output([shape.n, 1, self.groups, 2]),
+            scale_shift: None,
             eps: 1e-3,
             activation: self.activation,
             dropout: self.dropout.then(|| Dropout::new(s.noise(), 0.3)),
@@ -171,7 +179,7 @@ pub fn group_norm_grad(setting: NormSetting, add: bool, affine: Option<bool>) ->
             let [dgamma, dbeta] = [(); 2].map(|()| s.gradient_output(forward.gamma.shape, accumulate));
             AffineGrads { dgamma, dbeta, accumulate }
         });
-        s.test(GroupNormGrad { forward, dy, dx, add, add_scale: 0.7, affine });
+        s.test(GroupNormGrad { forward, dy, dx, add, add_scale: 0.7, affine, dscale_shift: None });
     })
 }
 
@@ -297,7 +305,13 @@ pub fn activate(shape: Shape, activation: Activation, spread: f32) -> [Case; 2] 
         }),
         case(format!("activate_grad {name}"), move |s| {
             let x = s.activations_around(shape, 0.0, spread);
-            let op = ActivateGrad { x, dy: s.activations(shape), dx: s.activation_output(shape), activation };
+            let op = ActivateGrad {
+                x,
+                dy: s.activations(shape),
+                dx: s.activation_output(shape),
+                activation,
+                add: None,
+            };
             s.test(op);
         }),
     ]

@@ -5,7 +5,7 @@ use rand_pcg::Pcg32;
 use rand_pcg::rand_core::Rng;
 
 use super::Recorded;
-use crate::runtime::op::{Cast, Noise};
+use crate::runtime::op::{Cast, Group, Noise};
 use crate::runtime::philox::{self, Key};
 use crate::runtime::{Array, Device, Dtype, Graph, Op, Shape, Tensor, memory};
 
@@ -58,7 +58,8 @@ pub struct Setup {
     outputs: Vec<Output>,
     /// Narrow outputs, and where they are widened to once the op has run.
     widenings: Vec<Cast>,
-    subject: Option<Op>,
+    /// The op under test, or the members of the group that is.
+    subjects: Vec<Op>,
 }
 
 impl Setup {
@@ -71,7 +72,7 @@ impl Setup {
             inputs: Vec::new(),
             outputs: Vec::new(),
             widenings: Vec::new(),
-            subject: None,
+            subjects: Vec::new(),
         }
     }
 
@@ -166,11 +167,15 @@ impl Setup {
     }
 
     pub fn test(&mut self, op: impl Into<Op>) {
-        self.subject = Some(op.into());
+        self.subjects.push(op.into());
     }
 
     pub fn finish(mut self) -> Result<Recorded> {
-        self.graph.push(self.subject.expect("every case names its op"));
+        let subject = match <[Op; 1]>::try_from(self.subjects) {
+            Ok([op]) => op,
+            Err(members) => Group { members }.into(),
+        };
+        self.graph.push(subject);
         let widenings = self.widenings.len();
         self.widenings.into_iter().for_each(|cast| self.graph.push(cast));
         self.inputs.iter().chain(&self.outputs).try_for_each(Output::reset)?;

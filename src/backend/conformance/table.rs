@@ -7,7 +7,7 @@ use crate::runtime::op::{Activation, Filter, PoolKind};
 
 /// Small cases whose sizes leave ragged tiles, odd channel counts and groups that straddle vectors.
 pub fn cases() -> Vec<Case> {
-    [conv_cases(), norm_cases(), spatial_cases(), pointwise_cases(), training_cases()]
+    [conv_cases(), group_cases(), norm_cases(), spatial_cases(), pointwise_cases(), training_cases()]
         .into_iter()
         .flatten()
         .collect()
@@ -58,6 +58,29 @@ fn conv_cases() -> Vec<Case> {
         bias_grad(Shape::new(2, 24, 25, 16), true, true),
         bias_grad(Shape::new(5, 1, 1, 1100), false, false),
     ]);
+    cases
+}
+
+/// Linear layers of unequal widths, as the plan passes gather them.
+fn group_cases() -> Vec<Case> {
+    let families = [
+        ([3, 1, 1, 520], [132, 64, 8]),
+        ([2, 9, 7, 48], [40, 48, 136]),
+        ([2, 3, 5, 20], [7, 16, 33]),
+        ([2, 23, 24, 12], [12, 20, 4]),
+    ];
+    let mut cases = Vec::new();
+    for (index, (x, widths)) in families.into_iter().enumerate() {
+        let shapes = widths.map(|width| ConvShapes::same(x, [1, 1], width));
+        let adds = index % 2 == 1;
+        let epilogue = if adds { Epilogue::Full } else { Epilogue::Relu };
+        cases.extend([
+            group(shapes.map(|shapes| conv(shapes, epilogue)).into()),
+            group(shapes.map(|shapes| conv_input_grad(shapes, adds)).into()),
+            group(shapes.map(|shapes| conv_weight_grad(shapes, adds)).into()),
+            group(widths.map(|width| bias_grad(Shape::from(x).with_c(width), index == 1, adds)).into()),
+        ]);
+    }
     cases
 }
 

@@ -158,7 +158,10 @@ pub fn activate<S: Simd>(b: &mut Builder<S>, &Activate { x, y, activation }: &Ac
     map!(b, [x], y, |[x]| activation_value(activation, x));
 }
 
-pub fn activate_grad<S: Simd>(b: &mut Builder<S>, &ActivateGrad { x, dy, dx, activation }: &ActivateGrad) {
+pub fn activate_grad<S: Simd>(
+    b: &mut Builder<S>,
+    &ActivateGrad { x, dy, dx, activation, .. }: &ActivateGrad,
+) {
     map!(b, [x, dy], dx, |[x, dy]| activation_slope(activation, x) * dy);
 }
 

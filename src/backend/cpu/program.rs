@@ -126,7 +126,11 @@ pub type Lower = fn(&Op, Site) -> Lowered;
 
 pub fn lower<S: Simd>(op: &Op, site: Site) -> Lowered {
     let mut builder = Builder::<S> { site, lowered: Lowered::default(), simd: PhantomData };
-    let b = &mut builder;
+    dispatch(&mut builder, op);
+    builder.lowered
+}
+
+fn dispatch<S: Simd>(b: &mut Builder<S>, op: &Op) {
     match op {
         Op::Conv(op) => conv::forward(b, op),
         Op::ConvInputGrad(op) => conv::input_grad(b, op),
@@ -156,8 +160,16 @@ pub fn lower<S: Simd>(op: &Op, site: Site) -> Lowered {
         Op::CrossEntropy(op) => training::cross_entropy(b, op),
         Op::ClipGradient(op) => training::clip_gradient(b, op),
         Op::Adam(op) => training::adam(b, op),
+        Op::Group(group) => {
+            // The members run in turn, so each can have the same scratch.
+            let mut most_floats = 0;
+            for member in &group.members {
+                dispatch(b, member);
+                most_floats = most_floats.max(std::mem::take(&mut b.lowered.shared_floats));
+            }
+            b.lowered.shared_floats = most_floats;
+        }
     }
-    builder.lowered
 }
 
 /// Where a plan's temporaries and scratch go: the slots, then each op's shared scratch, then the threads'.

@@ -81,5 +81,6 @@ fn lower_op(b: &mut Builder, op: &Op, products: &impl Products) {
         Op::CrossEntropy(op) => training::cross_entropy(b, op),
         Op::ClipGradient(op) => training::clip_gradient(b, op),
         Op::Adam(op) => training::adam(b, op),
+        Op::Group(group) => group.members.iter().for_each(|member| lower_op(b, member, products)),
     }
 }

@@ -159,6 +159,7 @@ impl Store {
             Op::CrossEntropy(op) => training::cross_entropy(self, op),
             Op::ClipGradient(op) => training::clip_gradient(self, op),
             Op::Adam(op) => training::adam(self, op),
+            Op::Group(group) => group.members.iter().for_each(|member| self.run(member)),
         }
     }
 }

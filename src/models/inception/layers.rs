@@ -181,7 +181,7 @@ impl Loader<'_> {
     fn step(&mut self, block: &str, step: Step, width: &mut usize) -> Result<Layer> {
         let inputs = *width;
         let mut conv = |name: &str, outputs, [rows, columns]: [usize; 2], stride: Option<usize>| {
-            let same = Window { stride: 1, pad_top: rows / 2, pad_left: columns / 2 };
+            let same = Window { pad_left: columns / 2, ..Window::new(1, rows / 2) };
             let window = stride.map_or(same, |stride| Window::new(stride, 0));
             self.conv(&format!("{block}{name}"), Shape::new(rows, columns, inputs, outputs), window)
         };

@@ -5,23 +5,28 @@ use anyhow::{Result, ensure};
 use super::Access::{Read, Write};
 use super::{Operands, Operation, Shape, Tensor, expect_broadcast, expect_shape, gradient_access};
 
-/// Output `(r, c)` and tap `(i, j)` meet input `(r * stride + i - pad_top, c * stride + j - pad_left)`.
+/// Output `(r, c)` and tap `(i, j)` meet the input at row `r * stride + i * dilation - pad_top` and column
+/// `c * stride + j * dilation - pad_left`.
+///
 /// Whatever falls outside the input is 0, so the output's shape settles the padding on the other two sides.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Window {
     pub stride: usize,
+    /// The distance between taps. Where it is above 1, the stride is 1.
+    pub dilation: usize,
     pub pad_top: usize,
     pub pad_left: usize,
 }
 
 impl Window {
     pub const fn new(stride: usize, pad: usize) -> Self {
-        Self { stride, pad_top: pad, pad_left: pad }
+        Self { stride, dilation: 1, pad_top: pad, pad_left: pad }
     }
 
     fn check(&self, x: Shape, weight: Shape, y: Shape) -> Result<()> {
         ensure!(x.n == y.n && weight.w == x.c && weight.c == y.c, "the weight does not join the two tensors");
         ensure!((1..=2).contains(&self.stride), "the stride is not 1 or 2");
+        ensure!(self.dilation == 1, "no backend dilates a convolution");
         ensure!(self.pad_top < weight.n && self.pad_left < weight.h, "the padding is as wide as the kernel");
         Ok(())
     }

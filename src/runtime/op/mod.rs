@@ -10,6 +10,7 @@
 
 mod attention;
 mod conv;
+mod group;
 mod norm;
 mod pointwise;
 mod reduce;
@@ -19,6 +20,7 @@ mod training;
 use anyhow::{Result, ensure};
 pub use attention::*;
 pub use conv::*;
+pub use group::*;
 pub use norm::*;
 pub use pointwise::*;
 pub use reduce::*;
@@ -149,6 +151,7 @@ ops! {
     Cast, Fill, Add, Activate, ActivateGrad, Combine, Blend,
     Dot, ErrorNorm, NormRatio,
     SquaredLoss, CrossEntropy, ClipGradient, Adam,
+    Group,
 }
 
 impl Op {
@@ -160,6 +163,14 @@ impl Op {
         self.operation().flops()
     }
 
+    /// The members of a [`Group`], or any other op by itself.
+    pub fn members(&self) -> &[Op] {
+        match self {
+            Self::Group(group) => &group.members,
+            _ => std::slice::from_ref(self),
+        }
+    }
+
     /// The traffic of touching every operand once.
     pub fn bytes(&self) -> u64 {
         let passes = |operand: &Operand| if operand.access == Access::Update { 2 } else { 1 };
@@ -169,6 +180,10 @@ impl Op {
     /// The name and the shapes that decide speed. Ops with one signature share a kernel variant.
     pub fn signature(&self) -> String {
         let tensors = match self {
+            Self::Group(Group { members }) => {
+                let first = members.first().map_or_else(String::new, Op::signature);
+                return format!("Group of {} {first}", members.len());
+            }
             Self::Conv(op) => vec![op.x, op.weight, op.y],
             Self::ConvInputGrad(op) => vec![op.dy, op.weight, op.dx],
             Self::ConvWeightGrad(op) => vec![op.x, op.dy, op.dweight],

@@ -67,6 +67,8 @@ pub struct GroupNorm {
     /// `f32`, `[1, 1, 1, c]`, as is `beta`.
     pub gamma: Tensor,
     pub beta: Tensor,
+    /// An activation, `[n|1, 1, 1, 2c]`: each image's `c` scales, then its `c` shifts.
+    pub scale_shift: Option<Tensor>,
     pub y: Tensor,
     /// An `f32` output, `[n, 1, groups, 2]`: each mean, then its `rstd`.
     pub stats: Tensor,
@@ -92,6 +94,7 @@ impl Operation for GroupNorm {
 
     fn check(&self) -> Result<()> {
         let shape = self.x.shape();
+        ensure!(self.scale_shift.is_none(), "no backend fuses a scale and shift");
         for part in self.x.parts() {
             ensure!(part.shape.c.is_multiple_of(4), "{} channels are not a multiple of 4", part.shape.c);
             expect_shape(shape.with_c(part.shape.c), [part])?;
@@ -127,6 +130,8 @@ pub struct GroupNormGrad {
     pub add: Option<Joined>,
     pub add_scale: f32,
     pub affine: Option<AffineGrads>,
+    /// The gradient of `forward.scale_shift`: an activation, `[n, 1, 1, 2c]`.
+    pub dscale_shift: Option<Tensor>,
 }
 
 impl Operation for GroupNormGrad {
@@ -142,6 +147,7 @@ impl Operation for GroupNormGrad {
 
     fn check(&self) -> Result<()> {
         self.forward.check()?;
+        ensure!(self.dscale_shift.is_none(), "no backend fuses a scale and shift");
         self.add.iter().chain([&self.dx]).try_for_each(|joined| joined.expect_split_like(&self.forward.x))?;
         expect_shape(
             self.forward.gamma.shape,

@@ -92,6 +92,7 @@ pub struct ActivateGrad {
     pub dy: Tensor,
     pub dx: Tensor,
     pub activation: Activation,
+    pub add: Option<Tensor>,
 }
 
 impl Operation for ActivateGrad {
@@ -100,6 +101,7 @@ impl Operation for ActivateGrad {
     }
 
     fn check(&self) -> Result<()> {
+        ensure!(self.add.is_none(), "no backend adds to an activation's gradient");
         expect_shape(self.x.shape, [self.dy, self.dx])
     }
 }

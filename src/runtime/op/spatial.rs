@@ -82,7 +82,7 @@ impl Operation for Pool {
     }
 
     fn check(&self) -> Result<()> {
-        let (x, y, Window { stride, pad_top, pad_left }) = (self.x.shape, self.y.shape, self.window);
+        let (x, y, Window { stride, pad_top, pad_left, .. }) = (self.x.shape, self.y.shape, self.window);
         let touches = |outputs: usize, pad: usize, inputs: usize| {
             pad < self.size && (outputs - 1) * stride < inputs + pad
         };
