@@ -2,7 +2,7 @@
 //!
 //! | To | Start at |
 //! |---|---|
-//! | Choose a GPU or the processor | [`Device::open`] |
+//! | Choose a GPU or the CPU | [`Device::open`] |
 //! | Train | [`Settings`], then [`train()`] |
 //! | Draw images, take likelihoods, inpaint or restore | [`Model`], then [`Sampler`] |
 //! | Bring your own corrector, score or measurement | [`Corrector`], [`Score`], [`LinearOperator`] |
@@ -10,13 +10,16 @@
 
 #![warn(missing_docs)]
 
+mod advice;
 mod backend;
 mod bench;
+mod choice;
 mod cli;
-mod config;
+pub mod config;
 mod convert;
 mod eval;
 mod io;
+mod jobs;
 mod models;
 mod nn;
 #[cfg(test)]
@@ -32,6 +35,7 @@ pub use backend::{DeviceOptions, DeviceSelector};
 pub use config::{Config, Settings};
 pub use io::Images;
 pub use models::{Classifier, Model};
+pub use report::{ProgressDisplay, Reporter, set_reporter};
 pub use runtime::{Device, DeviceInfo, DeviceKind, Precision};
 pub use sample::{Corrector, Field, LinearOperator, Sampler, Score, Separable, Step};
 pub use sde::{GeneralSde, Sde, probability_flow_drift, reverse_drift};

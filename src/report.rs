@@ -1,61 +1,86 @@
-//! What long work tells the person who waits for it, on stderr, and their request that it stop.
+//! What long work tells the person who waits for it, and their request that it stop.
 
-use std::io::{IsTerminal, Write};
-use std::sync::LazyLock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, PoisonError, RwLock};
 
 use anyhow::{Result, ensure};
-use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressStyle};
 
-/// A library user hears only warnings until the command line turns this on.
-static VERBOSE: AtomicBool = AtomicBool::new(false);
-static MUTED: AtomicBool = AtomicBool::new(false);
-static STOP: AtomicBool = AtomicBool::new(false);
-static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+/// Receives what the library has to say. Until [`set_reporter`] is called, warnings go to stderr and the rest is
+/// dropped, which is also what each method does by default.
+pub trait Reporter: Send + Sync {
+    /// Something that was decided for the caller, such as the size that images are cropped to.
+    fn note(&self, _text: &str) {}
 
-/// `muted` drops warnings too, for ranks that would only repeat the first.
-pub fn configure(verbose: bool, muted: bool) {
-    VERBOSE.store(verbose && !muted, Relaxed);
-    MUTED.store(muted, Relaxed);
+    /// Something that may make the result other than the caller expects.
+    fn warn(&self, text: &str) {
+        eprintln!("warning: {text}");
+    }
+
+    /// Work on `total` items begins, of which `done` were done earlier. The display is dropped when it ends.
+    fn progress(&self, _what: &str, _done: u64, _total: u64) -> Option<Box<dyn ProgressDisplay>> {
+        None
+    }
+
+    /// Work begins that has something to save, so an interrupt should no longer end the process at once.
+    fn catch_interrupts(&self) {}
+
+    /// Whether the work should stop at its next chance. It is asked often.
+    fn is_interrupted(&self) -> bool {
+        false
+    }
 }
 
-/// A closed pipe must not end the work, so a failure to print is ignored.
-pub fn print(line: &str) {
-    if cfg!(test) {
-        // Only this macro's output is captured by the test harness.
-        return eprintln!("{line}");
+/// Shows how far one piece of work has come.
+pub trait ProgressDisplay {
+    /// `done` items are finished, counting the finished share of those at work.
+    fn update(&mut self, done: f64, details: &str);
+}
+
+struct WarningsOnly;
+
+impl Reporter for WarningsOnly {}
+
+static REPORTER: RwLock<Option<Arc<dyn Reporter>>> = RwLock::new(None);
+
+/// Sends the notes, warnings and progress of every thread to `reporter` from now on.
+pub fn set_reporter(reporter: impl Reporter + 'static) {
+    *REPORTER.write().unwrap_or_else(PoisonError::into_inner) = Some(Arc::new(reporter));
+}
+
+fn reporter() -> Arc<dyn Reporter> {
+    let chosen = REPORTER.read().unwrap_or_else(PoisonError::into_inner).clone();
+    chosen.unwrap_or_else(|| Arc::new(WarningsOnly))
+}
+
+/// Escapes the characters with which a name from a user's files could steer a terminal. Line feeds and tabs stay,
+/// since messages have their own.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for letter in text.chars() {
+        let reorders_text = matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if reorders_text || letter.is_control() && !matches!(letter, '\n' | '\t') {
+            shown.extend(letter.escape_default());
+        } else {
+            shown.push(letter);
+        }
     }
-    BARS.suspend(|| drop(writeln!(std::io::stderr(), "{line}")));
+    shown
 }
 
 pub fn note(text: impl AsRef<str>) {
-    if VERBOSE.load(Relaxed) {
-        print(text.as_ref());
-    }
+    reporter().note(&printable(text.as_ref()));
 }
 
 pub fn warn(text: impl AsRef<str>) {
-    if !MUTED.load(Relaxed) {
-        print(&format!("warning: {}", text.as_ref()));
-    }
+    reporter().warn(&printable(text.as_ref()));
 }
 
-/// Makes Ctrl-C and SIGTERM ask for a stop, for work that has something to save.
+/// Makes an interrupt ask for a stop, for work that has something to save.
 pub fn catch_interrupts() {
-    // Failing means that a handler is set already.
-    let mut first = None;
-    let _ = ctrlc::set_handler(move || {
-        STOP.store(true, Relaxed);
-        // One signal often arrives twice, through a process group. A later one means that the person will not wait.
-        if first.get_or_insert_with(Instant::now).elapsed() > Duration::from_secs(3) {
-            std::process::exit(1);
-        }
-    });
+    reporter().catch_interrupts();
 }
 
 pub fn interrupted() -> bool {
-    STOP.load(Relaxed)
+    reporter().is_interrupted()
 }
 
 pub fn check_interrupt() -> Result<()> {
@@ -63,30 +88,19 @@ pub fn check_interrupt() -> Result<()> {
     Ok(())
 }
 
-/// A progress bar on a terminal, and a line now and then in a log.
+/// The progress of one piece of work.
 pub struct Progress {
-    /// It counts in thousandths of an item.
-    bar: ProgressBar,
-    total: u64,
+    display: Option<Box<dyn ProgressDisplay>>,
     details: String,
-    last_line: Instant,
 }
 
 impl Progress {
-    pub fn new(what: &'static str, done: u64, total: u64) -> Self {
-        let mut bar = ProgressBar::hidden().with_prefix(what).with_position(1000 * done);
-        bar.set_length(1000 * total);
-        bar.reset_eta();
-        if let (true, Ok(style)) =
-            (VERBOSE.load(Relaxed), ProgressStyle::with_template("{prefix} {bar:24} {msg} {eta} left"))
-        {
-            bar = BARS.add(bar.with_style(style));
-        }
-        Self { bar, total, details: String::new(), last_line: Instant::now() }
+    pub fn new(what: &str, done: u64, total: u64) -> Self {
+        Self { display: reporter().progress(what, done, total), details: String::new() }
     }
 
     pub fn set_message(&mut self, details: String) {
-        self.details = format!(" {details}");
+        self.details = details;
     }
 
     pub fn set(&mut self, done: u64) {
@@ -94,18 +108,8 @@ impl Progress {
     }
 
     pub fn advance_to(&mut self, done: f64) {
-        let bar = &self.bar;
-        bar.set_position((1000.0 * done) as u64);
-        bar.set_message(format!("{}/{},{}", done as u64, self.total, self.details));
-        if self.last_line.elapsed() > Duration::from_secs(10) && !std::io::stderr().is_terminal() {
-            self.last_line = Instant::now();
-            note(format!("{} {} {} left", bar.prefix(), bar.message(), HumanDuration(bar.eta())));
+        if let Some(display) = &mut self.display {
+            display.update(done, &self.details);
         }
-    }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        self.bar.finish_and_clear();
     }
 }

@@ -4,8 +4,9 @@ use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::flags::{SettingsFlags, number};
-use super::session::{Session, positive};
+use super::flags::SettingsFlags;
+use super::session::Session;
+use super::values::positive;
 use super::{Report, wrong_call};
 use crate::backend::{conformance, host};
 use crate::bench::{Mode, Peaks, Timing, Workload, time_case};
@@ -85,8 +86,9 @@ impl Bench {
         match self.subject {
             Subject::Kernels { filter } => kernels(&device, &filter),
             Subject::Model { settings, mode, batch, steps } => {
-                let config =
-                    settings.settings(None, [number("training.batch_size", Some(batch))])?.finish()?;
+                let mut settings = settings.settings(None, |_| ())?;
+                settings.training().batch_size(batch);
+                let config = settings.finish()?;
                 model(
                     &device,
                     Workload::new(&config, mode, &device, session.budget(&device), &session.world)?,

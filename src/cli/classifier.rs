@@ -8,8 +8,9 @@ use serde_json::json;
 
 use super::Report;
 use super::flags::DataFlags;
-use super::session::{Session, positive};
+use super::session::Session;
 use super::train::{self, TrainingFlags};
+use super::values::positive;
 use crate::io::checkpoint::Role;
 use crate::models::Classifier;
 use crate::report;

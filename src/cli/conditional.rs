@@ -8,11 +8,13 @@ use clap::Args;
 
 use super::flags::{DataFlags, ModelFlags, SamplerFlags};
 use super::sample::OutputFlags;
-use super::session::{Drawing, Session, positive};
+use super::session::Session;
+use super::values::positive;
 use super::{Report, wrong_call};
 use crate::config::Config;
 use crate::io::data::Dataset;
 use crate::io::read_mask;
+use crate::jobs::Drawing;
 use crate::runtime::Shape;
 use crate::sample::{Separable, degrade};
 

@@ -62,7 +62,7 @@ pub fn open_any(path: &Path, flags: &SettingsFlags) -> Result<Checkpoint> {
 fn described<T>(flags: &SettingsFlags, open: impl FnOnce(&Description) -> Result<T>) -> Result<T> {
     let settle = |base: Option<Config>| {
         let falls_to_default = base.is_none() && flags.preset.is_none();
-        let mut settings = flags.settings(base, [])?;
+        let mut settings = flags.settings(base, |_| ())?;
         // Naming a network sets the default preset's own recipe aside, which score_sde cannot have trained with.
         if falls_to_default && !settings.is_explicit("model.name") {
             settings.set("model.name", "ncsnpp")?;

@@ -17,12 +17,12 @@ use crate::train::{Objective, open_dataset, settle};
 #[command(after_help = "Examples:\n  engine info runs/quick-1\n  engine info pictures --size 64")]
 pub struct Info {
     /// A checkpoint, a run folder or a data set [default: small, the bundled model]
-    #[arg(conflicts_with = "data")]
+    #[arg(conflicts_with = "data.path")]
     path: Option<PathBuf>,
     #[command(flatten)]
     settings: SettingsFlags,
     /// The height and width to train at
-    #[arg(long, value_name = "HxW", value_parser = flags::size)]
+    #[arg(id = "data.image_size", long = "size", value_name = "HxW", value_parser = flags::size)]
     size: Option<[usize; 2]>,
     #[command(flatten)]
     data: DataFlags,
@@ -44,9 +44,8 @@ impl Info {
             return describe(&open_checkpoint(self.path.as_deref())?);
         }
         self.data.data = self.data.data.or(self.path);
-        let settings = self
-            .settings
-            .settings(None, flags::size_assignments(self.size).into_iter().chain(self.data.assignments()?))?;
+        let mut settings = self.settings.settings(None, self.data.setter()?)?;
+        flags::set_size(&mut settings, self.size);
         let data = open_dataset(&settings)?;
         if let Err(error) = settle(&settings, &data, false) {
             report::warn(format!("{error:#}"));

@@ -8,10 +8,12 @@ use serde_json::json;
 
 use super::flags::{DataFlags, ModelFlags, SolverFlags};
 use super::sample::OutputFlags;
-use super::session::{Drawing, Session, positive};
+use super::session::Session;
+use super::values::positive;
 use super::{Report, wrong_call};
 use crate::io::data::Dataset;
 use crate::io::{Images, check_writable, npy};
+use crate::jobs::Drawing;
 use crate::sample::{Sampler, spherical_interpolation};
 
 fn encode(drawing: &mut Drawing, data: &Dataset, count: usize) -> Result<Images> {
@@ -45,7 +47,7 @@ pub struct Encode {
 impl Encode {
     pub fn run(self, session: &Session) -> Result<Report> {
         let device = session.device()?;
-        let model = self.model.open(session, &device, self.solver.assignments())?;
+        let model = self.model.open(session, &device, |settings| self.solver.apply(settings))?;
         let (data, is_root) = (self.data.open_for(model.config())?, session.world.is_root());
         is_root.then(|| check_writable(&self.out)).transpose()?;
         let count = data.len().min(self.count.unwrap_or(usize::MAX));
@@ -85,7 +87,8 @@ impl Decode {
     pub fn run(self, session: &Session) -> Result<Report> {
         ensure!((0.0..=100.0).contains(&self.temperature), wrong_call("--temperature must be from 0 to 100"));
         let (device, mut latents) = (session.device()?, npy::read_nchw(&self.latents)?);
-        let (model, count) = (self.model.open(session, &device, self.solver.assignments())?, latents.shape.n);
+        let (model, count) =
+            (self.model.open(session, &device, |settings| self.solver.apply(settings))?, latents.shape.n);
         let check = || -> Result<()> {
             ensure!(
                 count > 0 && latents.values.iter().all(|value| value.is_finite()),
@@ -127,7 +130,7 @@ pub struct Interpolate {
 impl Interpolate {
     pub fn run(self, session: &Session) -> Result<Report> {
         let device = session.device()?;
-        let model = self.model.open(session, &device, self.solver.assignments())?;
+        let model = self.model.open(session, &device, |settings| self.solver.apply(settings))?;
         let data = self.data.open_for(model.config())?;
         let (ends, frames) = (data.len().min(self.count), usize::from(self.frames));
         ensure!(ends >= 2, "interpolation needs two images, and there is one");

@@ -6,7 +6,9 @@ use serde_json::json;
 
 use super::Report;
 use super::flags::{DataFlags, ModelFlags, SolverFlags};
-use super::session::{Drawing, Session, positive};
+use super::session::Session;
+use super::values::positive;
+use crate::jobs::Drawing;
 use crate::report;
 use crate::sample::Sampler;
 use crate::train::dequantize;
@@ -32,7 +34,7 @@ pub struct Likelihood {
 impl Likelihood {
     pub fn run(self, session: &Session) -> Result<Report> {
         let device = session.device()?;
-        let model = self.model.open(session, &device, self.solver.assignments())?;
+        let model = self.model.open(session, &device, |settings| self.solver.apply(settings))?;
         let data = self.data.open_for(model.config())?;
         if !data.is_quantized() {
             report::note(

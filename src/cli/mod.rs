@@ -15,17 +15,22 @@ mod listings;
 mod sample;
 mod score;
 mod session;
+mod terminal;
 mod train;
 mod tune;
+mod values;
+mod vocabulary;
 
 use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use serde_json::Value;
 
 use self::session::{GlobalFlags, Session};
+use self::vocabulary::Flags;
+use crate::advice::{self, WrongCall, wrong_call};
 use crate::ranks::World;
 use crate::report;
 
@@ -83,22 +88,6 @@ impl Report {
     }
 }
 
-/// An error in the arguments themselves, which makes the exit status 2.
-#[derive(Debug)]
-struct WrongCall(String);
-
-impl std::fmt::Display for WrongCall {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for WrongCall {}
-
-fn wrong_call(error: impl std::fmt::Display) -> anyhow::Error {
-    WrongCall(format!("{error:#}")).into()
-}
-
 impl Command {
     fn run(self, session: &Session) -> Result<Report> {
         match self {
@@ -136,12 +125,12 @@ impl Command {
 }
 
 fn fail(error: &anyhow::Error) -> u8 {
-    report::print(&format!("error: {error:#}"));
+    terminal::print(&report::printable(&format!("error: {error:#}")));
     if error.is::<WrongCall>() { 2 } else { 1 }
 }
 
 fn print(session: &Session, Report { json, text, failure }: Report) -> Result<()> {
-    let text = if session.flags.json { json.to_string() } else { text };
+    let text = if session.flags.json { json.to_string() } else { report::printable(&text) };
     if session.world.is_root() && !text.is_empty() {
         match writeln!(std::io::stdout(), "{}", text.trim_end()) {
             Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
@@ -155,7 +144,10 @@ fn print(session: &Session, Report { json, text, failure }: Report) -> Result<()
 
 /// Runs the command that this process was given.
 pub fn run_command_line() -> ExitCode {
-    let Cli { command, flags } = Cli::parse();
+    let mut parser = Cli::command();
+    let matches = parser.get_matches_mut();
+    let Cli { command, flags } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    advice::set_vocabulary(Flags::of_running_command(&parser, &matches));
     let session = match World::join() {
         Ok(world) => Session::new(flags, world),
         Err(error) => return fail(&error).into(),

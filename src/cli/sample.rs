@@ -10,9 +10,11 @@ use serde_json::json;
 
 use super::Report;
 use super::flags::{ModelFlags, SamplerFlags};
-use super::session::{Drawing, Session, positive};
+use super::session::Session;
+use super::values::positive;
 use crate::io::Images;
 use crate::io::output::Output;
+use crate::jobs::Drawing;
 use crate::sample::Sampler;
 
 #[derive(Args)]
@@ -34,7 +36,7 @@ impl OutputFlags {
         stamp: Option<String>,
         mut draw: impl FnMut(&mut Sampler, Range<usize>) -> Result<Images>,
     ) -> Result<Report> {
-        let (world, config, started) = (&drawing.session.world, &drawing.sampler.config, Instant::now());
+        let (world, config, started) = (&drawing.workers.world, &drawing.sampler.config, Instant::now());
         let (shape, seed) = (config.image_shape(), config.seed);
         let floats = self.float.then(|| config.data.value_range[..].try_into().unwrap_or([0.0, 1.0]));
         let open = || match &stamp {

@@ -33,7 +33,7 @@ pub struct Score {
 impl Score {
     pub fn run(self, session: &Session) -> Result<Report> {
         let (device, x) = (session.device()?, npy::read_nchw(&self.input)?);
-        let (model, count) = (self.model.open(session, &device, [])?, x.shape.n);
+        let (model, count) = (self.model.open(session, &device, |_| ())?, x.shape.n);
         let check = || -> Result<()> {
             ensure!(
                 count > 0 && x.values.iter().all(|value| value.is_finite()),

@@ -7,11 +7,12 @@ use clap::Args;
 use serde_json::json;
 
 use super::Report;
-use super::flags::{self, DataFlags, SettingsFlags, number, warn_of_idle_keys};
+use super::flags::{self, DataFlags, SettingsFlags, warn_of_idle_keys};
 use super::import::open_any;
-use super::session::{Session, positive};
+use super::session::Session;
+use super::values::positive;
 use crate::backend::host;
-use crate::config::{self, Config, Settings};
+use crate::config::{Config, Settings};
 use crate::io::checkpoint::{Checkpoint, LATEST, Role};
 use crate::io::data::Dataset;
 use crate::report;
@@ -23,7 +24,7 @@ pub struct TrainingFlags {
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// The total number of steps to reach
-    #[arg(long, value_name = "N")]
+    #[arg(id = "training.n_iters", long = "steps", value_name = "N")]
     steps: Option<u32>,
     /// Images in a step, over all ranks
     #[arg(long, value_name = "N", value_parser = positive)]
@@ -40,7 +41,7 @@ pub struct TrainingFlags {
     #[command(flatten)]
     settings: SettingsFlags,
     /// The height and width to train at, such as 64 or 48x64 [default: the preset's, or the data's]
-    #[arg(long, value_name = "HxW", value_parser = flags::size)]
+    #[arg(id = "data.image_size", long = "size", value_name = "HxW", value_parser = flags::size)]
     size: Option<[usize; 2]>,
     #[command(flatten)]
     data: DataFlags,
@@ -134,15 +135,10 @@ impl TrainingFlags {
     }
 
     fn layers(&self, session: &Session, base: Option<Config>) -> Result<Settings> {
-        let flags = [
-            number("training.n_iters", self.steps),
-            number("training.batch_size", self.batch),
-            number("seed", session.flags.seed),
-        ];
-        let mut settings = self.settings.settings(
-            base,
-            flags.into_iter().chain(flags::size_assignments(self.size)).chain(self.data.assignments()?),
-        )?;
+        let mut settings = self.settings.settings(base, self.data.setter()?)?;
+        settings.training().n_iters(self.steps.map(u64::from)).batch_size(self.batch);
+        settings.seed(session.flags.seed);
+        flags::set_size(&mut settings, self.size);
         settings.let_steps_outrank_minutes();
         Ok(settings)
     }
@@ -173,8 +169,7 @@ impl TrainingFlags {
         let init = self.init.as_deref().map(|path| open_any(path, &self.settings)).transpose()?;
         let inherited = init.as_ref().map(|checkpoint| {
             let mut config = checkpoint.header.config.clone();
-            let config::Data { path, labels, layout, value_range, split, .. } = config::Data::default();
-            config.data = config::Data { path, labels, layout, value_range, split, ..config.data };
+            config.data = config.data.without_source();
             config
         });
         let base = if self.settings.preset.is_some() { None } else { saved_config(folder)?.or(inherited) };

@@ -5,8 +5,9 @@ use clap::Args;
 use serde_json::json;
 
 use super::Report;
-use super::flags::{SettingsFlags, number};
-use super::session::{Session, positive};
+use super::flags::SettingsFlags;
+use super::session::Session;
+use super::values::positive;
 use crate::bench::{save_tuning, tune};
 use crate::runtime::DeviceKind;
 
@@ -25,10 +26,10 @@ pub struct Tune {
 
 impl Tune {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let (device, config) = (
-            session.device()?,
-            self.settings.settings(None, [number("training.batch_size", self.batch)])?.finish()?,
-        );
+        let device = session.device()?;
+        let mut settings = self.settings.settings(None, |_| ())?;
+        settings.training().batch_size(self.batch);
+        let config = settings.finish()?;
         let (chosen, info) = (tune(&config, &device, session.own_budget(&device))?, device.info());
         let path = save_tuning(info, &chosen)?.display().to_string();
         let mut text: String = chosen.iter().map(|(op, variant)| format!("{variant:24} {op}\n")).collect();

@@ -6,11 +6,16 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use toml::{Table, Value};
 
+use super::data::Data;
+use super::model::{ClassifierSize, Network, Prediction};
 use super::presets::STARTERS;
-use super::{Config, Method, NoiseDistribution, Prediction, SdeKind, read_text};
+use super::root::{Config, flatten};
+use super::sampling::{Method, Sampling};
+use super::section::Setter;
+use super::spelling::nearest;
+use super::text::read_text;
+use super::training::{NoiseDistribution, Optim, SdeKind, Training};
 
-/// Strings that keep their letter case.
-const VERBATIM: [&str; 3] = ["data.path", "data.labels", "data.dataset"];
 /// What a starter sets beyond score_sde's keys.
 const STARTER_EXTRAS: [&str; 6] = [
     "model.prediction",
@@ -43,43 +48,6 @@ impl From<Config> for Settings {
     }
 }
 
-pub fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> &'a str {
-    let last = |name: &str| name.rsplit(['.', '/']).next().unwrap_or_default().to_owned();
-    let word: String = word.chars().take(100).collect();
-    let distance = |name: &&str| {
-        strsim::osa_distance(&word, name).min(1 + 2 * strsim::osa_distance(&last(&word), &last(name)))
-    };
-    candidates.min_by_key(distance).unwrap_or_default()
-}
-
-fn flatten(prefix: &str, table: Table, into: &mut Vec<(String, Value)>) {
-    for (name, value) in table {
-        match value {
-            Value::Table(inner) => flatten(&format!("{prefix}{name}."), inner, into),
-            value => into.push((format!("{prefix}{name}"), value)),
-        }
-    }
-}
-
-impl Config {
-    /// Every `section.key` with its value.
-    pub(crate) fn entries(&self) -> Vec<(String, Value)> {
-        let mut entries = Vec::new();
-        flatten("", Table::try_from(self).unwrap_or_default(), &mut entries);
-        entries
-    }
-
-    /// The keys whose values differ, each with this value and the other.
-    pub(crate) fn differences(&self, other: &Self) -> Vec<(String, Value, Value)> {
-        let theirs = other.entries();
-        let differing = |(key, ours): (String, Value)| {
-            let value = theirs.iter().find(|(name, _)| *name == key)?.1.clone();
-            (value != ours).then_some((key, ours, value))
-        };
-        self.entries().into_iter().filter_map(differing).collect()
-    }
-}
-
 /// Reads a value as Python or a shell would write it, too.
 fn parse(text: &str) -> Value {
     let plain = text.trim().to_lowercase().replace('(', "[").replace(')', "]");
@@ -96,7 +64,7 @@ fn parse(text: &str) -> Value {
 /// `value` in the type of the `current` one, where the meaning is plain.
 fn coerce(key: &str, value: Value, current: &Value) -> Value {
     match (value, current) {
-        (Value::String(text), Value::String(_)) if VERBATIM.contains(&key) => text.into(),
+        (Value::String(text), Value::String(_)) if Data::VERBATIM.contains(&key) => text.into(),
         (Value::String(text), Value::String(now)) if now.eq_ignore_ascii_case(text.trim()) => {
             now.as_str().into()
         }
@@ -151,6 +119,44 @@ impl Settings {
     pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
         let unquoted = ['"', '\''].iter().find_map(|&quote| value.strip_prefix(quote)?.strip_suffix(quote));
         self.assign(key, unquoted.unwrap_or(value).into())
+    }
+
+    /// Sets the seed, unless it is `None`.
+    pub fn seed(&mut self, seed: impl Into<Option<u64>>) {
+        if let Some(seed) = seed.into() {
+            self.config.seed = seed;
+            self.explicit.insert("seed".into());
+        }
+    }
+
+    /// Sets keys of the `training` section.
+    pub fn training(&mut self) -> Setter<'_, Training> {
+        Setter { section: &mut self.config.training, name: "training", explicit: &mut self.explicit }
+    }
+
+    /// Sets keys of the `sampling` section.
+    pub fn sampling(&mut self) -> Setter<'_, Sampling> {
+        Setter { section: &mut self.config.sampling, name: "sampling", explicit: &mut self.explicit }
+    }
+
+    /// Sets keys of the `data` section.
+    pub fn data(&mut self) -> Setter<'_, Data> {
+        Setter { section: &mut self.config.data, name: "data", explicit: &mut self.explicit }
+    }
+
+    /// Sets keys of the `model` section.
+    pub fn model(&mut self) -> Setter<'_, Network> {
+        Setter { section: &mut self.config.model, name: "model", explicit: &mut self.explicit }
+    }
+
+    /// Sets keys of the `optim` section.
+    pub fn optim(&mut self) -> Setter<'_, Optim> {
+        Setter { section: &mut self.config.optim, name: "optim", explicit: &mut self.explicit }
+    }
+
+    /// Sets keys of the `classifier` section.
+    pub fn classifier(&mut self) -> Setter<'_, ClassifierSize> {
+        Setter { section: &mut self.config.classifier, name: "classifier", explicit: &mut self.explicit }
     }
 
     /// The configuration, once it is checked.

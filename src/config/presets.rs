@@ -2,8 +2,13 @@
 
 use anyhow::{Result, bail};
 
-use super::layers::nearest;
-use super::*;
+use super::model::{
+    BlockType, ClassifierSize, EmbeddingType, NetworkName, Prediction, Progressive, ProgressiveInput,
+};
+use super::root::Config;
+use super::sampling::{Method, PredictorKind};
+use super::spelling::nearest;
+use super::training::{NoiseDistribution, SdeKind};
 
 const PUBLISHED: [&str; 27] = [
     "subvp/cifar10_ddpm_continuous",
@@ -38,11 +43,19 @@ const PUBLISHED: [&str; 27] = [
 /// The presets that take their image size and channels from the data.
 pub const STARTERS: [&str; 2] = ["quick", "small"];
 
+/// The name of every preset.
 pub fn preset_names() -> impl Iterator<Item = &'static str> {
     STARTERS.into_iter().chain(PUBLISHED)
 }
 
-pub fn find(name: &str) -> Result<Config> {
+impl Config {
+    /// A preset, by a name that `engine presets` lists.
+    pub fn preset(name: &str) -> Result<Self> {
+        find(name)
+    }
+}
+
+fn find(name: &str) -> Result<Config> {
     let wanted = name.trim().to_lowercase();
     Ok(match wanted.as_str() {
         "quick" => quick(),

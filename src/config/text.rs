@@ -9,19 +9,24 @@ use crate::report;
 
 const MAX_BYTES: u64 = 1 << 20;
 
-/// Reads UTF-8, UTF-16 or Latin-1, with or without a byte-order mark, and ends every line with `\n`.
+/// Reads a small text file, as [`decode_text`] does.
 pub fn read_text(path: &Path) -> Result<String> {
     let read = || -> Result<String> {
         let mut bytes = Vec::new();
         std::fs::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= MAX_BYTES, "it is over the limit of 1 MiB for a text file");
-        let text = decode(&bytes, path)?.replace("\r\n", "\n").replace('\r', "\n");
-        let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\u{1a}']);
-        ensure!(!text.contains('\0'), "it is not a text file");
-        ensure!(!text.trim().is_empty(), "it is empty");
-        Ok(text.to_owned())
+        decode_text(&bytes, path)
     };
     read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Decodes UTF-8, UTF-16 or Latin-1, with or without a byte-order mark, and ends every line with `\n`.
+pub fn decode_text(bytes: &[u8], path: &Path) -> Result<String> {
+    let text = decode(bytes, path)?.replace("\r\n", "\n").replace('\r', "\n");
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\u{1a}']);
+    ensure!(!text.contains('\0'), "it is not a text file");
+    ensure!(!text.trim().is_empty(), "it is empty");
+    Ok(text.to_owned())
 }
 
 fn decode(bytes: &[u8], path: &Path) -> Result<String> {

@@ -7,8 +7,7 @@ use std::ops::Range;
 
 use anyhow::{Result, bail, ensure};
 
-use crate::config::Config;
-
+use crate::config::{Config, Data};
 use crate::runtime::{Device, Peers, Reducer};
 
 /// Launchers that tell a process how many ranks there are: Open MPI, MPICH and Intel MPI, and `srun`.
@@ -106,10 +105,7 @@ impl World {
         if self.size == 1 {
             return Ok(());
         }
-        let entries = config
-            .entries()
-            .into_iter()
-            .filter(|(key, _)| !["data.path", "data.labels", "data.dataset"].contains(&key.as_str()));
+        let entries = config.entries().into_iter().filter(|(key, _)| !Data::VERBATIM.contains(&key.as_str()));
         let settings: String = entries.map(|(key, value)| format!("{key} = {value}\n")).collect();
         let all = self.all_gather_text(&format!(
             "data with the fingerprint {data_fingerprint}\na checkpoint at step {step}\n{settings}"

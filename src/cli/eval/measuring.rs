@@ -5,11 +5,12 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use crate::cli::session::{Drawing, Session};
+use crate::cli::session::Session;
 use crate::cli::wrong_call;
 use crate::eval::{Extractor, Record, Set, Statistics};
 use crate::io::data::{Dataset, spread};
 use crate::io::output::Journal;
+use crate::jobs::Drawing;
 use crate::report;
 use crate::runtime::{Device, DeviceKind, Shape};
 use crate::sample::Sampler;

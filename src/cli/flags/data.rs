@@ -1,0 +1,111 @@
+//! The flags that name data and say how to read them.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+
+use crate::cli::values::{positive, value_enums};
+use crate::config::{self, ArrayLayout, Config, Settings, Split};
+use crate::io::data::{Dataset, Fit};
+
+value_enums!(ArrayLayout, Split);
+
+#[derive(Args)]
+#[command(next_help_heading = "Data")]
+pub struct DataFlags {
+    /// A folder of images, an image, an archive, an array or an IDX file [default: embedded Fashion-MNIST images]
+    #[arg(id = "data.path", long = "data", value_name = "PATH")]
+    pub data: Option<PathBuf>,
+    /// A file with one label for each image
+    #[arg(id = "data.labels", long = "labels", value_name = "FILE")]
+    labels: Option<PathBuf>,
+    /// Which part of a data set that has two
+    #[arg(id = "data.split", long = "split", value_name = "SPLIT", ignore_case = true)]
+    pub split: Option<Split>,
+    /// The axes of an array
+    #[arg(id = "data.layout", long = "layout", value_name = "LAYOUT", ignore_case = true)]
+    layout: Option<ArrayLayout>,
+    /// The values of an array that stand for black and white
+    #[arg(id = "data.value_range", long = "range", value_name = "LOW,HIGH", allow_hyphen_values = true, value_parser = range)]
+    range: Option<[f64; 2]>,
+}
+
+impl DataFlags {
+    /// Checks the paths, and returns a function that sets what the flags stand for.
+    pub fn setter(&self) -> Result<impl FnOnce(&mut Settings)> {
+        let text = |path: &PathBuf| {
+            ensure!(!path.as_os_str().is_empty(), "a path is empty");
+            let text = path.to_str().map(str::to_owned);
+            text.with_context(|| {
+                format!("the path {} is not Unicode; rename it or link to it", path.display())
+            })
+        };
+        let path = self.data.as_ref().map(text).transpose()?;
+        let labels = self.labels.as_ref().map(text).transpose()?;
+        Ok(move |settings: &mut Settings| {
+            let range = self.range.map(Vec::from);
+            settings
+                .data()
+                .path(path)
+                .labels(labels)
+                .split(self.split)
+                .layout(self.layout)
+                .value_range(range);
+        })
+    }
+
+    /// The images for a trained model, at its size and channels.
+    pub fn open_for(&self, config: &Config) -> Result<Dataset> {
+        let shape = config.image_shape();
+        self.open_sized(config, [shape.h, shape.w, shape.c])
+    }
+
+    /// Without `--data`, they name the embedded test images.
+    pub fn settings(&self) -> Result<config::Data> {
+        let mut settings = Settings::from(Config::default());
+        settings.config.data.split = if self.data.is_none() { Split::Test } else { Split::Train };
+        self.setter()?(&mut settings);
+        Ok(settings.finish()?.data)
+    }
+
+    pub fn open_sized(&self, config: &Config, [height, width, channels]: [usize; 3]) -> Result<Dataset> {
+        let (data, trained_range) = (self.settings()?, &config.data.value_range);
+        let open = |data: &config::Data| {
+            Dataset::open(data, Fit { size: Some([height, width]), channels: Some(channels), stride: 1 })
+        };
+        match open(&data) {
+            Ok(images) if images.is_quantized() => Ok(images),
+            // Floats are put on the scale that the model was trained on.
+            _ if self.range.is_none() && !trained_range.is_empty() => {
+                open(&config::Data { value_range: trained_range.clone(), ..data })
+            }
+            opened => opened,
+        }
+    }
+}
+
+/// The `--size` of a new model's images.
+pub fn size(text: &str) -> Result<[usize; 2], String> {
+    let (height, width) = text.split_once(['x', 'X', '×', ',']).unwrap_or((text, text));
+    let side = |side: &str| {
+        positive(side.trim())
+            .map_err(|_| "write it as 64, or as 48x64 for the height and the width".to_owned())
+    };
+    Ok([side(height)?, side(width)?])
+}
+
+pub fn set_size(settings: &mut Settings, size: Option<[usize; 2]>) {
+    if let Some([height, width]) = size {
+        settings.data().image_size(height).image_width(width);
+    }
+}
+
+/// Two numbers, which may stand in brackets as Python prints them.
+fn range(text: &str) -> Result<[f64; 2], String> {
+    let numbers = || {
+        let (low, high) = text.trim_matches(['(', ')', '[', ']', ' ', '"', '\'']).split_once(',')?;
+        Some([low.trim().parse().ok()?, high.trim_end_matches(',').trim().parse().ok()?])
+    };
+    numbers().ok_or("write it as two numbers, such as 0,255".into())
+}

@@ -1,0 +1,14 @@
+//! Groups of flags that several commands take.
+//!
+//! A flag that stands for a setting has that setting's key as its `id`. Advice from the library names the key,
+//! and so finds the flag.
+
+mod data;
+mod model;
+mod sampler;
+mod settings;
+
+pub use data::*;
+pub use model::*;
+pub use sampler::*;
+pub use settings::*;

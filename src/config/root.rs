@@ -1,0 +1,144 @@
+//! The whole configuration, and what follows from several of its sections.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use toml::{Table, Value};
+
+use super::data::Data;
+use super::model::{ClassifierSize, EmbeddingType, Network};
+use super::sampling::{CorrectorKind, PredictorKind, Sampling};
+use super::training::{Optim, SdeKind, Training};
+use crate::runtime::Shape;
+
+/// Everything that describes a model, its training and its sampling. [`Settings`](crate::Settings) makes one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub(crate) seed: u64,
+    pub(crate) training: Training,
+    pub(crate) sampling: Sampling,
+    pub(crate) data: Data,
+    pub(crate) model: Network,
+    pub(crate) optim: Optim,
+    pub(crate) classifier: ClassifierSize,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            seed: 42,
+            training: Training::default(),
+            sampling: Sampling::default(),
+            data: Data::default(),
+            model: Network::default(),
+            optim: Optim::default(),
+            classifier: ClassifierSize::default(),
+        }
+    }
+}
+
+impl Config {
+    /// The number that decides all that is random.
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    /// The `training` section.
+    pub fn training(&self) -> &Training {
+        &self.training
+    }
+
+    /// The `sampling` section.
+    pub fn sampling(&self) -> &Sampling {
+        &self.sampling
+    }
+
+    /// The `data` section.
+    pub fn data(&self) -> &Data {
+        &self.data
+    }
+
+    /// The `model` section.
+    pub fn model(&self) -> &Network {
+        &self.model
+    }
+
+    /// The `optim` section.
+    pub fn optim(&self) -> &Optim {
+        &self.optim
+    }
+
+    /// The `classifier` section.
+    pub fn classifier(&self) -> &ClassifierSize {
+        &self.classifier
+    }
+
+    /// Every key with its value, as a config file.
+    pub fn to_toml(&self) -> Result<String> {
+        Ok(toml::to_string(self)?)
+    }
+
+    pub(crate) fn from_toml(text: &str) -> Result<Self> {
+        Ok(toml::from_str(text)?)
+    }
+
+    /// Every `section.key` with its value.
+    pub(crate) fn entries(&self) -> Vec<(String, Value)> {
+        let mut entries = Vec::new();
+        flatten("", Table::try_from(self).unwrap_or_default(), &mut entries);
+        entries
+    }
+
+    /// The keys whose values differ, each with this value and the other.
+    pub(crate) fn differences(&self, other: &Self) -> Vec<(String, Value, Value)> {
+        let theirs = other.entries();
+        let differing = |(key, ours): (String, Value)| {
+            let value = theirs.iter().find(|(name, _)| *name == key)?.1.clone();
+            (value != ours).then_some((key, ours, value))
+        };
+        self.entries().into_iter().filter_map(differing).collect()
+    }
+
+    pub(crate) fn image_shape(&self) -> Shape {
+        self.data.image_shape()
+    }
+
+    /// What an image's sides must be multiples of.
+    pub(crate) fn stride(&self) -> usize {
+        self.model.stride()
+    }
+
+    /// The model's values for black, and from black to white.
+    pub(crate) fn data_range(&self) -> (f32, f32) {
+        if self.data.centered { (-1.0, 2.0) } else { (0.0, 1.0) }
+    }
+
+    /// Sets the SDE with everything that depends on it, as the published presets do.
+    pub(crate) fn use_sde(&mut self, sde: SdeKind) {
+        let exploding = sde == SdeKind::Ve;
+        self.training.sde = sde;
+        self.training.reduce_mean = !exploding;
+        self.training.continuous |= sde == SdeKind::Subvp;
+        self.data.centered = !exploding;
+        self.model.scale_by_sigma = exploding;
+        let fourier = exploding && self.training.continuous;
+        self.model.embedding_type = if fourier { EmbeddingType::Fourier } else { EmbeddingType::Positional };
+        if exploding {
+            self.sampling.predictor = PredictorKind::ReverseDiffusion;
+            self.sampling.corrector = CorrectorKind::Langevin;
+        } else {
+            self.sampling.predictor = PredictorKind::EulerMaruyama;
+            self.sampling.corrector = CorrectorKind::None;
+        }
+    }
+}
+
+/// Lists the values of nested tables under their dotted keys.
+pub(super) fn flatten(prefix: &str, table: Table, into: &mut Vec<(String, Value)>) {
+    for (name, value) in table {
+        match value {
+            Value::Table(inner) => flatten(&format!("{prefix}{name}."), inner, into),
+            value => into.push((format!("{prefix}{name}"), value)),
+        }
+    }
+}

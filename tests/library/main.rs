@@ -1,0 +1,3 @@
+//! The public API, as a program that depends on the crate uses it.
+
+mod settings;
