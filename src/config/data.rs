@@ -1,4 +1,4 @@
-//! The `data` section: where the data are, and how they are read.
+//! The `data` section: where the data are, how they are read, and what training found out about them.
 
 use anyhow::{Result, ensure};
 
@@ -6,9 +6,24 @@ use super::section::{section, within};
 use crate::choice::choices;
 use crate::runtime::Shape;
 
+const MAX_SIDE: usize = 16_384;
+const MAX_SIGNAL_LENGTH: usize = 1 << 24;
+
 choices! {
-    /// The axes of an array.
-    ArrayLayout { Auto = "auto", Nhw = "nhw", Nhwc = "nhwc", Nchw = "nchw", Hwc = "hwc" }
+    /// The axes of an array: examples (n), rows (h), columns (w), channels (c), the length of a signal (l), and the
+    /// columns of a table (d).
+    ArrayLayout {
+        Auto = "auto",
+        Nhw = "nhw",
+        Nhwc = "nhwc",
+        Nchw = "nchw",
+        Hwc = "hwc",
+        Chw = "chw",
+        Nl = "nl",
+        Ncl = "ncl",
+        Nlc = "nlc",
+        Nd = "nd",
+    }
     /// A part of a data set.
     Split { Train = "train", Test = "test" }
 }
@@ -17,51 +32,115 @@ section! {
     /// The `data` section.
     Data {
         dataset: String = "CIFAR10".into(),
-        /// The height.
+        /// It is the height, which is 1 for signals and tables.
         image_size: usize = 32,
         num_channels: usize = 3,
         centered: bool = true,
         random_flip: bool = true,
         uniform_dequantization: bool = false,
-        /// 0 for a square.
+        /// It is 0 for a square.
         image_width: usize = 0,
-        /// Empty for the embedded images.
+        /// It is empty for the embedded images.
         path: String = String::new(),
         labels: String = String::new(),
         layout: ArrayLayout = ArrayLayout::Auto,
-        /// The values of an array that stand for black and white. Empty to tell from the data.
+        /// These stored values stand for black and white. Without them, they are told from the data.
         value_range: Vec<f64> = Vec::new(),
-        /// Which part to read of a source that has two.
+        /// It chooses the part to read of a source that has two.
         split: Split = Split::Train,
+        /// It is the heading of the column that holds the labels. Without it, the usual headings are looked for.
+        label_column: String = String::new(),
+        /// It is `labels`, the path of paired images or of vectors, or empty for no condition.
+        condition: String = String::new(),
+        /// It keeps the engine's own outputs in the data, when they lie among other files.
+        include_outputs: bool = false,
+        /// Training records each class's name here, if the classes have names.
+        class_names: Vec<String> = Vec::new(),
+        /// Training records each channel's mean here, if it normalises the data.
+        channel_mean: Vec<f64> = Vec::new(),
+        /// Training records each channel's standard deviation here, if it normalises the data.
+        channel_std: Vec<f64> = Vec::new(),
+        /// Training records a table's headings here.
+        columns: Vec<String> = Vec::new(),
+        /// Training records here whether pairs of channels are the parts of complex numbers.
+        complex: bool = false,
+        /// Training records the height, the width and the channels of a paired or vector condition here.
+        condition_shape: Vec<usize> = Vec::new(),
+        /// It is `layout` for the condition.
+        condition_layout: ArrayLayout = ArrayLayout::Auto,
+        /// It is `value_range` for the condition.
+        condition_range: Vec<f64> = Vec::new(),
+        /// It is `channel_mean` for the condition.
+        condition_mean: Vec<f64> = Vec::new(),
+        /// It is `channel_std` for the condition.
+        condition_std: Vec<f64> = Vec::new(),
+        /// It is `columns` for the condition.
+        condition_columns: Vec<String> = Vec::new(),
     }
 }
 
 impl Data {
     /// The keys whose text keeps its letter case. They name files, so they may also differ between ranks.
-    pub(crate) const VERBATIM: &[&str] = &["data.path", "data.labels", "data.dataset"];
+    pub(crate) const VERBATIM: &[&str] =
+        &["data.path", "data.labels", "data.dataset", "data.label_column", "data.condition"];
+
+    /// The value of `condition` that stands for the data's own classes.
+    pub(crate) const LABELS: &str = "labels";
 
     pub(crate) fn image_shape(&self) -> Shape {
         let width = if self.image_width == 0 { self.image_size } else { self.image_width };
         Shape::new(1, self.image_size, width, self.num_channels)
     }
 
+    /// Where the paired images or the vectors are, if the condition is not the labels.
+    pub(crate) fn condition_path(&self) -> Option<&str> {
+        Some(self.condition.as_str()).filter(|path| !["", Self::LABELS].contains(path))
+    }
+
+    /// The settings that read the condition as a data set of its own.
+    pub(crate) fn of_condition(&self) -> Self {
+        Self {
+            path: self.condition.clone(),
+            split: self.split,
+            layout: self.condition_layout,
+            value_range: self.condition_range.clone(),
+            channel_mean: self.condition_mean.clone(),
+            channel_std: self.condition_std.clone(),
+            columns: self.condition_columns.clone(),
+            include_outputs: self.include_outputs,
+            ..Self::default()
+        }
+    }
+
     /// These settings without what belongs to one set of files, for fine-tuning on other data.
     pub(crate) fn without_source(&self) -> Self {
-        let Self { path, labels, layout, value_range, split, .. } = Self::default();
-        Self { path, labels, layout, value_range, split, ..self.clone() }
+        Self {
+            dataset: self.dataset.clone(),
+            image_size: self.image_size,
+            image_width: self.image_width,
+            num_channels: self.num_channels,
+            centered: self.centered,
+            random_flip: self.random_flip,
+            uniform_dequantization: self.uniform_dequantization,
+            ..Self::default()
+        }
     }
 
     pub(super) fn validate(&self) -> Result<()> {
         let data = self;
+        let widest = if self.image_size == 1 { MAX_SIGNAL_LENGTH } else { MAX_SIDE };
         within!(
-            data.image_size in 1..=16_384,
-            data.image_width in 0..=16_384,
+            data.image_size in 1..=MAX_SIDE,
+            data.image_width in 0..=widest,
             data.num_channels in 1..=4096,
         );
-        let range = &self.value_range;
+        check_range("data.value_range", &self.value_range)?;
+        check_range("data.condition_range", &self.condition_range)?;
+        check_moments("data.channel", &self.channel_mean, &self.channel_std)?;
+        check_moments("data.condition", &self.condition_mean, &self.condition_std)?;
         ensure!(
-            range.is_empty() || matches!(range[..], [low, high] if low < high && (high - low).is_finite()),
-            "data.value_range must be two numbers, the lower first"
+            matches!(self.condition_shape[..], [] | [1..=MAX_SIDE, 1..=MAX_SIGNAL_LENGTH, 1..=4096]),
+            "data.condition_shape must be a height, a width and a number of channels"
         );
         Ok(())
     }
@@ -70,4 +149,22 @@ impl Data {
     pub(super) fn why_idle(&self, key: &str) -> Option<&'static str> {
         (key == "dataset").then_some("it is only a name, and <data.path> chooses the images")
     }
+}
+
+fn check_range(key: &str, range: &[f64]) -> Result<()> {
+    ensure!(
+        range.is_empty() || matches!(*range, [low, high] if low < high && (high - low).is_finite()),
+        "{key} must be two numbers, the lower first"
+    );
+    Ok(())
+}
+
+fn check_moments(prefix: &str, mean: &[f64], std: &[f64]) -> Result<()> {
+    ensure!(
+        mean.len() == std.len()
+            && mean.iter().chain(std).all(|x| x.is_finite())
+            && std.iter().all(|&x| x >= 0.0),
+        "{prefix}_mean and {prefix}_std must each have a finite number for every channel, and no negative deviation"
+    );
+    Ok(())
 }

@@ -20,5 +20,5 @@ pub use presets::preset_names;
 pub use root::Config;
 pub use sampling::*;
 pub use section::Setter;
-pub(crate) use text::read_text;
+pub(crate) use text::{decode_text, read_text};
 pub use training::*;
