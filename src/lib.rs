@@ -6,6 +6,7 @@
 //! | Train | [`Settings`], then [`train()`] |
 //! | Draw images, take likelihoods, inpaint or restore | [`Model`], then [`Sampler`] |
 //! | Bring your own corrector, score or measurement | [`Corrector`], [`Score`], [`LinearOperator`] |
+//! | Bring your own network | [`nn::Network`], then [`nn::Blueprint`] |
 //! | Bring your own SDE | [`GeneralSde`], then [`GeneralModel`] |
 
 #![warn(missing_docs)]
@@ -21,7 +22,7 @@ mod eval;
 mod io;
 mod jobs;
 mod models;
-mod nn;
+pub mod nn;
 #[cfg(test)]
 mod oracle;
 mod ranks;
@@ -34,7 +35,7 @@ mod train;
 pub use backend::{DeviceOptions, DeviceSelector};
 pub use config::{Config, Settings};
 pub use io::Images;
-pub use models::{Classifier, Model};
+pub use models::{Classifier, Condition, Model};
 pub use report::{ProgressDisplay, Reporter, set_reporter};
 pub use runtime::{Device, DeviceInfo, DeviceKind, Precision};
 pub use sample::{Corrector, Field, LinearOperator, Sampler, Score, Separable, Step};

@@ -8,12 +8,12 @@ use anyhow::{Result, ensure};
 use super::timing::{Timing, by_signature, op_seconds};
 use crate::config::Config;
 use crate::io::checkpoint::Role;
-use crate::models::{Model, UNet};
+use crate::models::{Architecture, ConditionInput, Evaluation, Model, Pullback};
 use crate::ranks::World;
 use crate::runtime::op::{Combine, Noise};
 use crate::runtime::philox::{Key, purpose};
 use crate::runtime::{Array, Bytes, Device, Executable, Graph, Launches, Plan, Shape};
-use crate::train::{Example, Objective, Trainer};
+use crate::train::{Example, LossScale, Objective, Trainer};
 
 const KEY: Key = Key { seed: 0, step: 0, first_image: 0 };
 
@@ -54,13 +54,17 @@ impl Workload {
         if mode != Mode::Train {
             return Self::inference(config, mode, device, budget);
         }
-        let (objective, images) = (Objective::new(config, Role::Score)?, config.training.batch_size);
+        let (objective, images) = (Objective::new(config, Role::Score, None)?, config.training.batch_size);
         let mut trainer = Trainer::new(objective.clone(), device, images, world.reducer(device)?);
         let planned_bytes = trainer.fit(images, images, budget)?;
         trainer.state.initialize(objective.parameters(), config.seed)?;
         let (pixels, count) = (noise(config.image_shape().per_image()), trainer.split.micro_batch);
         let examples: Vec<_> = (0..count)
-            .map(|image| Example { pixels: &pixels, t: objective.draw_time(KEY, image), class: 0 })
+            .map(|image| Example {
+                pixels: &pixels,
+                t: objective.draw_time(KEY, image),
+                ..Example::default()
+            })
             .collect();
         let features = objective.features().resolve(&trainer.state.weights)?;
         // A gradient that overflowed would halt the optimiser, and make the step look faster than it is.
@@ -69,7 +73,7 @@ impl Workload {
             &examples,
             count,
             KEY,
-            [(images as f64).recip(), trainer.gradient_scale() / 16.0],
+            LossScale { share: (images as f64).recip(), gradient: trainer.gradient_scale() / 16.0 },
         );
         let (plan, uploads) = (trainer.plan()?, vec![upload; trainer.split.rounds]);
         Ok(Self {
@@ -82,20 +86,22 @@ impl Workload {
     }
 
     fn inference(config: &Config, mode: Mode, device: &Device, budget: u64) -> Result<Self> {
-        let (network, images) = (Arc::new(UNet::new(config)?), config.training.batch_size);
+        let (network, images) = (Arc::new(Architecture::new(config, None)?), config.training.batch_size);
         let weights = network.parameters.zeros(device);
         let model = Model::new(config, network.clone(), weights.clone(), device)?;
         let (mut graph, shape) = (Graph::new(device), config.image_shape().with_n(images));
         let mut constant = |values: &[f32]| {
             Array::from_values(device, Shape::vector(values.len()), values).map(|array| graph.bind(&array))
         };
-        let [features, to_input, to_score, to_product] = model.scalars(0.5).map(|values| constant(&values));
         let (key, coefficients) = (constant(&KEY.to_words())?, constant(&[1.0, 0.01, 0.1])?);
         let arrays = [(); 3].map(|()| Array::zeros(device, shape));
         let ([x, y, product], score) =
             (arrays.each_ref().map(|array| graph.bind(array)), graph.temporary(shape));
-        let pullback = (mode == Mode::Likelihood).then_some([x, product]);
-        model.record(&mut graph, [features?, to_input?, to_score?, to_product?], x, score, pullback);
+        let pullback = (mode == Mode::Likelihood).then_some(Pullback { probe: x, product });
+        let scalars = model.scalars(0.5).bind(&mut graph)?;
+        let condition =
+            ConditionInput::of(config).map(|input| graph.bind(&Array::zeros(device, input.shape(shape))));
+        model.record(&mut graph, Evaluation { scalars, x, condition, score, pullback });
         graph.push(Combine {
             noise: Some(Noise { key, purpose: purpose::SAMPLING }),
             ..Combine::of(&[x, score], coefficients, y)

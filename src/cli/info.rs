@@ -63,7 +63,7 @@ fn describe(checkpoint: &Checkpoint) -> Result<Report> {
     let mut json = json!({
         "path": checkpoint.path.display().to_string(),
         "step": header.progress.step,
-        "parameters": Objective::new(&header.config, header.role)?.parameters().count(),
+        "parameters": Objective::new(&header.config, header.role, None)?.parameters().count(),
         "sde": header.config.training.sde,
         "height": shape.h,
         "width": shape.w,

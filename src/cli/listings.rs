@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{Report, wrong_call};
 use crate::backend;
 use crate::config::{Config, preset_names};
-use crate::models::UNet;
+use crate::models::Architecture;
 use crate::runtime::{Bytes, DeviceKind};
 
 /// List the presets, or print one as a config file
@@ -22,7 +22,7 @@ impl Presets {
     pub fn run(self) -> Result<Report> {
         let describe = |name: &str| -> Result<_> {
             let config = Config::preset(name).map_err(wrong_call)?;
-            let parameters = UNet::new(&config)?.parameters.count();
+            let parameters = Architecture::new(&config, None)?.parameters.count();
             Ok((json!({"name": name, "parameters": parameters, "config": config}), config, parameters))
         };
         if let Some(name) = &self.name {

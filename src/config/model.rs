@@ -4,14 +4,20 @@ use anyhow::{Result, ensure};
 
 use super::section::{NEVER_READ, only_built, section, within};
 use super::training::SdeKind;
-use crate::advice;
 use crate::choice::choices;
 use crate::runtime::Shape;
 use crate::runtime::op::Filter;
 
 choices! {
     /// A family of networks.
-    NetworkName { Ddpm = "ddpm", Ncsnpp = "ncsnpp" }
+    NetworkName {
+        Ddpm = "ddpm",
+        Ncsnpp = "ncsnpp",
+        /// A residual multilayer perceptron, for tables.
+        Mlp = "mlp",
+    }
+    /// What a model is told besides the noisy data and the noise level.
+    ConditionKind { None = "none", Class = "class", Paired = "paired", Vector = "vector" }
     /// How the noise level becomes features.
     EmbeddingType { Fourier = "fourier", Positional = "positional" }
     /// A kind of residual block.
@@ -63,6 +69,17 @@ section! {
         sigma_data: f64 = 0.5,
         /// The discrete βs of a VP model whose schedule is not linear.
         betas: Vec<f64> = Vec::new(),
+        /// The axes that a U-Net's kernels span: 2 for images, and 1 for signals.
+        dims: usize = 2,
+        /// Whether the embedding scales and shifts a block's norm, in place of adding to its input.
+        scale_shift: bool = false,
+        /// Whether the network has as many outputs again, which give the variance of an ancestral step.
+        learn_sigma: bool = false,
+        condition: ConditionKind = ConditionKind::None,
+        /// The number of classes, the paired image's channels, or the vector's length.
+        condition_size: usize = 0,
+        /// The name of the [`Blueprint`](crate::nn::Blueprint) of a network that is not one of the engine's.
+        custom: String = String::new(),
         /// Present for a network that came from diffusers.
         #[serde(skip_serializing_if = "Option::is_none")]
         diffusers: Option<DiffusersLayout> = None,
@@ -105,10 +122,30 @@ section! {
     }
 }
 
+/// The keys that only lay out a U-Net.
+const UNET_KEYS: [&str; 16] = [
+    "ch_mult",
+    "attn_resolutions",
+    "resamp_with_conv",
+    "conditional",
+    "fir",
+    "fir_kernel",
+    "skip_rescale",
+    "resblock_type",
+    "progressive",
+    "progressive_input",
+    "progressive_combine",
+    "init_scale",
+    "dropout",
+    "dims",
+    "scale_shift",
+    "normalization",
+];
+
 impl Network {
     /// The settings that take effect: `ddpm` overrides several.
     pub(crate) fn effective(&self) -> Self {
-        if self.name == NetworkName::Ncsnpp {
+        if self.name != NetworkName::Ddpm {
             return self.clone();
         }
         Self {
@@ -123,8 +160,11 @@ impl Network {
         }
     }
 
-    /// What an image's sides must be multiples of.
+    /// What a U-Net pads an image's sides to multiples of.
     pub(crate) fn stride(&self) -> usize {
+        if self.name == NetworkName::Mlp || !self.custom.is_empty() {
+            return 1;
+        }
         1 << (self.ch_mult.len().clamp(1, 16) - 1)
     }
 
@@ -146,27 +186,36 @@ impl Network {
             model.sigma_data in 1e-4..=1e4,
             model.sigma_begin in 0.0..=1e6,
             model.conv_size in 1..=15,
+            model.dims in 1..=2,
+            model.condition_size in 0..=1 << 20,
         );
         only_built("model.normalization", &model.normalization, &["GroupNorm"])?;
         only_built("model.nonlinearity", &model.nonlinearity, &["swish", "silu"])?;
         let model = self.effective();
-        let stride = self.stride();
         ensure!(model.nf.is_multiple_of(4), "model.nf is {}, and must be a multiple of 4", model.nf);
         ensure!(
             (1..=12).contains(&model.ch_mult.len())
                 && model.ch_mult.iter().all(|mult| (1..=256).contains(mult)),
             "model.ch_mult must have 1 to 12 entries, each from 1 to 256"
         );
-        let nearest = |side: usize| ((side + stride / 2) / stride).max(1) * stride;
-        let fitting = format!("{}x{}", nearest(shape.h), nearest(shape.w));
         ensure!(
-            shape.h.is_multiple_of(stride) && shape.w.is_multiple_of(stride),
-            "the image size {}x{} does not divide by the network's stride of {stride}; the nearest size that does is {fitting}{}",
-            shape.h,
-            shape.w,
-            advice::ways(&[&format!("use <data.image_size={fitting}>")])
+            model.dims == 2 || shape.h == 1,
+            "model.dims = 1 is for signals, and the data are images of {} rows",
+            shape.h
         );
-        let (taps, sum) = (model.fir_kernel.len(), model.fir_kernel.iter().sum::<f64>());
+        ensure!(
+            model.name != NetworkName::Mlp || shape.pixels() == 1,
+            "model.name = mlp is for tables, and the data have {}x{} pixels",
+            shape.h,
+            shape.w
+        );
+        ensure!(
+            model.condition == ConditionKind::None || model.condition_size > 0,
+            "model.condition = {} needs a model.condition_size",
+            model.condition
+        );
+        let taps = model.fir_kernel.len();
+        let sum: f64 = model.fir_kernel.iter().sum();
         ensure!(
             sum.is_finite() && (!model.fir || (2..=Filter::MAX_TAPS).contains(&taps) && sum > 0.0),
             "model.fir_kernel must have 2 to {} taps with a positive sum",
@@ -199,6 +248,13 @@ impl Network {
         let exploding = sde == SdeKind::Ve;
         Some(match key {
             "attention_type" | "conv_size" | "sigma_begin" => NEVER_READ,
+            "condition_size" if model.condition == ConditionKind::None => "model.condition is none",
+            _ if UNET_KEYS.contains(&key) && !model.custom.is_empty() => {
+                "the network is not one of the engine's"
+            }
+            _ if UNET_KEYS.contains(&key) && model.name == NetworkName::Mlp => {
+                "model.name = mlp is not a U-Net"
+            }
             "embedding_type"
             | "resblock_type"
             | "progressive"

@@ -103,7 +103,12 @@ impl Config {
         self.data.image_shape()
     }
 
-    /// What an image's sides must be multiples of.
+    /// The channels of a score network's output.
+    pub(crate) fn output_channels(&self) -> usize {
+        self.image_shape().c * if self.model.learn_sigma { 2 } else { 1 }
+    }
+
+    /// What a U-Net pads an image's sides to multiples of.
     pub(crate) fn stride(&self) -> usize {
         self.model.stride()
     }

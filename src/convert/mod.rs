@@ -13,7 +13,7 @@ pub use self::score_sde::export_score_sde;
 use crate::config::Config;
 use crate::io::checkpoint::{self, Checkpoint, Entry, Group, Header, Role, StoredType};
 use crate::io::torch::{StoredTensor, is_safetensors, map_file};
-use crate::models::{UNet, WideResNet, entry};
+use crate::models::{Architecture, entry};
 use crate::nn::{Layout, Parameters, Spec};
 
 /// What the user says about a model that is to be imported.
@@ -108,8 +108,8 @@ pub fn is_foreign(path: &Path) -> bool {
 pub fn export_weights(checkpoint: &Checkpoint, raw: bool, stored: StoredType, path: &Path) -> Result<()> {
     let Header { role, config, progress } = &checkpoint.header;
     let parameters: Parameters = match *role {
-        Role::Score => UNet::new(config)?.parameters,
-        Role::Classifier { classes } => WideResNet::new(config, classes).parameters,
+        Role::Score => Architecture::new(config, None)?.parameters,
+        Role::Classifier { classes } => Architecture::classifier(config, classes).parameters,
     };
     let group = checkpoint.weights_group(raw)?;
     let entries: Vec<_> = parameters.specs().iter().map(|spec| entry(group, spec)).collect();

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 
-use super::{WideResNet, load_weights};
+use super::resnet::WideResNet;
+use super::weights::load_weights;
 use crate::config::Config;
 use crate::io::Images;
 use crate::io::checkpoint::{Checkpoint, Role};
-use crate::nn::{Pass, TimeFeatures, Weights};
+use crate::nn::{Frequencies, Inputs, Parameters, Pass, Weights};
 use crate::runtime::op::CrossEntropy;
 use crate::runtime::{Array, Device, Graph, Shape, Tensor};
 use crate::sde::Sde;
@@ -20,11 +21,18 @@ use crate::sde::Sde;
 #[derive(Clone)]
 pub struct Classifier {
     pub(crate) config: Arc<Config>,
-    pub(crate) network: Arc<WideResNet>,
+    network: Arc<WideResNet>,
     pub(crate) weights: Weights,
     pub(crate) classes: usize,
     device: Device,
-    features: Arc<TimeFeatures>,
+    frequencies: Arc<Frequencies>,
+}
+
+/// A row for each image.
+struct Outputs<T> {
+    /// What the last layer reads.
+    pooled: T,
+    logits: T,
 }
 
 impl Classifier {
@@ -41,27 +49,18 @@ impl Classifier {
             );
         };
         ensure!((1..=1 << 20).contains(&classes), "{} claims {classes} classes", checkpoint.path.display());
-        let network = WideResNet::new(&checkpoint.header.config, classes);
-        let weights = network.parameters.zeros(device);
-        load_weights(checkpoint, checkpoint.weights_group(false)?, &network.parameters, &weights)?;
-        Self::new(&checkpoint.header.config, Arc::new(network), classes, weights, device)
-    }
-
-    pub(crate) fn new(
-        config: &Config,
-        network: Arc<WideResNet>,
-        classes: usize,
-        weights: Weights,
-        device: &Device,
-    ) -> Result<Self> {
-        let features = Arc::new(network.features.resolve(&weights)?);
+        let config = &checkpoint.header.config;
+        let mut parameters = Parameters::empty();
+        let (features, network) = WideResNet::new(&mut parameters, config, classes);
+        let weights = parameters.zeros(device);
+        load_weights(checkpoint, checkpoint.weights_group(false)?, &parameters, &weights)?;
         Ok(Self {
             config: Arc::new(config.clone()),
-            network,
+            network: Arc::new(network),
+            frequencies: Arc::new(features.resolve(&weights)?),
             weights,
             classes,
             device: device.clone(),
-            features,
         })
     }
 
@@ -76,7 +75,7 @@ impl Classifier {
     }
 
     pub(crate) fn time_features(&self, level: f64) -> Vec<f32> {
-        self.features.of(Self::label(level)).collect()
+        self.frequencies.features(Self::label(level)).collect()
     }
 
     /// Records the gradient at `x` of [`CrossEntropy`] with `coefficients`.
@@ -88,37 +87,53 @@ impl Classifier {
         coefficients: Tensor,
     ) -> Tensor {
         let mut pass = Pass::inference(graph, &self.weights);
-        let (logits, saved) = self.network.forward(&mut pass, x, features);
-        let (losses, gradient) = (pass.graph.temporary(Shape::rows(x.shape.n, 1)), pass.graph.like(logits));
+        pass.track(x);
+        let logits = self.forward(&mut pass, x, features).logits;
+        let losses = pass.graph.temporary(Shape::rows(x.shape.n, 1));
+        let gradient = pass.graph.like(logits);
         pass.graph.push(CrossEntropy { logits, coefficients, losses, gradient });
-        self.network.backward(&mut pass, saved, gradient)
+        pass.backward(logits, gradient);
+        pass.gradient_of(x)
     }
 
     /// For images that hold noise of deviation `level`: the last layer's input and the logits, a row an image.
     pub(crate) fn features_and_logits(&self, images: &Images, level: f64) -> Result<[Vec<f32>; 2]> {
-        let (graph, input, [pooled, logits]) = self.record_forward(images.shape, level)?;
-        input.upload(&images.values)?;
+        let input = Array::from_values(&self.device, images.shape, &images.values)?;
+        let (graph, outputs) = self.record_forward(&input, level)?;
         graph.compile()?.run()?;
-        Ok([pooled.download()?, logits.download()?])
+        Ok([outputs.pooled.download()?, outputs.logits.download()?])
     }
 
     /// The memory that [`features_and_logits`](Self::features_and_logits) takes for images of `shape`.
     pub(crate) fn footprint(&self, shape: Shape) -> Result<u64> {
-        self.device.footprint(&self.record_forward(shape, 0.0)?.0.finish()?)
+        let (graph, _) = self.record_forward(&Array::zeros(&self.device, shape), 0.0)?;
+        self.device.footprint(&graph.finish()?)
     }
 
-    fn record_forward(&self, shape: Shape, level: f64) -> Result<(Graph, Array, [Array; 2])> {
-        let (own, given) = (self.config.image_shape(), shape.with_n(1));
+    fn record_forward(&self, input: &Array, level: f64) -> Result<(Graph, Outputs<Array>)> {
+        let own = self.config.image_shape();
+        let given = input.shape().with_n(1);
         ensure!(given == own, "the classifier takes images of {own:?}, not {given:?}");
-        let (mut graph, features) = (Graph::new(&self.device), self.time_features(level));
-        let input = Array::zeros(&self.device, shape);
-        let x = graph.bind(&input);
-        let features =
-            graph.bind(&Array::from_values(&self.device, Shape::vector(features.len()), &features)?);
-        let (logits, saved) =
-            self.network.forward(&mut Pass::inference(&mut graph, &self.weights), x, features);
-        let outputs = [graph.export(saved.pooled)?, graph.export(logits)?];
-        Ok((graph, input, outputs))
+        let features = self.time_features(level);
+        let features = Array::from_values(&self.device, Shape::vector(features.len()), &features)?;
+        let mut graph = Graph::new(&self.device);
+        let x = graph.bind(input);
+        let features = graph.bind(&features);
+        let outputs = self.forward(&mut Pass::inference(&mut graph, &self.weights), x, features);
+        let outputs =
+            Outputs { pooled: graph.export(outputs.pooled)?, logits: graph.export(outputs.logits)? };
+        Ok((graph, outputs))
+    }
+
+    /// `x`, the `features` of the noise level and the logits are `f32`.
+    fn forward(&self, pass: &mut Pass, x: Tensor, features: Tensor) -> Outputs<Tensor> {
+        let x = pass.standardize(x);
+        let x = pass.narrow(x);
+        let inputs =
+            Inputs { x, noise_level: pass.narrow(features), class: None, paired: None, vector: None };
+        let pooled = self.network.pooled(pass, &inputs);
+        let logits = self.network.logits(pass, pooled);
+        Outputs { pooled, logits: pass.widen(logits) }
     }
 
     /// The likeliest class of each image, given that it holds noise of deviation `level`.

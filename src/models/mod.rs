@@ -1,19 +1,26 @@
 //! The networks, and how a score or a class comes out of them.
 
+mod architecture;
 mod bundled;
 mod classifier;
-mod conditioning;
+mod condition;
 mod inception;
+mod mlp;
+mod preconditioning;
 mod resnet;
 mod score;
+#[cfg(test)]
+mod tests;
 mod unet;
 mod weights;
 
+pub use architecture::{Architecture, NetworkInput};
 pub use bundled::bundled_checkpoint;
 pub use classifier::Classifier;
-pub use conditioning::Conditioner;
+pub use condition::{Condition, ConditionInput};
 pub use inception::{Inception, InceptionProgram};
-pub use resnet::WideResNet;
-pub use score::Model;
-pub use unet::UNet;
-pub use weights::{entry, load_weights, save_weights};
+pub use preconditioning::Preconditioner;
+#[cfg(test)]
+pub use score::Scalars;
+pub use score::{Evaluation, Model, Pullback, split_output};
+pub use weights::{entry, load_for_fine_tuning, load_weights, save_weights};

@@ -7,25 +7,31 @@ use anyhow::{Result, ensure};
 use crate::io::checkpoint::{self, Checkpoint, Entry, Group, Header, StoredType};
 use crate::nn::{Parameters, Spec, Weights};
 
-/// Fills `weights` from one group, once every name and shape is known to fit. Adam has no frozen tensors.
+/// Fills `weights` from one group, once every name and shape is known to fit.
 pub fn load_weights(
     checkpoint: &Checkpoint,
     group: Group,
     parameters: &Parameters,
     weights: &Weights,
 ) -> Result<()> {
-    let specs = || parameters.specs().iter().filter(|spec| spec.is_trainable() || !group.is_adam());
-    specs().try_for_each(|spec| checkpoint.expect(group, &spec.name, spec.param.shape.into()).map(drop))?;
-    ensure!(
-        checkpoint.tensor_count(group) <= parameters.specs().len(),
-        "{} holds {} tensors, but the network has only {}",
-        checkpoint.path.display(),
-        checkpoint.tensor_count(group),
-        parameters.specs().len()
-    );
-    specs().try_for_each(|spec| {
-        weights.array(spec.param).upload(&checkpoint.read(group, &spec.name, spec.param.shape.into())?)
-    })
+    load(checkpoint, group, &stored_specs(parameters, group).collect::<Vec<_>>(), weights)
+}
+
+/// The same, but a checkpoint with no condition may start a network that has one. The tensors that bring the
+/// condition in are then zeros, so the score is at first the checkpoint's.
+pub fn load_for_fine_tuning(
+    checkpoint: &Checkpoint,
+    group: Group,
+    parameters: &Parameters,
+    weights: &Weights,
+) -> Result<()> {
+    let is_conditional = checkpoint.header.config.model.condition != crate::config::ConditionKind::None;
+    let (added, stored): (Vec<_>, Vec<_>) =
+        stored_specs(parameters, group).partition(|spec| spec.is_for_condition() && !is_conditional);
+    load(checkpoint, group, &stored, weights)?;
+    added
+        .iter()
+        .try_for_each(|spec| weights.array(spec.param).upload(&vec![0.0; spec.param.shape.elements()]))
 }
 
 pub fn save_weights(
@@ -34,14 +40,39 @@ pub fn save_weights(
     parameters: &Parameters,
     groups: &[(Group, &Weights)],
 ) -> Result<()> {
-    let mut tensors = (Vec::new(), Vec::new());
+    let mut entries = Vec::new();
+    let mut arrays = Vec::new();
     for &(group, weights) in groups {
-        let specs = parameters.specs().iter().filter(|spec| spec.is_trainable() || !group.is_adam());
-        tensors.extend(specs.map(|spec| (entry(group, spec), weights.array(spec.param))));
+        for spec in stored_specs(parameters, group) {
+            entries.push(entry(group, spec));
+            arrays.push(weights.array(spec.param));
+        }
     }
-    checkpoint::write(path, header, &tensors.0, StoredType::F32, |index| tensors.1[index].download())
+    checkpoint::write(path, header, &entries, StoredType::F32, |index| arrays[index].download())
 }
 
 pub fn entry(group: Group, spec: &Spec) -> Entry<'_> {
     Entry { group, name: &spec.name, shape: spec.param.shape.into(), is_exact: !spec.is_trainable() }
+}
+
+/// Adam has no moments for frozen tensors.
+fn stored_specs(parameters: &Parameters, group: Group) -> impl Iterator<Item = &Spec> {
+    parameters.specs().iter().filter(move |spec| spec.is_trainable() || !group.is_adam())
+}
+
+fn load(checkpoint: &Checkpoint, group: Group, specs: &[&Spec], weights: &Weights) -> Result<()> {
+    for spec in specs {
+        checkpoint.expect(group, &spec.name, spec.param.shape.into())?;
+    }
+    ensure!(
+        checkpoint.tensor_count(group) <= specs.len(),
+        "{} holds {} tensors, but the network has only {}",
+        checkpoint.path.display(),
+        checkpoint.tensor_count(group),
+        specs.len()
+    );
+    for spec in specs {
+        weights.array(spec.param).upload(&checkpoint.read(group, &spec.name, spec.param.shape.into())?)?;
+    }
+    Ok(())
 }

@@ -1,57 +1,78 @@
-//! The attention block: norm, self-attention over pixels, projection and residual.
+//! Self-attention over pixels, and the block around it.
 
-use super::{BlockSettings, Conv, Epilogue, Norm, Parameters, Pass};
+use super::block::BlockSettings;
+use super::conv::{Conv, Epilogue};
+use super::norm::GroupNorm;
+use super::parameters::Parameters;
+use super::pass::Pass;
 use crate::runtime::Tensor;
-use crate::runtime::op::{Activation, Attention, AttentionGrad, GroupNorm};
+use crate::runtime::op::{Activation, Attention, AttentionGrad};
 
-pub struct AttentionBlock {
-    norm: Norm,
-    /// Query, key and value.
-    inputs: [Conv; 3],
-    output: Conv,
-    heads: usize,
-    scale: f32,
+impl Pass<'_> {
+    /// `softmax(q kᵀ / √d) v` over each example's pixels. Each head has `d` channels, a multiple of 4.
+    pub fn attend(&mut self, q: Tensor, k: Tensor, v: Tensor, heads: usize) -> Tensor {
+        let log_sums = self.graph.temporary([q.shape.n, 1, heads, q.shape.pixels()]);
+        let y = self.graph.like(q);
+        let forward = Attention { q, k, v, y, log_sums };
+        self.graph.push(forward.clone());
+        self.on_backward(y, [q, k, v], [], move |pass, dy| {
+            let dq = pass.graph.like(q);
+            let dk = pass.graph.like(k);
+            let dv = pass.graph.like(v);
+            pass.graph.push(AttentionGrad { forward, dy: dy.tensor, dq, dk, dv });
+            pass.gradients.add(q, dy.with_tensor(dq));
+            pass.gradients.add(k, dy.with_tensor(dk));
+            pass.gradients.add(v, dy.with_tensor(dv));
+        });
+        y
+    }
 }
 
-pub struct AttentionSaved {
+/// A norm, self-attention over pixels, a projection and a residual sum.
+#[derive(Clone, Copy, Debug)]
+pub struct AttentionBlock {
     norm: GroupNorm,
-    attention: Attention,
+    query: Conv,
+    key: Conv,
+    value: Conv,
+    output: Conv,
+    heads: usize,
+    sum_scale: f32,
 }
 
 impl AttentionBlock {
+    /// Adds the block's tensors to `parameters`, under `name`. Each head's channels are a multiple of 4.
     pub fn new(
         parameters: &mut Parameters,
         name: &str,
-        width: usize,
+        channels: usize,
         heads: usize,
         settings: &BlockSettings,
     ) -> Self {
-        let norm =
-            Norm::new(parameters, &format!("{name}.GroupNorm_0"), width, settings.norm, Activation::Identity);
-        let mut nin =
-            |index: usize, scale| Conv::nin(parameters, &format!("{name}.NIN_{index}"), [width; 2], scale);
-        let inputs = [0, 1, 2].map(|index| nin(index, 0.1));
-        Self { norm, inputs, output: nin(3, settings.init_scale), heads, scale: settings.sum_scale }
+        let norm = GroupNorm::new(parameters, &format!("{name}.GroupNorm_0"), channels, Activation::Identity);
+        let mut projection = |index: usize, init_scale: f64| {
+            Conv::nin(channels, channels)
+                .init_scale(init_scale)
+                .build(parameters, &format!("{name}.NIN_{index}"))
+        };
+        Self {
+            norm: norm.with_settings(settings.norm),
+            query: projection(0, 0.1),
+            key: projection(1, 0.1),
+            value: projection(2, 0.1),
+            output: projection(3, settings.init_scale),
+            heads,
+            sum_scale: settings.sum_scale,
+        }
     }
 
-    pub fn forward(&self, pass: &mut Pass, x: Tensor) -> (Tensor, AttentionSaved) {
-        let norm = self.norm.forward(pass, x);
-        let [q, k, v] = self.inputs.map(|projection| projection.forward(pass, norm.y, Epilogue::NONE));
-        let log_sums = pass.graph.temporary([x.shape.n, 1, self.heads, x.shape.pixels()]);
-        let attention = Attention { q, k, v, y: pass.graph.like(x), log_sums };
-        pass.graph.push(attention.clone());
-        let y = self.output.forward(pass, attention.y, Epilogue::residual(x, self.scale));
-        (y, AttentionSaved { norm, attention })
-    }
-
-    pub fn backward(&self, pass: &mut Pass, saved: &AttentionSaved, dy: Tensor) -> Tensor {
-        let dattended = self.output.backward(pass, saved.attention.y, dy, self.scale, None);
-        let [dq, dk, dv] = [(); 3].map(|()| pass.graph.like(dy));
-        pass.graph.push(AttentionGrad { forward: saved.attention.clone(), dy: dattended, dq, dk, dv });
-        let [query, key, value] = &self.inputs;
-        let mut dnormed = query.backward(pass, saved.norm.y, dq, 1.0, None);
-        dnormed = key.backward(pass, saved.norm.y, dk, 1.0, Some(dnormed));
-        dnormed = value.backward(pass, saved.norm.y, dv, 1.0, Some(dnormed));
-        self.norm.backward(pass, &saved.norm, dnormed, Some(dy.into()), self.scale).first
+    /// Records the block.
+    pub fn forward(&self, pass: &mut Pass, x: Tensor) -> Tensor {
+        let h = self.norm.forward(pass, x);
+        let q = self.query.forward(pass, h);
+        let k = self.key.forward(pass, h);
+        let v = self.value.forward(pass, h);
+        let h = pass.attend(q, k, v, self.heads);
+        self.output.forward_with(pass, h, Epilogue::residual(x, self.sum_scale))
     }
 }

@@ -1,138 +1,162 @@
 //! The U-Nets' residual block, in its DDPM and BigGAN forms.
 
-use super::{Conv, Embedding, Epilogue, Norm, NormSettings, Parameters, Pass, Resampler, ResamplerSaved};
+use super::conv::{Conv, Epilogue};
+use super::norm::{GroupNorm, NormSettings};
+use super::parameters::Parameters;
+use super::pass::Pass;
+use super::resample::Resampler;
+use super::spatial::Axes;
 use crate::runtime::Tensor;
-use crate::runtime::op::{Activation, GroupNorm, Joined};
+use crate::runtime::op::{Activation, Joined};
 
 /// What all the blocks of one network share.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct BlockSettings {
-    pub norm: NormSettings,
+    /// The axes that the convolutions span.
+    pub axes: Axes,
+    /// The width of the embedding that residual blocks read.
     pub embedding_width: usize,
+    /// The share of a residual block's hidden values that training drops.
     pub dropout: f64,
-    /// Of each block's last layer.
+    /// The [`init_scale`](super::ConvBuilder::init_scale) of each block's last layer.
     pub init_scale: f64,
-    /// Applied to the sum of a block and its shortcut.
+    /// The factor on the sum of a block and its shortcut.
     pub sum_scale: f32,
+    /// Whether the embedding scales and shifts the second norm's output, in place of adding to its input.
+    pub scale_shift: bool,
+    pub(crate) norm: NormSettings,
     /// BigGAN blocks project their shortcut with a convolution, and DDPM blocks with a NIN layer.
-    pub biggan: bool,
+    pub(crate) biggan: bool,
 }
 
+impl BlockSettings {
+    /// Blocks for images that start as the identity, and have no dropout.
+    pub fn new(embedding_width: usize) -> Self {
+        Self {
+            axes: Axes::Two,
+            embedding_width,
+            dropout: 0.0,
+            init_scale: 0.0,
+            sum_scale: 1.0,
+            scale_shift: false,
+            norm: NormSettings::DEFAULT,
+            biggan: true,
+        }
+    }
+}
+
+/// Twice a norm, SiLU and a convolution, with the embedding added in between, plus a shortcut.
+///
+/// The block is a [recomputable](Pass::recomputable) span.
+#[derive(Clone, Debug)]
 pub struct ResidualBlock {
-    norms: [Norm; 2],
-    convs: [Conv; 2],
-    time_projection: Conv,
+    first_norm: GroupNorm,
     resampler: Option<Resampler>,
+    first_conv: Conv,
+    time_projection: Conv,
+    second_norm: GroupNorm,
+    second_conv: Conv,
     shortcut: Option<Conv>,
     sum_scale: f32,
-}
-
-pub struct BlockSaved {
-    x: Joined,
-    /// Absent when the backward is to compute it again.
-    inner: Option<Inner>,
-}
-
-#[derive(Clone)]
-struct Inner {
-    norms: [GroupNorm; 2],
-    conv_input: Tensor,
-    shortcut_input: Joined,
-    /// Of the main path, then of the shortcut.
-    resampled: Option<[ResamplerSaved; 2]>,
+    scale_shift: bool,
 }
 
 impl ResidualBlock {
-    /// `widths` are the input's and the output's.
+    /// Adds the block's tensors to `parameters`, under `name`. Both channel counts are multiples of 4.
     pub fn new(
         parameters: &mut Parameters,
         name: &str,
-        widths: [usize; 2],
-        resampler: Option<Resampler>,
+        inputs: usize,
+        outputs: usize,
         settings: &BlockSettings,
     ) -> Self {
-        let ([inputs, outputs], part) = (widths, |part: &str| format!("{name}.{part}"));
-        let first_norm = Norm::new(parameters, &part("GroupNorm_0"), inputs, settings.norm, Activation::Silu);
-        let first_conv = Conv::new(parameters, &part("Conv_0"), 3, widths, 1.0);
+        Self::with_shortcut(parameters, name, inputs, outputs, settings, inputs != outputs)
+    }
+
+    /// Some networks project the shortcut of a block that resamples, though it keeps the channels.
+    pub(crate) fn with_shortcut(
+        parameters: &mut Parameters,
+        name: &str,
+        inputs: usize,
+        outputs: usize,
+        settings: &BlockSettings,
+        projects_shortcut: bool,
+    ) -> Self {
+        let part = |part: &str| format!("{name}.{part}");
+        let norm = |parameters: &mut Parameters, name: &str, channels: usize| {
+            GroupNorm::new(parameters, &part(name), channels, Activation::Silu).with_settings(settings.norm)
+        };
+        let first_norm = norm(parameters, "GroupNorm_0", inputs);
+        let first_conv = Conv::spatial(settings.axes, 3, inputs, outputs).build(parameters, &part("Conv_0"));
+        let projected = if settings.scale_shift { 2 * outputs } else { outputs };
         let time_projection =
-            Conv::linear(parameters, &part("Dense_0"), [settings.embedding_width, outputs], 1.0);
-        let second_norm =
-            Norm::new(parameters, &part("GroupNorm_1"), outputs, settings.norm, Activation::Silu);
-        let second_conv = Conv::new(parameters, &part("Conv_1"), 3, [outputs; 2], settings.init_scale);
-        let shortcut = (inputs != outputs || resampler.is_some()).then(|| match settings.biggan {
-            true => Conv::new(parameters, &part("Conv_2"), 1, widths, 1.0),
-            false => Conv::nin(parameters, &part("NIN_0"), widths, 0.1),
+            Conv::linear(settings.embedding_width, projected).build(parameters, &part("Dense_0"));
+        let second_norm = norm(parameters, "GroupNorm_1", outputs).with_dropout(settings.dropout);
+        let second_conv = Conv::spatial(settings.axes, 3, outputs, outputs)
+            .init_scale(settings.init_scale)
+            .build(parameters, &part("Conv_1"));
+        let shortcut = projects_shortcut.then(|| match settings.biggan {
+            true => Conv::pointwise(inputs, outputs).build(parameters, &part("Conv_2")),
+            false => Conv::nin(inputs, outputs).init_scale(0.1).build(parameters, &part("NIN_0")),
         });
         Self {
-            norms: [first_norm, second_norm.with_dropout(settings.dropout)],
-            convs: [first_conv, second_conv],
+            first_norm,
+            resampler: None,
+            first_conv,
             time_projection,
-            resampler,
+            second_norm,
+            second_conv,
             shortcut,
             sum_scale: settings.sum_scale,
+            scale_shift: settings.scale_shift,
         }
     }
 
-    /// Makes the block resample without projecting its shortcut.
+    /// Makes the block resample both its paths, after the first norm.
+    #[must_use]
     pub fn with_resampler(self, resampler: Resampler) -> Self {
         Self { resampler: Some(resampler), ..self }
     }
 
-    pub fn with_input_groups(self, groups: usize) -> Self {
-        Self { norms: [self.norms[0].with_groups(groups), self.norms[1]], ..self }
+    pub(crate) fn with_input_groups(self, groups: usize) -> Self {
+        Self { first_norm: self.first_norm.with_groups(groups), ..self }
+    }
+
+    /// Records the block. `embedding` is what a [`TimeEmbedding`](super::TimeEmbedding) gave.
+    pub fn forward(&self, pass: &mut Pass, x: Tensor, embedding: Tensor) -> Tensor {
+        self.forward_joined(pass, x.into(), Some(embedding))
     }
 
     /// `x` is in two parts only when the block narrows it and does not resample.
-    pub fn forward(&self, pass: &mut Pass, x: Joined, embedding: Option<&Embedding>) -> (Tensor, BlockSaved) {
-        let inner = self.forward_inner(pass, x, embedding);
-        let shortcut = self.shortcut.map_or(inner.shortcut_input.first, |conv| {
-            conv.forward(pass, inner.shortcut_input, Epilogue::NONE)
-        });
-        let y = self.convs[1].forward(pass, inner.norms[1].y, Epilogue::residual(shortcut, self.sum_scale));
-        (y, BlockSaved { x, inner: (!pass.recompute).then_some(inner) })
+    pub(crate) fn forward_joined(&self, pass: &mut Pass, x: Joined, embedding: Option<Tensor>) -> Tensor {
+        let block = self.clone();
+        pass.recomputable(move |pass| block.record(pass, x, embedding))
     }
 
-    /// All that the backward needs, which is everything before the last convolutions.
-    fn forward_inner(&self, pass: &mut Pass, x: Joined, embedding: Option<&Embedding>) -> Inner {
-        let first_norm = self.norms[0].forward(pass, x);
-        let (mut conv_input, mut shortcut_input, mut resampled) = (first_norm.y, x, None);
-        if let Some(resampler) = &self.resampler {
-            let [main, shortcut] = [first_norm.y, x.first].map(|input| resampler.forward(pass, input));
-            (conv_input, shortcut_input, resampled) = (main.0, shortcut.0.into(), Some([main.1, shortcut.1]));
-        }
-        let hidden =
-            Embedding::biased_conv(embedding, pass, &self.convs[0], &self.time_projection, conv_input);
-        Inner {
-            norms: [first_norm, self.norms[1].forward(pass, hidden)],
-            conv_input,
-            shortcut_input,
-            resampled,
-        }
+    fn record(&self, pass: &mut Pass, x: Joined, embedding: Option<Tensor>) -> Tensor {
+        // The layer that reads `x` first is the last to send it a gradient, so it must be one that can add
+        // the other path's. A resampler cannot.
+        let (h, shortcut) = match &self.resampler {
+            None => {
+                let shortcut = self.project_shortcut(pass, x);
+                (self.first_norm.forward_joined(pass, x, None), shortcut)
+            }
+            Some(resampler) => {
+                let h = self.first_norm.forward_joined(pass, x, None);
+                let h = resampler.forward(pass, h);
+                let resampled = resampler.forward(pass, x.first);
+                (h, self.project_shortcut(pass, resampled.into()))
+            }
+        };
+        let projected = embedding.map(|embedding| self.time_projection.forward(pass, embedding));
+        let image_bias = projected.filter(|_| !self.scale_shift);
+        let h = self.first_conv.forward_with(pass, h, Epilogue::image_bias(image_bias));
+        let h = self.second_norm.forward_joined(pass, h.into(), projected.filter(|_| self.scale_shift));
+        self.second_conv.forward_with(pass, h, Epilogue::residual(shortcut, self.sum_scale))
     }
 
-    pub fn backward(
-        &self,
-        pass: &mut Pass,
-        saved: &BlockSaved,
-        dy: Tensor,
-        embedding: Option<&mut Embedding>,
-    ) -> Joined {
-        let inner =
-            saved.inner.clone().unwrap_or_else(|| self.forward_inner(pass, saved.x, embedding.as_deref()));
-        let dnormed = self.convs[1].backward(pass, inner.norms[1].y, dy, self.sum_scale, None);
-        let dhidden = self.norms[1].backward(pass, &inner.norms[1], dnormed, None, 1.0).first;
-        let (conv, projection) = (&self.convs[0], &self.time_projection);
-        let mut dmain =
-            Embedding::biased_conv_backward(embedding, pass, conv, projection, inner.conv_input, dhidden);
-        // The shortcut's gradient takes `sum_scale` when it joins the main path's.
-        let mut dshortcut = self.shortcut.map_or(dy.into(), |conv| {
-            conv.weight_gradients(pass, inner.shortcut_input, dy, self.sum_scale, None);
-            conv.input_gradient(pass, inner.shortcut_input, dy, 1.0, None)
-        });
-        if let (Some(resampler), Some([main, shortcut])) = (&self.resampler, inner.resampled) {
-            dmain = resampler.backward(pass, main, dmain);
-            dshortcut = resampler.backward(pass, shortcut, dshortcut.first).into();
-        }
-        self.norms[0].backward(pass, &inner.norms[0], dmain, Some(dshortcut), self.sum_scale)
+    fn project_shortcut(&self, pass: &mut Pass, x: Joined) -> Tensor {
+        self.shortcut.map_or(x.first, |conv| conv.forward_joined(pass, x, Epilogue::NONE))
     }
 }

@@ -1,151 +1,231 @@
-//! Convolutions and linear layers, each with a bias.
+//! Convolutions and linear layers. A linear layer is a 1×1 convolution.
 
-use super::{Init, Layout, Param, Parameters, Pass};
+use super::gradients::Gradient;
+use super::layout::Layout;
+use super::parameters::{Init, Param, Parameters};
+use super::pass::Pass;
+use super::spatial::Axes;
 use crate::runtime::op::{self, BiasGrad, ConvInputGrad, ConvWeightGrad, Joined, Window};
 use crate::runtime::{Shape, Tensor};
 
 /// What is fused into a convolution's output: `scale * (conv + bias + image_bias + residual)`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Epilogue {
-    pub image_bias: Option<Tensor>,
-    pub residual: Option<Tensor>,
-    pub scale: f32,
+    image_bias: Option<Tensor>,
+    residual: Option<Tensor>,
+    scale: f32,
 }
 
 impl Epilogue {
-    pub const NONE: Self = Self { image_bias: None, residual: None, scale: 1.0 };
+    pub(crate) const NONE: Self = Self { image_bias: None, residual: None, scale: 1.0 };
 
-    pub fn residual(residual: Tensor, scale: f32) -> Self {
-        Self { image_bias: None, residual: Some(residual), scale }
+    /// Adds a row for each example to all of that example's pixels. This is how an embedding enters.
+    pub fn image_bias(rows: impl Into<Option<Tensor>>) -> Self {
+        Self { image_bias: rows.into(), ..Self::NONE }
+    }
+
+    /// Adds a tensor of the output's shape, and multiplies the sum by `scale`.
+    pub fn residual(residual: impl Into<Option<Tensor>>, scale: f32) -> Self {
+        Self { image_bias: None, residual: residual.into(), scale }
     }
 }
 
-#[derive(Clone, Copy)]
+/// The zeros on each side of an axis that the kernel spans.
+#[derive(Clone, Copy, Debug)]
+struct Padding {
+    before: usize,
+    after: usize,
+}
+
+/// The options of a [`Conv`] that has no weights yet.
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct ConvBuilder {
+    /// `[kh, kw, in, out]`.
+    weight: Shape,
+    layout: Layout,
+    init: Init,
+    has_bias: bool,
+    stride: usize,
+    padding: Padding,
+}
+
+impl ConvBuilder {
+    /// Gives the initial weights a variance of `scale` over the mean of fan-in and fan-out. The default is 1.
+    /// With 0 the layer starts with almost no output, as suits the last layer of a block or a network.
+    pub fn init_scale(self, scale: f64) -> Self {
+        self.init(Init::FanAverage(scale))
+    }
+
+    /// Sets the stride, which is 1 or 2.
+    pub fn stride(self, stride: usize) -> Self {
+        Self { stride, ..self }
+    }
+
+    /// Leaves the bias out.
+    pub fn without_bias(self) -> Self {
+        Self { has_bias: false, ..self }
+    }
+
+    /// Adds the tensors `NAME.weight` and `NAME.bias` to `parameters`.
+    pub fn build(self, parameters: &mut Parameters, name: &str) -> Conv {
+        let (weight_name, bias_name) = self.layout.tensor_names();
+        let weight = parameters.add(format!("{name}.{weight_name}"), self.weight, self.layout, self.init);
+        let bias =
+            self.has_bias.then(|| parameters.add_vector(format!("{name}.{bias_name}"), self.weight.c, 0.0));
+        Conv { weight, bias, stride: self.stride, padding: self.padding }
+    }
+
+    pub(crate) fn init(self, init: Init) -> Self {
+        Self { init, ..self }
+    }
+
+    pub(crate) fn padding(self, before: usize, after: usize) -> Self {
+        Self { padding: Padding { before, after }, ..self }
+    }
+}
+
+/// A convolution or a linear layer.
+#[derive(Clone, Copy, Debug)]
 pub struct Conv {
     weight: Param,
-    bias: Param,
+    bias: Option<Param>,
     stride: usize,
-    /// Before and after, on both axes.
-    padding: [usize; 2],
+    padding: Padding,
 }
 
 impl Conv {
-    /// A `size` by `size` convolution that keeps the image's size. `widths` are the input's and the output's.
-    pub fn new(
-        parameters: &mut Parameters,
-        name: &str,
-        size: usize,
-        widths: [usize; 2],
-        init_scale: f64,
-    ) -> Self {
-        Self::laid_out(parameters, name, Layout::Conv, size, widths, init_scale)
-    }
-
-    pub fn linear(parameters: &mut Parameters, name: &str, widths: [usize; 2], init_scale: f64) -> Self {
-        Self::laid_out(parameters, name, Layout::Linear, 1, widths, init_scale)
-    }
-
-    /// A 1×1 convolution, named and laid out as the published "network in network" layer.
-    pub fn nin(parameters: &mut Parameters, name: &str, widths: [usize; 2], init_scale: f64) -> Self {
-        Self::laid_out(parameters, name, Layout::Nin, 1, widths, init_scale)
-    }
-
-    pub fn strided(self, stride: usize, padding: [usize; 2]) -> Self {
-        Self { stride, padding, ..self }
-    }
-
-    fn laid_out(
-        parameters: &mut Parameters,
-        name: &str,
-        layout: Layout,
-        size: usize,
-        [inputs, outputs]: [usize; 2],
-        init_scale: f64,
-    ) -> Self {
-        let [weight, bias] = if layout == Layout::Nin { ["W", "b"] } else { ["weight", "bias"] };
-        let shape = Shape::new(size, size, inputs, outputs);
-        Self {
-            weight: parameters.add(format!("{name}.{weight}"), shape, layout, Init::FanAverage(init_scale)),
-            bias: parameters.add(
-                format!("{name}.{bias}"),
-                Shape::vector(outputs),
-                Layout::Vector,
-                Init::Constant(0.0),
-            ),
+    /// A kernel of `size` taps along each of `axes`. It is padded so that at stride 1 the size is kept.
+    pub fn spatial(axes: Axes, size: usize, inputs: usize, outputs: usize) -> ConvBuilder {
+        ConvBuilder {
+            weight: Shape::new(axes.height(size, 1), size, inputs, outputs),
+            layout: Layout::Conv,
+            init: Init::FanAverage(1.0),
+            has_bias: true,
             stride: 1,
-            padding: [size / 2; 2],
+            padding: Padding { before: size.saturating_sub(1) / 2, after: size / 2 },
         }
+    }
+
+    /// A linear map of the channels, for rows or for each pixel of an image.
+    pub fn linear(inputs: usize, outputs: usize) -> ConvBuilder {
+        ConvBuilder { layout: Layout::Linear, ..Self::pointwise(inputs, outputs) }
+    }
+
+    /// The same, laid out in published checkpoints as a 1×1 convolution.
+    pub(crate) fn pointwise(inputs: usize, outputs: usize) -> ConvBuilder {
+        Self::spatial(Axes::Two, 1, inputs, outputs)
+    }
+
+    /// The same, named and laid out as the published "network in network" layer.
+    pub(crate) fn nin(inputs: usize, outputs: usize) -> ConvBuilder {
+        ConvBuilder { layout: Layout::Nin, ..Self::pointwise(inputs, outputs) }
+    }
+
+    /// Records the layer.
+    pub fn forward(&self, pass: &mut Pass, x: Tensor) -> Tensor {
+        self.forward_with(pass, x, Epilogue::NONE)
+    }
+
+    /// Records the layer, with `epilogue` fused into it.
+    pub fn forward_with(&self, pass: &mut Pass, x: Tensor, epilogue: Epilogue) -> Tensor {
+        self.forward_joined(pass, x.into(), epilogue)
     }
 
     /// `x` may be in two parts only for a 1×1 kernel, which then adds one part's product to the other's.
-    pub fn forward(&self, pass: &mut Pass, x: impl Into<Joined>, epilogue: Epilogue) -> Tensor {
-        let Epilogue { image_bias, mut residual, scale } = epilogue;
-        let x: Joined = x.into();
-        let (weights, bias) = (split(pass.weight(self.weight), x), Some(pass.weight(self.bias)));
-        let side = |inputs: usize| {
-            (inputs + self.padding[0] + self.padding[1] - self.weight.shape.n) / self.stride + 1
-        };
-        let input = x.shape();
-        let shape = Shape::new(input.n, side(input.h), side(input.w), self.weight.shape.c);
+    pub(super) fn forward_joined(&self, pass: &mut Pass, x: Joined, epilogue: Epilogue) -> Tensor {
+        let Epilogue { image_bias, residual, scale } = epilogue;
+        let inputs = self.weight.shape.w;
+        pass.expect(x.shape().c == inputs, || {
+            format!("a convolution or linear layer takes {inputs} channels, and was given {:?}", x.shape())
+        });
+        let weights = split(pass.weight(self.weight), x);
+        let bias = self.bias.map(|bias| pass.weight(bias));
+        let shape = self.output_shape(x.shape());
+        let mut summand = residual;
         if let (Some(x), Some(weight)) = (x.second, weights.second) {
             let partial = pass.graph.activation(shape);
             pass.graph.push(op::Conv { residual, ..op::Conv::plain(x, weight, partial, self.window()) });
-            residual = Some(partial);
+            summand = Some(partial);
         }
         let y = pass.graph.activation(shape);
         let plain = op::Conv::plain(x.first, weights.first, y, self.window());
-        pass.graph.push(op::Conv { bias, image_bias, residual, scale, ..plain });
+        pass.graph.push(op::Conv { bias, image_bias, residual: summand, scale, ..plain });
+
+        let layer = *self;
+        let inputs = x.parts().chain(image_bias).chain(residual);
+        let params = std::iter::once(self.weight).chain(self.bias);
+        pass.on_backward(y, inputs, params, move |pass, dy| layer.backward(pass, x, epilogue, dy));
         y
     }
 
-    /// Both gradients, for a forward whose epilogue had `scale`. `add` is added to the input's gradient.
-    pub fn backward(
-        &self,
-        pass: &mut Pass,
-        x: Tensor,
-        dy: Tensor,
-        scale: f32,
-        add: Option<Tensor>,
-    ) -> Tensor {
-        self.weight_gradients(pass, x.into(), dy, scale, None);
-        self.input_gradient(pass, x.into(), dy, scale, add).first
-    }
-
-    /// `dimage_bias`, if given, receives the gradient of the epilogue's `image_bias`.
-    pub fn weight_gradients(
-        &self,
-        pass: &mut Pass,
-        x: Joined,
-        dy: Tensor,
-        scale: f32,
-        dimage_bias: Option<Tensor>,
-    ) {
-        pass.weight_gradients([self.weight, self.bias], |graph, [dweight, dbias], accumulate| {
-            graph.push(BiasGrad { dy, dbias, dimage_bias, scale, accumulate });
-            for (x, dweight) in x.parts().zip(split(dweight, x).parts()) {
-                graph.push(ConvWeightGrad { x, dy, dweight, window: self.window(), scale, accumulate });
-            }
-        });
-    }
-
-    /// Only the shapes of `x` are used. `add` is added to the gradient of its first part.
-    pub fn input_gradient(
-        &self,
-        pass: &mut Pass,
-        x: Joined,
-        dy: Tensor,
-        scale: f32,
-        mut add: Option<Tensor>,
-    ) -> Joined {
-        let (weights, dx) = (split(pass.weight(self.weight), x), x.map(|part| pass.graph.like(part)));
-        for (weight, dx) in weights.parts().zip(dx.parts()) {
-            pass.graph.push(ConvInputGrad { dy, weight, dx, window: self.window(), scale, add: add.take() });
+    fn backward(&self, pass: &mut Pass, x: Joined, epilogue: Epilogue, dy: Gradient) {
+        let dsum = dy.times(epilogue.scale);
+        let Gradient { tensor: dy, scale } = dsum;
+        let window = self.window();
+        if let Some(residual) = epilogue.residual {
+            pass.gradients.add(residual, dsum);
         }
-        dx
+        bias_backward(pass, self.bias, epilogue.image_bias, dsum);
+        if let Some(gradient) = pass.weight_gradient(self.weight) {
+            for (x, dweight) in x.parts().zip(split(gradient.tensor, x).parts()) {
+                pass.graph.push(ConvWeightGrad {
+                    x,
+                    dy,
+                    dweight,
+                    window,
+                    scale,
+                    accumulate: gradient.accumulate,
+                });
+            }
+        }
+        let weights = split(pass.weight(self.weight), x);
+        for (x, weight) in x.parts().zip(weights.parts()) {
+            if pass.gradients.is_needed(x) {
+                let add = pass.gradients.take_addend(x);
+                let dx = pass.graph.like(x);
+                pass.graph.push(ConvInputGrad { dy, weight, dx, window, scale, add });
+                pass.gradients.add(x, dx);
+            }
+        }
+    }
+
+    /// A kernel of one row does not span the height, and so does not pad it.
+    fn vertical_padding(&self) -> Padding {
+        if self.weight.shape.n == 1 { Padding { before: 0, after: 0 } } else { self.padding }
     }
 
     fn window(&self) -> Window {
-        Window::new(self.stride, self.padding[0])
+        Window { pad_top: self.vertical_padding().before, ..Window::new(self.stride, self.padding.before) }
+    }
+
+    fn output_shape(&self, x: Shape) -> Shape {
+        let Shape { n: kernel_height, h: kernel_width, c: outputs, .. } = self.weight.shape;
+        let side = |inputs: usize, taps: usize, padding: Padding| {
+            (inputs + padding.before + padding.after).saturating_sub(taps) / self.stride.max(1) + 1
+        };
+        let height = side(x.h, kernel_height, self.vertical_padding());
+        let width = side(x.w, kernel_width, self.padding);
+        Shape::new(x.n, height, width, outputs)
+    }
+}
+
+/// One op sums `dy` for both kinds of bias.
+pub(super) fn bias_backward(pass: &mut Pass, bias: Option<Param>, image_bias: Option<Tensor>, dy: Gradient) {
+    let gradient = bias.and_then(|bias| pass.weight_gradient(bias));
+    let image_bias = image_bias.filter(|&rows| pass.gradients.is_needed(rows));
+    if gradient.is_none() && image_bias.is_none() {
+        return;
+    }
+    let dbias = match gradient {
+        Some(gradient) => gradient.tensor,
+        None => pass.graph.temporary(Shape::vector(dy.tensor.shape.c)),
+    };
+    let dimage_bias = image_bias.map(|rows| pass.graph.like(rows));
+    let accumulate = gradient.is_some_and(|gradient| gradient.accumulate);
+    pass.graph.push(BiasGrad { dy: dy.tensor, dbias, dimage_bias, scale: dy.scale, accumulate });
+    if let Some((rows, drows)) = image_bias.zip(dimage_bias) {
+        pass.gradients.add(rows, drows);
     }
 }
 
@@ -153,6 +233,7 @@ impl Conv {
 fn split(weight: Tensor, x: Joined) -> Joined {
     let Some(second) = x.second else { return weight.into() };
     assert_eq!(weight.shape.n * weight.shape.h, 1, "only a 1×1 weight splits into dense parts");
-    let rows = |start: usize, count| weight.slice(start * weight.shape.c, [1, 1, count, weight.shape.c]);
+    let outputs = weight.shape.c;
+    let rows = |start: usize, count: usize| weight.slice(start * outputs, [1, 1, count, outputs]);
     Joined { first: rows(0, x.first.shape.c), second: Some(rows(x.first.shape.c, second.shape.c)) }
 }

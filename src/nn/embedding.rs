@@ -1,43 +1,43 @@
-//! The time embedding: sinusoids made on the host in `f64`, then two linear layers on the device.
+//! The embedding of the noise level and of a condition.
+//!
+//! The sinusoids are made on the host in `f64`, because a GPU's sine is poor at large arguments.
 
 use std::f64::consts::TAU;
 
 use anyhow::Result;
 
-use super::{Conv, Epilogue, Init, Layout, Param, Parameters, Pass, Weights};
+use super::conv::{Conv, Epilogue};
+use super::layout::Layout;
+use super::network::{InputShapes, Inputs};
+use super::parameters::{Init, Param, Parameters, Weights};
+use super::pass::Pass;
 use crate::runtime::op::Activation;
 use crate::runtime::{Shape, Tensor};
 
-/// How a label becomes sinusoids.
+/// How the label of a noise level becomes sinusoids.
 #[derive(Clone)]
-pub enum Features {
+pub enum NoiseFeatures {
     /// At these frequencies, in radians.
     Fixed(Vec<f64>),
     /// At frozen random frequencies, in turns, that are stored with the weights.
     Fourier(Param),
 }
 
-impl Features {
-    /// `width / 2` frequencies that fall geometrically from 1 to 1/10,000.
-    pub fn positional(width: usize) -> Self {
-        Self::shifted_positional(width, 1.0)
-    }
-
-    /// With a `shift` of 0, the frequencies stop one step short of 1/10,000.
-    pub fn shifted_positional(width: usize, shift: f64) -> Self {
+impl NoiseFeatures {
+    /// `width / 2` frequencies that fall geometrically from 1. With a `shift` of 1 the last is 1/10,000, and
+    /// with 0 they stop one step short of that.
+    pub fn positional(width: usize, shift: f64) -> Self {
         let last = (width / 2) as f64 - shift;
         Self::Fixed((0..width / 2).map(|index| 10_000_f64.powf(-(index as f64) / last)).collect())
     }
 
+    /// `count` normal frequencies of deviation `scale`.
     pub fn fourier(parameters: &mut Parameters, name: &str, count: usize, scale: f64) -> Self {
-        Self::Fourier(parameters.add(
-            format!("{name}.W"),
-            Shape::vector(count),
-            Layout::Vector,
-            Init::Frozen(scale),
-        ))
+        let name = format!("{name}.W");
+        Self::Fourier(parameters.add(name, Shape::vector(count), Layout::Vector, Init::Frozen(scale)))
     }
 
+    /// The number of sines and cosines together.
     pub fn width(&self) -> usize {
         2 * match self {
             Self::Fixed(frequencies) => frequencies.len(),
@@ -46,8 +46,8 @@ impl Features {
     }
 
     /// Reads the frequencies to the host, once the weights are loaded.
-    pub fn resolve(&self, weights: &Weights) -> Result<TimeFeatures> {
-        Ok(TimeFeatures(match self {
+    pub fn resolve(&self, weights: &Weights) -> Result<Frequencies> {
+        Ok(Frequencies(match self {
             Self::Fixed(frequencies) => frequencies.clone(),
             Self::Fourier(param) => {
                 weights.array(*param).download()?.iter().map(|&turns| TAU * f64::from(turns)).collect()
@@ -56,90 +56,74 @@ impl Features {
     }
 }
 
-/// Frequencies in radians.
+/// The frequencies of the sinusoids, in radians.
 #[derive(Clone)]
-pub struct TimeFeatures(Vec<f64>);
+pub struct Frequencies(Vec<f64>);
 
-impl TimeFeatures {
-    /// All the sines, then all the cosines.
-    pub fn of(&self, label: f64) -> impl Iterator<Item = f32> {
+impl Frequencies {
+    /// All the sines of `label`, then all the cosines.
+    pub fn features(&self, label: f64) -> impl Iterator<Item = f32> {
         let angles = self.0.iter().map(move |frequency| frequency * label);
         angles.clone().map(f64::sin).chain(angles.map(f64::cos)).map(|value| value as f32)
     }
 }
 
-/// Linear, SiLU, linear, and the SiLU that every block would otherwise repeat.
+/// Two linear layers on the noise level, plus a linear map of the class or the vector where there is one.
+///
+/// It ends with the SiLU that every block would otherwise repeat.
+#[derive(Clone, Copy, Debug)]
 pub struct TimeEmbedding {
-    layers: [Conv; 2],
-}
-
-/// The embedding as blocks read it, and the sum of the gradients that they have sent back so far.
-pub struct Embedding {
-    pub value: Tensor,
-    pub gradient: Option<Tensor>,
-}
-
-pub struct EmbeddingSaved {
-    /// Each layer's input, and its output before the SiLU.
-    layers: [(Tensor, Tensor); 2],
+    first: Conv,
+    second: Conv,
+    condition: Option<Conv>,
 }
 
 impl TimeEmbedding {
-    pub fn new(parameters: &mut Parameters, names: [&str; 2], features: usize, width: usize) -> Self {
-        let first = Conv::linear(parameters, names[0], [features, width], 1.0);
-        Self { layers: [first, Conv::linear(parameters, names[1], [width, width], 1.0)] }
+    /// Adds the embedding's tensors to `parameters`, under `name`. A network has at most one.
+    pub fn new(parameters: &mut Parameters, name: &str, shapes: &InputShapes, width: usize) -> Self {
+        let first = format!("{name}.0");
+        let second = format!("{name}.1");
+        Self::of_noise_level(parameters, &first, &second, shapes.noise_level.c, width)
+            .with_condition(parameters, shapes, width)
     }
 
-    /// `features` is `f32`, with a row for each image or, where no weight gradients are wanted, one for all.
-    pub fn forward(&self, pass: &mut Pass, features: Tensor) -> (Embedding, EmbeddingSaved) {
-        let mut value = pass.graph.narrow(features);
-        let layers = self.layers.map(|layer| {
-            let (input, output) = (value, layer.forward(pass, value, Epilogue::NONE));
-            value = pass.activate(output, Activation::Silu);
-            (input, output)
+    pub(crate) fn of_noise_level(
+        parameters: &mut Parameters,
+        first_name: &str,
+        second_name: &str,
+        features: usize,
+        width: usize,
+    ) -> Self {
+        let first = Conv::linear(features, width).build(parameters, first_name);
+        let second = Conv::linear(width, width).build(parameters, second_name);
+        Self { first, second, condition: None }
+    }
+
+    /// The map has no bias, so a dropped condition adds nothing.
+    pub(crate) fn with_condition(
+        self,
+        parameters: &mut Parameters,
+        shapes: &InputShapes,
+        width: usize,
+    ) -> Self {
+        let class = shapes.class.map(|shape| Conv::nin(shape.c, width).init(Init::Normal(1.0)));
+        let vector = shapes.vector.map(|shape| {
+            // This gives the embedding the same size whatever the vector's length.
+            Conv::nin(shape.c, width).init(Init::Normal((shape.c as f64).sqrt().recip()))
         });
-        (Embedding { value, gradient: None }, EmbeddingSaved { layers })
+        let name = format!("{}embedding", Parameters::CONDITION_PREFIX);
+        let condition = class.or(vector).map(|map| map.without_bias().build(parameters, &name));
+        Self { condition, ..self }
     }
 
-    pub fn backward(&self, pass: &mut Pass, saved: &EmbeddingSaved, embedding: &Embedding) {
-        let Some(gradient) = embedding.gradient else { return };
-        let [(features, first), (hidden, second)] = saved.layers;
-        let dsecond = pass.activate_backward(second, gradient, Activation::Silu);
-        let dhidden = self.layers[1].backward(pass, hidden, dsecond, 1.0, None);
-        let dfirst = pass.activate_backward(first, dhidden, Activation::Silu);
-        self.layers[0].weight_gradients(pass, features.into(), dfirst, 1.0, None);
-    }
-}
-
-impl Embedding {
-    /// `conv(x)` plus, for each image and channel, `projection` of the embedding.
-    pub fn biased_conv(
-        this: Option<&Self>,
-        pass: &mut Pass,
-        conv: &Conv,
-        projection: &Conv,
-        x: Tensor,
-    ) -> Tensor {
-        let image_bias = this.map(|embedding| projection.forward(pass, embedding.value, Epilogue::NONE));
-        conv.forward(pass, x, Epilogue { image_bias, ..Epilogue::NONE })
-    }
-
-    /// Returns the gradient of `x`, and adds to the embedding's.
-    pub fn biased_conv_backward(
-        this: Option<&mut Self>,
-        pass: &mut Pass,
-        conv: &Conv,
-        projection: &Conv,
-        x: Tensor,
-        dy: Tensor,
-    ) -> Tensor {
-        let this = this.filter(|_| pass.wants_weight_gradients());
-        let dbias = this.as_ref().map(|_| pass.graph.activation(dy.shape.with_size(1, 1)));
-        conv.weight_gradients(pass, x.into(), dy, 1.0, dbias);
-        if let (Some(embedding), Some(dbias)) = (this, dbias) {
-            embedding.gradient =
-                Some(projection.backward(pass, embedding.value, dbias, 1.0, embedding.gradient));
+    /// Records the embedding, as a row for each row of its inputs.
+    pub fn forward(&self, pass: &mut Pass, inputs: &Inputs) -> Tensor {
+        let h = self.first.forward(pass, inputs.noise_level);
+        let h = pass.activate(h, Activation::Silu);
+        let mut h = self.second.forward(pass, h);
+        if let Some((map, condition)) = self.condition.zip(inputs.class.or(inputs.vector)) {
+            h = map.forward_with(pass, condition, Epilogue::image_bias(h));
         }
-        conv.input_gradient(pass, x.into(), dy, 1.0, None).first
+        pass.activate(h, Activation::Silu)
     }
 }

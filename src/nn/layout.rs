@@ -17,13 +17,20 @@ pub enum Layout {
 }
 
 impl Layout {
+    /// What the published code calls a layer's weight and its bias.
+    pub fn tensor_names(self) -> (&'static str, &'static str) {
+        if self == Self::Nin { ("W", "b") } else { ("weight", "bias") }
+    }
+
     pub fn published_shape(self, ours: Shape) -> Vec<usize> {
+        let [kernel_height, kernel_width, inputs, outputs] = ours.into();
         match self {
-            Self::Vector => vec![ours.c],
-            Self::Conv => vec![ours.c, ours.w, ours.n, ours.h],
-            Self::Linear => vec![ours.c, ours.w],
-            Self::Nin => vec![ours.w, ours.c],
-            Self::TransposedConv => vec![ours.w, ours.c, ours.n, ours.h],
+            Self::Vector => vec![outputs],
+            Self::Conv => vec![outputs, inputs, kernel_height, kernel_width],
+            Self::Linear => vec![outputs, inputs],
+            Self::Nin => vec![inputs, outputs],
+            // The convolution that we hold has the layer's inputs as its outputs.
+            Self::TransposedConv => vec![inputs, outputs, kernel_height, kernel_width],
         }
     }
 
@@ -41,7 +48,8 @@ impl Layout {
 
     /// Calls `visit(our index, published index)` for every element.
     fn for_each_pair(self, shape: Shape, mut visit: impl FnMut(usize, usize)) {
-        let (taps, rows, columns) = (shape.n * shape.h, shape.w, shape.c);
+        let [kernel_height, kernel_width, rows, columns] = shape.into();
+        let taps = kernel_height * kernel_width;
         for row in 0..rows {
             for column in 0..columns {
                 for tap in 0..taps {

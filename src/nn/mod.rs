@@ -1,24 +1,45 @@
-//! Layers. Each records its forward ops, returns what its backward needs, and records that beside it.
+//! The layers that networks are made of, and the [`Network`] trait.
 //!
-//! A backward returns a new gradient for the layer's input, and never changes the one it was given. Weight
-//! gradients are overwritten, added to or skipped, as the [`Pass`] says.
+//! A layer's `forward` records its ops with a [`Pass`], and leaves its hand-written backward step there. The
+//! pass runs those steps in reverse. So a block or a network is its forward pass and nothing else.
+//!
+//! Activations are NHWC. A signal is an image of one row, and a table's row is an image of one pixel.
+//! `examples/custom_network.rs` defines, trains and samples a network.
 
 mod attention;
 mod block;
+mod channels;
 mod conv;
 mod embedding;
+#[cfg(test)]
+pub(crate) mod finite_differences;
+mod gradients;
 mod layout;
+mod network;
 mod norm;
 mod parameters;
 mod pass;
+mod pointwise;
 mod resample;
+mod spatial;
+#[cfg(test)]
+mod tests;
 
-pub use attention::{AttentionBlock, AttentionSaved};
-pub use block::{BlockSaved, BlockSettings, ResidualBlock};
-pub use conv::{Conv, Epilogue};
-pub use embedding::{Embedding, EmbeddingSaved, Features, TimeEmbedding, TimeFeatures};
-pub use layout::Layout;
-pub use norm::{Norm, NormSettings};
-pub use parameters::{Init, Param, Parameters, Spec, Weights};
+pub use attention::AttentionBlock;
+pub use block::{BlockSettings, ResidualBlock};
+pub use conv::{Conv, ConvBuilder, Epilogue};
+pub use embedding::TimeEmbedding;
+pub(crate) use embedding::{Frequencies, NoiseFeatures};
+pub(crate) use layout::Layout;
+pub use network::{Blueprint, InputShapes, Inputs, Network};
+pub use norm::GroupNorm;
+pub(crate) use norm::NormSettings;
+pub use parameters::Parameters;
+pub(crate) use parameters::{Spec, Weights};
 pub use pass::Pass;
-pub use resample::{Direction, Resampler, ResamplerSaved};
+pub(crate) use resample::ConvResampling;
+pub use resample::{Direction, Resampler};
+pub use spatial::Axes;
+
+pub use crate::runtime::op::Activation;
+pub use crate::runtime::{Shape, Tensor};

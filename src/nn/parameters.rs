@@ -1,7 +1,7 @@
-//! A network's named tensors, packed into a few flat banks.
+//! A network's named tensors, packed into a few flat buckets.
 //!
-//! A bank is what the optimiser updates in one op and what ranks exchange in one message. Weights, gradients,
-//! Adam's moments and the moving average all share one packing.
+//! A bucket is what the optimiser updates in one op and what ranks exchange in one message. Weights,
+//! gradients, Adam's moments and the moving average all share one packing.
 
 use std::f64::consts::TAU;
 
@@ -9,35 +9,39 @@ use anyhow::Result;
 use rand_pcg::Pcg64Mcg;
 use rand_pcg::rand_core::{Rng, SeedableRng};
 
-use super::Layout;
+use super::layout::Layout;
 use crate::runtime::philox::uniform;
 use crate::runtime::{Array, Device, Shape};
 
-/// 32 MiB: under any GPU's binding limit, and large enough to send efficiently.
-const BANK_ELEMENTS: usize = 1 << 23;
+/// 32 MiB is under any GPU's binding limit, and large enough to send efficiently.
+const BUCKET_ELEMENTS: usize = 1 << 23;
 /// Every tensor starts on a cache line.
 const ALIGNMENT: usize = 16;
 
+/// How a tensor's first values are drawn.
 #[derive(Clone, Copy, Debug)]
 pub enum Init {
     Constant(f32),
     /// Uniform, with a variance of this scale over the mean of fan-in and fan-out. 0 stands for 1e-10.
     FanAverage(f64),
+    /// Normal with this deviation.
+    Normal(f64),
     /// Normal with this deviation, and never trained.
     Frozen(f64),
 }
 
 /// Where one tensor lies.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Param {
-    pub bank: usize,
+    pub bucket: usize,
     pub offset: usize,
     pub shape: Shape,
 }
 
+/// All that is known of one tensor but its values.
 #[derive(Clone, Debug)]
 pub struct Spec {
-    /// The name in the published code's checkpoints.
+    /// The name in checkpoints, which for a published network is the published code's.
     pub name: String,
     pub param: Param,
     pub layout: Layout,
@@ -49,78 +53,97 @@ impl Spec {
         !matches!(self.init, Init::Frozen(_))
     }
 
+    /// Whether the tensor only brings a condition into the network.
+    pub fn is_for_condition(&self) -> bool {
+        self.name.starts_with(Parameters::CONDITION_PREFIX)
+    }
+
     pub fn published_shape(&self) -> Vec<usize> {
         self.layout.published_shape(self.param.shape)
     }
 
     fn draw(&self, random: &mut Pcg64Mcg) -> Vec<f32> {
-        let shape = self.param.shape;
+        let [kernel_height, kernel_width, inputs, outputs] = self.param.shape.into();
         let mut next = || uniform(random.next_u32());
         let mut value = || match self.init {
             Init::Constant(value) => value.into(),
             Init::FanAverage(scale) => {
-                let fan = (shape.n * shape.h * (shape.w + shape.c)) as f64 / 2.0;
+                let fan = (kernel_height * kernel_width * (inputs + outputs)) as f64 / 2.0;
                 (3.0 * scale.max(1e-10) / fan).sqrt() * (2.0 * next() - 1.0)
             }
-            Init::Frozen(deviation) => deviation * (-2.0 * next().ln()).sqrt() * (TAU * next()).cos(),
+            // This is the Box-Muller transform.
+            Init::Normal(deviation) | Init::Frozen(deviation) => {
+                deviation * (-2.0 * next().ln()).sqrt() * (TAU * next()).cos()
+            }
         };
-        (0..shape.elements()).map(|_| value() as f32).collect()
+        (0..self.param.shape.elements()).map(|_| value() as f32).collect()
     }
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Bank {
+pub struct Bucket {
     pub elements: usize,
-    pub tensors: usize,
     pub is_trainable: bool,
 }
 
-/// The tensors of one network, in the order in which its layers run.
-#[derive(Clone, Debug, Default)]
+/// The named tensors of one network. Each layer adds its own when it is made.
+#[derive(Clone, Debug)]
 pub struct Parameters {
     specs: Vec<Spec>,
-    banks: Vec<Bank>,
+    buckets: Vec<Bucket>,
 }
 
 impl Parameters {
-    pub fn add(&mut self, name: String, shape: Shape, layout: Layout, init: Init) -> Param {
+    /// Name a layer with this prefix if it only brings a condition in. When training starts from an
+    /// unconditional model, such layers start at zero, and the score is at first that model's.
+    pub const CONDITION_PREFIX: &'static str = "condition.";
+
+    pub(crate) fn empty() -> Self {
+        Self { specs: Vec::new(), buckets: Vec::new() }
+    }
+
+    pub(crate) fn add(&mut self, name: String, shape: Shape, layout: Layout, init: Init) -> Param {
         let is_trainable = !matches!(init, Init::Frozen(_));
-        let has_room = |bank: &Bank| {
-            bank.is_trainable == is_trainable && bank.elements + shape.elements() <= BANK_ELEMENTS
+        let elements = shape.elements().checked_next_multiple_of(ALIGNMENT).unwrap_or(usize::MAX);
+        let has_room = |bucket: &Bucket| {
+            bucket.is_trainable == is_trainable && bucket.elements.saturating_add(elements) <= BUCKET_ELEMENTS
         };
-        if !self.banks.last().is_some_and(has_room) {
-            self.banks.push(Bank { elements: 0, tensors: 0, is_trainable });
+        if !self.buckets.last().is_some_and(has_room) {
+            self.buckets.push(Bucket { elements: 0, is_trainable });
         }
-        let bank = self.banks.len() - 1;
-        let param = Param { bank, offset: self.banks[bank].elements, shape };
-        self.banks[bank].elements += shape.elements().next_multiple_of(ALIGNMENT);
-        self.banks[bank].tensors += 1;
+        let bucket = self.buckets.len() - 1;
+        let param = Param { bucket, offset: self.buckets[bucket].elements, shape };
+        self.buckets[bucket].elements += elements;
         self.specs.push(Spec { name, param, layout, init });
         param
     }
 
-    pub fn specs(&self) -> &[Spec] {
+    /// Adds a vector whose elements all start at `value`.
+    pub(crate) fn add_vector(&mut self, name: String, length: usize, value: f32) -> Param {
+        self.add(name, Shape::vector(length), Layout::Vector, Init::Constant(value))
+    }
+
+    pub(crate) fn specs(&self) -> &[Spec] {
         &self.specs
     }
 
-    pub fn banks(&self) -> &[Bank] {
-        &self.banks
+    pub(crate) fn buckets(&self) -> &[Bucket] {
+        &self.buckets
     }
 
     /// The number of values, frozen ones included.
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.specs.iter().map(|spec| spec.param.shape.elements()).sum()
     }
 
     /// Zeros in this packing. Nothing is allocated until they are used.
-    pub fn zeros(&self, device: &Device) -> Weights {
-        Weights {
-            banks: self.banks.iter().map(|bank| Array::zeros(device, Shape::vector(bank.elements))).collect(),
-        }
+    pub(crate) fn zeros(&self, device: &Device) -> Weights {
+        let zeros = |bucket: &Bucket| Array::zeros(device, Shape::vector(bucket.elements));
+        Weights { buckets: self.buckets.iter().map(zeros).collect() }
     }
 
     /// Draws initial values once, and gives them to each of `copies`.
-    pub fn initialize(&self, seed: u64, copies: &[&Weights]) -> Result<()> {
+    pub(crate) fn initialize(&self, seed: u64, copies: &[&Weights]) -> Result<()> {
         let mut random = Pcg64Mcg::seed_from_u64(seed);
         self.specs.iter().try_for_each(|spec| {
             let values = spec.draw(&mut random);
@@ -132,24 +155,24 @@ impl Parameters {
 /// One value for each parameter, on a device. Clones share the memory.
 #[derive(Clone)]
 pub struct Weights {
-    banks: Vec<Array>,
+    buckets: Vec<Array>,
 }
 
 impl Weights {
     pub fn array(&self, param: Param) -> Array {
-        self.banks[param.bank].slice(param.offset, param.shape)
+        self.buckets[param.bucket].slice(param.offset, param.shape)
     }
 
     /// Tells one set of weights from another.
     pub fn checksum(&self) -> Result<u32> {
         let mut checksum = flate2::Crc::new();
-        for bank in &self.banks {
-            checksum.update(bytemuck::cast_slice(&bank.download()?));
+        for bucket in &self.buckets {
+            checksum.update(bytemuck::cast_slice(&bucket.download()?));
         }
         Ok(checksum.sum())
     }
 
-    pub fn banks(&self) -> &[Array] {
-        &self.banks
+    pub fn buckets(&self) -> &[Array] {
+        &self.buckets
     }
 }

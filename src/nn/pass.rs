@@ -1,95 +1,183 @@
-//! What layers need while they record: the graph, the weights, and what to do about gradients.
+//! The pass that layers record with. It keeps their backward steps, and runs them in reverse.
 
-use super::{Param, Parameters, Weights};
-use crate::runtime::op::{Activate, ActivateGrad, Activation, Add, CopyChannels};
+use std::collections::HashSet;
+
+use super::gradients::{Gradient, Gradients};
+use super::parameters::{Param, Weights};
+use crate::runtime::op::Fill;
 use crate::runtime::{Graph, Tensor};
 
-struct Gradients<'a> {
-    store: &'a Weights,
-    accumulate: bool,
-    /// For each bank, the tensors whose gradient is still to be recorded.
-    missing: Vec<usize>,
+/// Records a layer's gradient ops, given the gradient of its output.
+type Backward = Box<dyn FnOnce(&mut Pass, Gradient)>;
+
+struct Step {
+    output: Tensor,
+    /// The parameters whose gradients this step records.
+    params: Vec<Param>,
+    backward: Backward,
 }
 
+/// Where the gradients of the weights go.
+struct WeightGradients<'a> {
+    store: &'a Weights,
+    /// Whether the store holds the gradients of earlier micro-batches.
+    accumulate: bool,
+    /// A layer that runs twice must add its second gradient to its first.
+    written: HashSet<Param>,
+}
+
+/// The place for one parameter's gradient.
+#[derive(Clone, Copy)]
+pub(crate) struct WeightGradient {
+    pub tensor: Tensor,
+    /// Whether the op must add to the tensor, and not overwrite it.
+    pub accumulate: bool,
+}
+
+/// One recording of a network. Layers compute nothing when they are called: they append ops to the pass's
+/// plan, which is compiled once and replayed at every step.
 pub struct Pass<'a> {
-    pub graph: &'a mut Graph,
+    pub(crate) graph: &'a mut Graph,
+    pub(super) gradients: Gradients,
     weights: &'a Weights,
-    gradients: Option<Gradients<'a>>,
-    /// The noise key of this step. Without it, dropout is off.
-    pub dropout_key: Option<Tensor>,
-    /// Whether residual blocks keep only their input, and run again in the backward pass.
-    pub recompute: bool,
-    /// When present, a stage ends as each bank's gradients are complete, and the banks are listed here.
-    pub finished_banks: Option<Vec<usize>>,
+    weight_gradients: Option<WeightGradients<'a>>,
+    steps: Vec<Step>,
+    /// The noise key of this training step. Without it, dropout is off.
+    pub(crate) dropout_key: Option<Tensor>,
+    /// Whether [`recomputable`](Self::recomputable) spans run again in the backward pass.
+    pub(crate) recompute: bool,
+    /// When present, a stage ends as each bucket's gradients are complete, and the buckets are listed here.
+    pub(crate) finished_buckets: Option<Vec<usize>>,
+    /// The first misuse of a layer, which says more than the failure of the op that it leads to.
+    pub(crate) misuse: Option<String>,
 }
 
 impl<'a> Pass<'a> {
-    /// A pass whose backward gives input gradients only.
-    pub fn inference(graph: &'a mut Graph, weights: &'a Weights) -> Self {
-        Self { graph, weights, gradients: None, dropout_key: None, recompute: false, finished_banks: None }
+    /// A pass that gives no gradients of weights.
+    pub(crate) fn inference(graph: &'a mut Graph, weights: &'a Weights) -> Self {
+        Self {
+            graph,
+            gradients: Gradients::default(),
+            weights,
+            weight_gradients: None,
+            steps: Vec::new(),
+            dropout_key: None,
+            recompute: false,
+            finished_buckets: None,
+            misuse: None,
+        }
     }
 
-    /// Makes the backward write weight gradients to `store`, or add to it under `accumulate`.
-    pub fn with_gradients(self, parameters: &Parameters, store: &'a Weights, accumulate: bool) -> Self {
-        let missing = parameters.banks().iter().map(|bank| bank.tensors).collect();
-        Self { gradients: Some(Gradients { store, accumulate, missing }), ..self }
+    /// Makes the backward pass write the weights' gradients to `store`, or add to it under `accumulate`.
+    pub(crate) fn with_gradients(self, store: &'a Weights, accumulate: bool) -> Self {
+        let weight_gradients = WeightGradients { store, accumulate, written: HashSet::new() };
+        Self { weight_gradients: Some(weight_gradients), ..self }
     }
 
-    pub fn weight(&mut self, param: Param) -> Tensor {
+    /// Records `span`, and marks it as one that may run twice.
+    ///
+    /// When training does not fit in memory, the pass keeps only the span's inputs, and records the span
+    /// again before its backward steps. Layers are cheap to clone into the closure.
+    pub fn recomputable(&mut self, span: impl Fn(&mut Pass) -> Tensor + 'static) -> Tensor {
+        let start = self.steps.len();
+        let output = span(self);
+        if !self.recompute || self.steps.len() == start {
+            return output;
+        }
+        let params = self.steps.drain(start..).flat_map(|step| step.params).collect();
+        let backward = move |pass: &mut Pass, doutput: Gradient| {
+            let start = pass.steps.len();
+            // The ops that no backward step reads, such as the span's last, are dropped from the plan later.
+            let output = span(pass);
+            pass.gradients.add(output, doutput);
+            for step in pass.steps.split_off(start).into_iter().rev() {
+                pass.run(step);
+            }
+        };
+        self.steps.push(Step { output, params, backward: Box::new(backward) });
+        output
+    }
+
+    /// Asks for the gradient of `x`. Call it before any layer reads `x`.
+    pub(crate) fn track(&mut self, x: Tensor) {
+        self.gradients.track(x);
+    }
+
+    /// Records the backward pass, starting from `doutput` as the gradient of `output`.
+    pub(crate) fn backward(&mut self, output: Tensor, doutput: Tensor) {
+        self.gradients.add(output, doutput);
+        // A bucket is complete after the step of the first layer that used it.
+        let mut seen = HashSet::new();
+        let mut steps = Vec::new();
+        for step in std::mem::take(&mut self.steps) {
+            let buckets = step.params.iter().map(|param| param.bucket);
+            let completed: Vec<usize> = buckets.filter(|&bucket| seen.insert(bucket)).collect();
+            steps.push((step, completed));
+        }
+        for (step, completed) in steps.into_iter().rev() {
+            self.run(step);
+            if let Some(finished) = &mut self.finished_buckets {
+                for bucket in completed {
+                    self.graph.end_stage();
+                    finished.push(bucket);
+                }
+            }
+        }
+    }
+
+    /// The gradient of a [tracked](Self::track) input, after the backward pass.
+    pub(crate) fn gradient_of(&mut self, x: Tensor) -> Tensor {
+        if let Some(gradient) = self.gradients.take(x, self.graph) {
+            return gradient.scaled(self.graph);
+        }
+        let zeros = self.graph.like(x);
+        self.graph.push(Fill { y: zeros, value: 0.0 });
+        zeros
+    }
+
+    pub(crate) fn wants_weight_gradients(&self) -> bool {
+        self.weight_gradients.is_some()
+    }
+
+    /// Leaves a layer's backward step, unless neither `inputs` nor `params` need a gradient.
+    pub(super) fn on_backward(
+        &mut self,
+        output: Tensor,
+        inputs: impl IntoIterator<Item = Tensor>,
+        params: impl IntoIterator<Item = Param>,
+        backward: impl FnOnce(&mut Pass, Gradient) + 'static,
+    ) {
+        let params: Vec<Param> = params.into_iter().filter(|_| self.wants_weight_gradients()).collect();
+        if params.is_empty() && !inputs.into_iter().any(|x| self.gradients.is_needed(x)) {
+            return;
+        }
+        self.gradients.track(output);
+        self.steps.push(Step { output, params, backward: Box::new(backward) });
+    }
+
+    pub(super) fn weight(&mut self, param: Param) -> Tensor {
         self.graph.bind(&self.weights.array(param))
     }
 
-    pub fn wants_weight_gradients(&self) -> bool {
-        self.gradients.is_some()
+    /// Where a backward step is to put the gradient of `param`, if this pass wants it.
+    pub(super) fn weight_gradient(&mut self, param: Param) -> Option<WeightGradient> {
+        let gradients = self.weight_gradients.as_mut()?;
+        let is_first = gradients.written.insert(param);
+        let tensor = self.graph.bind(&gradients.store.array(param));
+        Some(WeightGradient { tensor, accumulate: gradients.accumulate || !is_first })
     }
 
-    /// Calls `record(graph, gradients, accumulate)`, unless this pass skips weight gradients. Returns whether
-    /// it did.
-    pub fn weight_gradients<const N: usize>(
-        &mut self,
-        params: [Param; N],
-        record: impl FnOnce(&mut Graph, [Tensor; N], bool),
-    ) -> bool {
-        let Some(gradients) = &mut self.gradients else { return false };
-        let tensors = params.map(|param| self.graph.bind(&gradients.store.array(param)));
-        record(self.graph, tensors, gradients.accumulate);
-        for Param { bank, .. } in params {
-            gradients.missing[bank] -= 1;
-            if let (0, Some(finished)) = (gradients.missing[bank], &mut self.finished_banks) {
-                self.graph.end_stage();
-                finished.push(bank);
-            }
+    /// Notes a misuse unless `holds`, which it returns.
+    pub(super) fn expect(&mut self, holds: bool, message: impl FnOnce() -> String) -> bool {
+        if !holds {
+            self.misuse.get_or_insert_with(message);
         }
-        true
+        holds
     }
 
-    /// `scale * (a + b)`. Nothing is recorded when that is `a`.
-    pub fn add(&mut self, a: Tensor, b: impl Into<Option<Tensor>>, scale: f32) -> Tensor {
-        let b = b.into();
-        if b.is_none() && scale == 1.0 {
-            return a;
+    fn run(&mut self, step: Step) {
+        if let Some(doutput) = self.gradients.take(step.output, self.graph) {
+            (step.backward)(self, doutput);
         }
-        let y = self.graph.like(a);
-        self.graph.push(Add { a, b, y, scale });
-        y
-    }
-
-    pub fn activate(&mut self, x: Tensor, activation: Activation) -> Tensor {
-        let y = self.graph.like(x);
-        self.graph.push(Activate { x, y, activation });
-        y
-    }
-
-    pub fn activate_backward(&mut self, x: Tensor, dy: Tensor, activation: Activation) -> Tensor {
-        let dx = self.graph.like(x);
-        self.graph.push(ActivateGrad { x, dy, dx, activation, add: None });
-        dx
-    }
-
-    /// A copy of `count` channels of `x`.
-    pub fn channels(&mut self, x: Tensor, from: usize, count: usize) -> Tensor {
-        let y = self.graph.activation(x.shape.with_c(count));
-        self.graph.push(CopyChannels { x, y, from, to: 0, count });
-        y
     }
 }

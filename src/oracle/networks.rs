@@ -1,9 +1,8 @@
 use std::sync::Arc;
 
 use super::*;
-use crate::models::{Model, UNet};
+use crate::models::{Architecture, Evaluation, Model, Pullback, Scalars};
 use crate::nn::{Parameters, Pass, Weights};
-use crate::runtime::op::Combine;
 use crate::runtime::{Array, Graph};
 
 pub fn fill_weights(case: &Value, parameters: &Parameters, weights: &Weights) {
@@ -24,81 +23,108 @@ pub fn fill_weights(case: &Value, parameters: &Parameters, weights: &Weights) {
     }
 }
 
-/// The score of each image at its own time, and the input's gradient. The weights' go to `gradients`.
-fn differentiate(model: &Model, x: &Images, times: &[f64], gradients: Option<&Weights>) -> [Vec<f32>; 2] {
-    let (mut graph, device) = (Graph::new(&model.device), &model.device);
-    let mut bind =
-        |shape: Shape, values: &[f32]| graph.bind(&Array::from_values(device, shape, values).unwrap());
-    let rows = |part: usize, kept: usize| {
-        times.iter().flat_map(|&t| model.scalars(t)[part].clone().into_iter().take(kept)).collect::<Vec<_>>()
-    };
-    let [features, to_input, to_score, dscore, dinput] =
-        [rows(0, usize::MAX), rows(1, 2), rows(2, 3), rows(2, 1), rows(1, 1)]
-            .map(|values| bind(Shape::rows(times.len(), values.len() / times.len()), &values));
-    let (x, cotangent) =
-        (bind(x.shape, &x.values), bind(x.shape, &fill_images("cotangent", x.shape, 1.0).values));
-    let [input, score, dy, dx] = [(); 4].map(|()| graph.like(x));
-    graph.push(Combine::of(&[x], to_input, input).plus_constant());
-    let mut pass = Pass::inference(&mut graph, &model.weights).with_gradients(
-        &model.network.parameters,
-        gradients.unwrap_or(&model.weights),
-        false,
-    );
-    let (output, saved) = model.network.forward(&mut pass, input, features);
-    pass.graph.push(Combine::of(&[output, x], to_score, score).plus_constant());
-    if gradients.is_some() {
-        pass.graph.push(Combine::of(&[cotangent], dscore, dy));
-        let gradient = model.network.backward(&mut pass, saved, dy);
-        graph.push(Combine::of(&[gradient], dinput, dx));
-    }
-    let results =
-        [score, if gradients.is_some() { dx } else { score }].map(|tensor| graph.export(tensor).unwrap());
-    graph.compile().unwrap().run().unwrap();
-    results.map(|array| array.download().unwrap())
+/// What a case's network gives.
+struct Results {
+    score: Vec<f32>,
+    /// The gradient of `Σ score · cotangent` at the input.
+    dx: Option<Vec<f32>>,
 }
 
-fn check(path: &Path, device: &Device, each_weight: bool) {
-    let (case, expected) = (read_json(path), path.with_extension("safetensors"));
-    let (config, name) = (config_of(&[&case["config"]]), path.file_stem().unwrap().display());
-    let network = Arc::new(UNet::new(&config).unwrap());
-    let (weights, gradients) = (network.parameters.zeros(device), network.parameters.zeros(device));
-    fill_weights(&case, &network.parameters, &weights);
-    let (model, times) = (
-        Model::new(&config, network.clone(), weights, device).unwrap(),
-        serde_json::from_value::<Vec<f64>>(case["t"].clone()).unwrap(),
-    );
-    let (x, grad_x) =
-        (fill_images("x", config.image_shape().with_n(times.len()), 1.0), read_images(&expected, "grad_x"));
-    let [score, dx] = differentiate(&model, &x, &times, grad_x.as_ref().map(|_| &gradients));
-    let (stride, Shape { h, w, c, .. }) = (case["stride"].as_u64().unwrap() as usize, x.shape);
-    let strided = |values: &[f32]| -> Vec<f32> {
-        let pixels = values
-            .chunks(c)
-            .enumerate()
-            .filter(|(pixel, _)| pixel % w % stride == 0 && pixel / w % h % stride == 0);
-        pixels.flat_map(|(_, values)| values).copied().collect()
+/// Evaluates each image at its own time. The gradients of the weights go to `gradients`.
+fn differentiate(model: &Model, x: &Images, times: &[f64], gradients: Option<&Weights>) -> Results {
+    let device = &model.device;
+    let mut graph = Graph::new(device);
+    let mut bind =
+        |shape: Shape, values: &[f32]| graph.bind(&Array::from_values(device, shape, values).unwrap());
+    let each: Vec<_> = times.iter().map(|&t| model.scalars(t)).collect();
+    // The weights' gradients need the cotangent of the network's output, so its factor goes into the probe.
+    let mut probe = fill_images("cotangent", x.shape, 1.0).values;
+    for (image, scalars) in probe.chunks_mut(x.shape.per_image()).zip(&each) {
+        image.iter_mut().for_each(|value| *value *= scalars.to_score[0]);
+    }
+    let mut rows = |part: &dyn Fn(&Scalars<Vec<f32>>) -> Vec<f32>| {
+        let values: Vec<f32> = each.iter().flat_map(part).collect();
+        bind(Shape::rows(times.len(), values.len() / times.len()), &values)
     };
-    let error = relative_error(&strided(&score), &read_images(&expected, "score").unwrap().values);
+    let scalars = Scalars {
+        features: rows(&|at| at.features.clone()),
+        to_input: rows(&|at| at.to_input.clone()),
+        to_score: rows(&|at| at.to_score.clone()),
+        to_product: rows(&|at| at.to_product.iter().map(|factor| factor / at.to_score[0]).collect()),
+    };
+    let probe = bind(x.shape, &probe);
+    let x = bind(x.shape, &x.values);
+    let score = graph.like(x);
+    let pullback = gradients.map(|_| Pullback { probe, product: graph.like(x) });
+    let mut pass = Pass::inference(&mut graph, &model.weights);
+    if let Some(gradients) = gradients {
+        pass = pass.with_gradients(gradients, false);
+    }
+    model.record_with(&mut pass, Evaluation { pullback, ..Evaluation::new(scalars, x, score) });
+    let score = graph.export(score).unwrap();
+    let dx = pullback.map(|pullback| graph.export(pullback.product).unwrap());
+    graph.compile().unwrap().run().unwrap();
+    Results { score: score.download().unwrap(), dx: dx.map(|dx| dx.download().unwrap()) }
+}
+
+/// The two largest cases were made with no gradients. Every other case must have them.
+const WITHOUT_GRADIENTS: [&str; 2] = ["celebahq1024_ncsnpp_ve", "church256_ncsnpp_ve"];
+
+fn check(path: &Path, device: &Device, each_weight: bool) {
+    let case = read_json(path);
+    let expected = path.with_extension("safetensors");
+    let name = path.file_stem().unwrap().to_str().unwrap();
+    let config = config_of(&[&case["config"]]);
+    let network = Arc::new(Architecture::new(&config, None).unwrap());
+    let weights = network.parameters.zeros(device);
+    fill_weights(&case, &network.parameters, &weights);
+    let model = Model::new(&config, network.clone(), weights, device).unwrap();
+    let times: Vec<f64> = serde_json::from_value(case["t"].clone()).unwrap();
+    let x = fill_images("x", config.image_shape().with_n(times.len()), 1.0);
+    let gradients = (!WITHOUT_GRADIENTS.contains(&name)).then(|| network.parameters.zeros(device));
+    let results = differentiate(&model, &x, &times, gradients.as_ref());
+
+    let stride = case["stride"].as_u64().unwrap() as usize;
+    let Shape { h, w, c, .. } = x.shape;
+    let error_against = |values: &[f32], tensor: &str| {
+        let is_kept =
+            |pixel: usize| (pixel % w).is_multiple_of(stride) && (pixel / w % h).is_multiple_of(stride);
+        let pixels = values.chunks(c).enumerate().filter(|&(pixel, _)| is_kept(pixel));
+        let kept: Vec<f32> = pixels.flat_map(|(_, values)| values).copied().collect();
+        let expected = read_images(&expected, tensor).unwrap_or_else(|| panic!("{name} has no {tensor}"));
+        relative_error(&kept, &expected.values)
+    };
+    let error = error_against(&results.score, "score");
     println!("{name}: score {error:.1e}");
     assert!(error < tolerance(device, 2e-4), "{name}: score {error:e}");
-    let (Some(grad_x), allowed) = (grad_x, tolerance(device, 1e-3)) else { return };
-    let error = relative_error(&strided(&dx), &grad_x.values);
+    let Some(gradients) = gradients else { return };
+    let allowed = tolerance(device, 1e-3);
+    let error = error_against(&results.dx.unwrap(), "grad_x");
     assert!(error < allowed, "{name}: grad_x {error:e}");
-    if !each_weight {
-        return;
+    if each_weight {
+        check_weight_gradients(name, &case, &network.parameters, &gradients, allowed);
     }
+}
+
+fn check_weight_gradients(
+    name: &str,
+    case: &Value,
+    parameters: &Parameters,
+    gradients: &Weights,
+    allowed: f64,
+) {
     let tensors = case["tensors"].as_array().unwrap();
     let largest = tensors.iter().filter_map(|tensor| tensor["grad_norm"].as_f64()).fold(0.0, f64::max);
-    for (tensor, spec) in
-        tensors.iter().zip(network.parameters.specs()).filter(|(_, spec)| spec.is_trainable())
-    {
+    for (tensor, spec) in tensors.iter().zip(parameters.specs()).filter(|(_, spec)| spec.is_trainable()) {
         let gradient = spec.layout.export(spec.param.shape, &gradients.array(spec.param).download().unwrap());
         let dot = |other: &[f32]| {
             gradient.iter().zip(other).map(|(&a, &b)| f64::from(a) * f64::from(b)).sum::<f64>()
         };
-        let [norm, along] = ["grad_norm", "grad_dot"].map(|key| tensor[key].as_f64().unwrap());
+        let expected =
+            |key: &str| tensor[key].as_f64().unwrap_or_else(|| panic!("{name}: {} has no {key}", spec.name));
+        let norm = expected("grad_norm");
         let probe = fill(&format!("probe.{}", spec.name), gradient.len(), 0.0, 1.0);
-        let error = (dot(&gradient).sqrt() - norm).abs().max((dot(&probe) - along).abs());
+        let error = (dot(&gradient).sqrt() - norm).abs().max((dot(&probe) - expected("grad_dot")).abs());
         // Some gradients are zero in exact arithmetic, and are measured against the largest.
         let scale = if norm < 1e-10 * largest { 1e-3 * largest } else { norm };
         assert!(error < allowed * scale, "{name}: {} {:e}", spec.name, error / scale);

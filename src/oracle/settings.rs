@@ -1,5 +1,5 @@
 use super::*;
-use crate::models::UNet;
+use crate::models::Architecture;
 use crate::sample::Schedule;
 use crate::sde::Sde;
 
@@ -11,7 +11,11 @@ fn presets_have_the_published_settings_and_sizes() {
         let (preset, mut overridden) = (Config::preset(name).unwrap(), Settings::preset(name).unwrap());
         apply(&mut overridden, "", &published["config"]);
         assert_eq!(preset.differences(&overridden.finish().unwrap()), [], "{name}");
-        assert_eq!(UNet::new(&preset).unwrap().parameters.count(), published["parameters"], "{name}");
+        assert_eq!(
+            Architecture::new(&preset, None).unwrap().parameters.count(),
+            published["parameters"],
+            "{name}"
+        );
     }
 }
 

@@ -1,7 +1,7 @@
 use super::*;
 use crate::io::checkpoint::Role;
 use crate::runtime::philox::Key;
-use crate::train::{Example, Losses, Objective, Split, Trainer};
+use crate::train::{Example, LossScale, Losses, Objective, Split, Trainer};
 
 fn check(device: &Device, split: Split) {
     for run in read_json(&folder().join("training.json")).as_array().unwrap() {
@@ -9,6 +9,7 @@ fn check(device: &Device, split: Split) {
         let mut objective = Objective::new(
             &config_of(&[&case["config"], &run["set"], &serde_json::json!({"training.batch_size": 2})]),
             Role::Score,
+            None,
         )
         .unwrap();
         objective.is_noise_given = true;
@@ -22,22 +23,29 @@ fn check(device: &Device, split: Split) {
             objective.config.image_shape().with_n(2),
         );
         let uploads = |step: usize, count: usize, gradient_scale: f64| -> Vec<Vec<f32>> {
-            let (x, z) = (
-                fill_images(&format!("x.{step}"), shape, 1.0),
-                fill_images(&format!("z.{step}"), shape, 2.0),
-            );
-            let pixels =
-                [0..1, 1..2].map(|image| [x.slice(image.clone()).values, z.slice(image).values].concat());
+            let x = fill_images(&format!("x.{step}"), shape, 1.0);
+            let z = fill_images(&format!("z.{step}"), shape, 2.0);
             let times = fill(&format!("t.{step}"), 2, 0.5, 0.25);
-            let examples: Vec<_> = pixels
-                .iter()
-                .zip(times)
-                .map(|(pixels, t)| Example { pixels, t: t.into(), class: 0 })
-                .collect();
+            let size = shape.per_image();
+            let example = |image: usize| Example {
+                pixels: &x.values[image * size..][..size],
+                noise: &z.values[image * size..][..size],
+                t: times[image].into(),
+                ..Example::default()
+            };
+            let examples = [example(0), example(1)];
             let key = Key { seed: 0, step: 0, first_image: 0 };
             examples
                 .chunks(count)
-                .map(|examples| objective.pack(&features, examples, count, key, [0.5, gradient_scale]))
+                .map(|examples| {
+                    objective.pack(
+                        &features,
+                        examples,
+                        count,
+                        key,
+                        LossScale { share: 0.5, gradient: gradient_scale },
+                    )
+                })
                 .collect()
         };
         (0..8).for_each(|step| {

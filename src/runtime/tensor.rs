@@ -106,45 +106,52 @@ impl Dtype {
     }
 }
 
-/// A dense run of elements in one slot of a plan. It always starts at a multiple of 16 bytes.
+/// A handle to values that a plan will compute. It holds none itself.
+//
+// It is a dense run of elements in one slot of the plan, and always starts at a multiple of 16 bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Tensor {
     /// An index into [`Plan::slots`](super::Plan::slots).
-    pub slot: usize,
+    pub(crate) slot: usize,
     /// In elements, from the start of the slot.
-    pub offset: usize,
-    pub shape: Shape,
-    pub dtype: Dtype,
+    pub(crate) offset: usize,
+    pub(crate) shape: Shape,
+    pub(crate) dtype: Dtype,
 }
 
 impl Tensor {
-    pub fn elements(&self) -> usize {
+    /// The extents.
+    pub fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    pub(crate) fn elements(&self) -> usize {
         self.shape.elements()
     }
 
-    pub fn bytes(&self) -> u64 {
+    pub(crate) fn bytes(&self) -> u64 {
         (self.elements() as u64).saturating_mul(self.dtype.bytes() as u64)
     }
 
-    pub fn byte_offset(&self) -> u64 {
+    pub(crate) fn byte_offset(&self) -> u64 {
         (self.offset * self.dtype.bytes()) as u64
     }
 
     /// The same elements under another shape.
-    pub fn reshape(self, shape: impl Into<Shape>) -> Self {
+    pub(crate) fn reshape(self, shape: impl Into<Shape>) -> Self {
         let shape = shape.into();
         assert_eq!(shape.elements(), self.elements(), "a reshape keeps the element count");
         Self { shape, ..self }
     }
 
     /// The elements from `start` on, as many as `shape` holds.
-    pub fn slice(self, start: usize, shape: impl Into<Shape>) -> Self {
+    pub(crate) fn slice(self, start: usize, shape: impl Into<Shape>) -> Self {
         let shape = shape.into();
         assert!(start + shape.elements() <= self.elements(), "a slice stays inside its tensor");
         Self { offset: self.offset + start, shape, ..self }
     }
 
-    pub fn overlaps(&self, other: &Self) -> bool {
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
         self.slot == other.slot
             && self.offset < other.offset + other.elements()
             && other.offset < self.offset + self.elements()

@@ -41,7 +41,7 @@ impl Score for ClassGradient {
         let coefficients = step.scalars(Shape::rows(count, 3), [self.class as f32, 0.0, 1.0].repeat(count));
         let (negate, gradient) = (step.scalars(Shape::vector(1), [-1.0]), step.field());
         step.has_network = true;
-        let identity = ("classifier", Arc::as_ptr(classifier.weights.banks()[0].buffer()));
+        let identity = ("classifier", Arc::as_ptr(classifier.weights.buckets()[0].buffer()));
         step.push(identity, [&x.0, &gradient.0], move |recorder, [x, gradient]| {
             let [features, coefficients, negate] =
                 [features, coefficients, negate].map(|scalars| recorder.scalars(scalars));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 
 use super::{Field, Step};
-use crate::models::Model;
+use crate::models::{Evaluation, Model, Pullback};
 use crate::runtime::Shape;
 
 /// The gradient of the log-density of noisy data. A closed form can use [`Step::read`] and [`Step::write`].
@@ -31,13 +31,17 @@ impl Model {
         let (model, score, pulls) = (self.clone(), step.field(), pullback.is_some());
         let [probe, product] = pullback.unwrap_or([x, x]);
         step.has_network = true;
-        let identity = ("network", Arc::as_ptr(self.weights.banks()[0].buffer()), pulls);
+        let identity = ("network", Arc::as_ptr(self.weights.buckets()[0].buffer()), pulls);
         step.push(
             identity,
             [&x.0, &score.0, &probe.0, &product.0],
-            move |recorder, [x, score, pullback @ ..]| {
+            move |recorder, [x, score, probe, product]| {
                 let scalars = scalars.map(|scalars| recorder.scalars(scalars));
-                model.record(&mut recorder.graph, scalars, x, score, pulls.then_some(pullback));
+                let pullback = pulls.then_some(Pullback { probe, product });
+                model.record(
+                    &mut recorder.graph,
+                    Evaluation { pullback, ..Evaluation::new(scalars, x, score) },
+                );
             },
         );
         score

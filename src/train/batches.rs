@@ -7,11 +7,11 @@ use anyhow::{Context, Result};
 use rand_pcg::Pcg64Mcg;
 use rand_pcg::rand_core::{Rng, SeedableRng};
 
-use super::objective::Example;
+use super::objective::{Example, LossScale};
 use super::{Objective, Split};
 use crate::io::Images;
 use crate::io::data::Dataset;
-use crate::nn::TimeFeatures;
+use crate::nn::Frequencies;
 use crate::runtime::philox::{Key, purpose, uniform};
 
 /// Steps that are decoded ahead.
@@ -44,12 +44,11 @@ fn flip_at_random(images: &mut Images, key: Key) {
 #[derive(Clone)]
 pub struct Packer {
     pub objective: Objective,
-    pub features: TimeFeatures,
+    pub features: Frequencies,
     pub data: Dataset,
     pub flips: bool,
     pub micro_batch: usize,
-    /// As [`Objective::pack`] takes them.
-    pub scales: [f64; 2],
+    pub scale: LossScale,
 }
 
 impl Packer {
@@ -71,10 +70,11 @@ impl Packer {
             pixels,
             t: self.objective.draw_time(key, image),
             class: self.data.labels().map_or(0, |labels| labels[indices[image]]),
+            ..Example::default()
         };
         let examples: Vec<_> =
             images.values.chunks(images.shape.per_image()).enumerate().map(example).collect();
-        Ok(self.objective.pack(&self.features, &examples, self.micro_batch, key, self.scales))
+        Ok(self.objective.pack(&self.features, &examples, self.micro_batch, key, self.scale))
     }
 }
 

@@ -5,17 +5,19 @@
 
 use anyhow::{Result, ensure};
 
-use crate::nn::{Conv, Epilogue, Parameters, Pass, Weights};
+use super::optimizer::Optimizer;
+use super::state::State;
+use crate::config::Optim;
+use crate::nn::{Conv, Parameters, Pass};
 use crate::runtime::op::{Activation, SquaredLoss};
 use crate::runtime::philox::{Key, purpose, uniform};
-use crate::runtime::{Array, Device, Executable, Graph, Shape, Tensor};
+use crate::runtime::{Array, Device, Graph, Shape, Tensor};
 use crate::sde::{GeneralSde, forward_path, reverse_path};
 
-use super::State;
-use super::optimizer::Optimizer;
-
 const WIDTH: usize = 96;
+/// The pairs of points in a batch.
 const PAIRS: usize = 256;
+/// The ε of the central difference.
 const DIFFERENCE: f64 = 0.02;
 const PATH_STEPS: u32 = 32;
 /// The time, its root, and the sines and cosines of three frequencies.
@@ -31,6 +33,13 @@ pub struct GeneralModel<S> {
     parameters: Parameters,
     state: State,
     device: Device,
+}
+
+/// A row for each point.
+#[derive(Default)]
+struct Batch {
+    inputs: Vec<f32>,
+    targets: Vec<f32>,
 }
 
 fn input_row(x: &[f64], t: f64) -> impl Iterator<Item = f32> {
@@ -55,16 +64,19 @@ impl<S: GeneralSde> GeneralModel<S> {
             "{} values are not points of {size} coordinates",
             points.len()
         );
-        let (drift, diffusion) = (sde.drift(&points[..size], 0.0), sde.diffusion(&points[..size], 0.0));
+        let drift = sde.drift(&points[..size], 0.0);
+        let diffusion = sde.diffusion(&points[..size], 0.0);
         ensure!(
             drift.len() == size && diffusion.len() == size * size,
             "the drift needs {size} values, and the diffusion {}",
             size * size
         );
-        let (mut parameters, widths) =
-            (Parameters::default(), [size + TIME_FEATURES, WIDTH, WIDTH, WIDTH, size]);
-        let layers = [0, 1, 2, 3].map(|index| {
-            Conv::linear(&mut parameters, &index.to_string(), [widths[index], widths[index + 1]], 2.0)
+        let mut parameters = Parameters::empty();
+        let widths = [size + TIME_FEATURES, WIDTH, WIDTH, WIDTH, size];
+        let layers = std::array::from_fn(|index| {
+            Conv::linear(widths[index], widths[index + 1])
+                .init_scale(2.0)
+                .build(&mut parameters, &index.to_string())
         });
         let state = State::zeros(&parameters, device);
         state.initialize(&parameters, seed)?;
@@ -74,49 +86,35 @@ impl<S: GeneralSde> GeneralModel<S> {
     }
 
     fn fit(&mut self, points: &[f64], steps: u32, seed: u64) -> Result<()> {
-        let (size, rows, device) = (self.size, 2 * PAIRS, &self.device);
-        let optim =
-            crate::config::Optim { lr: 5e-3, warmup: 20, decay_steps: steps.into(), ..Default::default() };
-        let (optimizer, mut graph) =
-            (Optimizer::new(&self.parameters, device, &optim, 0.99), Graph::new(device));
-        let arrays =
-            [size + TIME_FEATURES, size, 3].map(|width| Array::zeros(device, Shape::rows(rows, width)));
+        let rows = 2 * PAIRS;
+        let device = &self.device;
+        let optim = Optim { lr: 5e-3, warmup: 20, decay_steps: steps.into(), ..Optim::default() };
+        let optimizer = Optimizer::new(&self.parameters, device, &optim, 0.99);
+        let inputs = Array::zeros(device, Shape::rows(rows, self.size + TIME_FEATURES));
+        let targets = Array::zeros(device, Shape::rows(rows, self.size));
+        let mean_of_half_squares = [1.0, 0.5 / rows as f32, 1.0 / rows as f32].repeat(rows);
+        let coefficients = Array::from_values(device, Shape::rows(rows, 3), &mean_of_half_squares)?;
         let settings = Array::zeros(device, Shape::vector(Optimizer::SETTINGS));
-        let [inputs, target, coefficients] = arrays.each_ref().map(|array| graph.bind(array));
-        let mut pass = Pass::inference(&mut graph, &self.state.weights).with_gradients(
-            &self.parameters,
-            &optimizer.gradients,
-            false,
-        );
-        let (prediction, saved) = self.forward(&mut pass, inputs);
-        let (losses, gradient) = (pass.graph.temporary(Shape::rows(rows, 1)), pass.graph.like(prediction));
+
+        let mut graph = Graph::new(device);
+        let x = graph.bind(&inputs);
+        let target = graph.bind(&targets);
+        let coefficients = graph.bind(&coefficients);
+        let bound_settings = graph.bind(&settings);
+        let losses = graph.temporary(Shape::rows(rows, 1));
+        let mut pass =
+            Pass::inference(&mut graph, &self.state.weights).with_gradients(&optimizer.gradients, false);
+        let prediction = self.forward(&mut pass, x);
+        let gradient = pass.graph.like(prediction);
         pass.graph.push(SquaredLoss { prediction, target, coefficients, losses, gradient });
-        self.backward(&mut pass, &saved, gradient);
-        let bound = graph.bind(&settings);
-        optimizer.record(&mut graph, &self.state, bound, losses);
+        pass.backward(prediction, gradient);
+        optimizer.record(&mut graph, &self.state, bound_settings, losses);
         let mut executable = graph.compile()?;
-        arrays[2].upload(&[1.0, 0.5 / rows as f32, 1.0 / rows as f32].repeat(rows))?;
+
         for step in 0..steps {
-            let mut batch: [Vec<f32>; 2] = Default::default();
-            for pair in 0..PAIRS {
-                let key = Key { seed, step, first_image: pair as u32 };
-                let [pick, time, ..] = key.bits(purpose::TIME, 0, 0);
-                // Early times are drawn more often, since the score changes fastest there.
-                let (mut x, t) = (
-                    points[pick as usize % (points.len() / size) * size..][..size].to_vec(),
-                    uniform(time).powi(2),
-                );
-                forward_path(&self.sde, &mut x, t, PATH_STEPS, key);
-                for side in [1.0, -1.0] {
-                    let direction = (0..size)
-                        .map(|axis| if key.bits(purpose::PROBE, 0, axis)[0] & 1 == 0 { side } else { -side });
-                    let moved: Vec<f64> =
-                        x.iter().zip(direction.clone()).map(|(x, v)| x + DIFFERENCE * v).collect();
-                    batch[0].extend(input_row(&moved, t));
-                    batch[1].extend(direction.map(|v| (-v / DIFFERENCE) as f32));
-                }
-            }
-            arrays.iter().zip(&batch).try_for_each(|(array, values)| array.upload(values))?;
+            let batch = self.draw_batch(points, seed, step);
+            inputs.upload(&batch.inputs)?;
+            targets.upload(&batch.targets)?;
             settings.upload(&optimizer.settings(&self.state.progress, 1.0))?;
             executable.run()?;
             self.state.progress.step += 1;
@@ -125,39 +123,39 @@ impl<S: GeneralSde> GeneralModel<S> {
         Ok(())
     }
 
-    /// The output, and each layer's input and output.
-    fn forward(&self, pass: &mut Pass, inputs: Tensor) -> (Tensor, [(Tensor, Tensor); 4]) {
-        let (inputs, mut last) = (pass.graph.narrow(inputs), None);
-        let saved = self.layers.map(|layer| {
-            let x = last.map_or(inputs, |y| pass.activate(y, Activation::Silu));
-            (x, *last.insert(layer.forward(pass, x, Epilogue::NONE)))
-        });
-        (pass.graph.widen(saved[3].1), saved)
-    }
-
-    fn backward(&self, pass: &mut Pass, saved: &[(Tensor, Tensor); 4], dy: Tensor) {
-        let mut dy = pass.graph.narrow(dy);
-        for index in (1..4).rev() {
-            let dx = self.layers[index].backward(pass, saved[index].0, dy, 1.0, None);
-            dy = pass.activate_backward(saved[index - 1].1, dx, Activation::Silu);
+    /// Simulates points to random times, and moves each by `± ε v` along a Rademacher direction `v`.
+    fn draw_batch(&self, points: &[f64], seed: u64, step: u32) -> Batch {
+        let size = self.size;
+        let mut batch = Batch::default();
+        for pair in 0..PAIRS {
+            let key = Key { seed, step, first_image: pair as u32 };
+            let [pick, time, ..] = key.bits(purpose::TIME, 0, 0);
+            let mut x = points[pick as usize % (points.len() / size) * size..][..size].to_vec();
+            // Early times are drawn more often, since the score changes fastest there.
+            let t = uniform(time).powi(2);
+            forward_path(&self.sde, &mut x, t, PATH_STEPS, key);
+            for side in [1.0, -1.0] {
+                let direction = (0..size)
+                    .map(|axis| if key.bits(purpose::PROBE, 0, axis)[0] & 1 == 0 { side } else { -side });
+                let moved: Vec<f64> =
+                    x.iter().zip(direction.clone()).map(|(x, v)| x + DIFFERENCE * v).collect();
+                batch.inputs.extend(input_row(&moved, t));
+                batch.targets.extend(direction.map(|v| (-v / DIFFERENCE) as f32));
+            }
         }
-        self.layers[0].weight_gradients(pass, saved[0].0.into(), dy, 1.0, None);
+        batch
     }
 
-    fn compile(&self, weights: &Weights, values: usize) -> Result<(Executable, Array, Array)> {
-        ensure!(
-            values.is_multiple_of(self.size),
-            "{values} values are not points of {} coordinates",
-            self.size
-        );
-        let (mut graph, inputs) = (
-            Graph::new(&self.device),
-            Array::zeros(&self.device, Shape::rows(values / self.size, self.size + TIME_FEATURES)),
-        );
-        let bound = graph.bind(&inputs);
-        let (scores, _) = self.forward(&mut Pass::inference(&mut graph, weights), bound);
-        let scores = graph.export(scores)?;
-        Ok((graph.compile()?, inputs, scores))
+    /// The inputs and the scores are `f32`.
+    fn forward(&self, pass: &mut Pass, inputs: Tensor) -> Tensor {
+        let [first, others @ ..] = &self.layers;
+        let x = pass.narrow(inputs);
+        let mut h = first.forward(pass, x);
+        for layer in others {
+            h = pass.activate(h, Activation::Silu);
+            h = layer.forward(pass, h);
+        }
+        pass.widen(h)
     }
 
     /// The SDE's own samples: each of `points`, simulated from time 0 to 1. They serve as the prior.
@@ -171,8 +169,20 @@ impl<S: GeneralSde> GeneralModel<S> {
 
     /// Takes `points` from time 1 back to 0: by the reverse SDE given a seed, and else by the probability flow.
     pub fn reverse(&self, points: &[f64], steps: u32, seed: Option<u64>) -> Result<Vec<f64>> {
-        let ((mut executable, inputs, scores), mut points) =
-            (self.compile(&self.state.average, points.len())?, points.to_vec());
+        ensure!(
+            points.len().is_multiple_of(self.size),
+            "{} values are not points of {} coordinates",
+            points.len(),
+            self.size
+        );
+        let inputs =
+            Array::zeros(&self.device, Shape::rows(points.len() / self.size, self.size + TIME_FEATURES));
+        let mut graph = Graph::new(&self.device);
+        let x = graph.bind(&inputs);
+        let scores = self.forward(&mut Pass::inference(&mut graph, &self.state.average), x);
+        let scores = graph.export(scores)?;
+        let mut executable = graph.compile()?;
+        let mut points = points.to_vec();
         reverse_path(&self.sde, &mut points, self.size, steps, seed, |points, t| {
             inputs.upload(&points.chunks(self.size).flat_map(|x| input_row(x, t)).collect::<Vec<_>>())?;
             executable.run()?;

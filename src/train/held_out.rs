@@ -6,7 +6,8 @@ use anyhow::Result;
 
 use super::Objective;
 use super::batches::Packer;
-use super::objective::Network;
+use super::objective::LossScale;
+use crate::io::checkpoint::Role;
 use crate::io::data::Dataset;
 use crate::models::{Classifier, Model};
 use crate::nn::{Pass, Weights};
@@ -56,7 +57,7 @@ pub fn losses(
         data: data.clone(),
         flips: false,
         micro_batch,
-        scales: [1.0; 2],
+        scale: LossScale { share: 1.0, gradient: 1.0 },
     };
     let (mut losses, mut all) = (Losses::new(objective, weights, device, micro_batch)?, Vec::new());
     for chunk in indices.collect::<Vec<_>>().chunks(micro_batch) {
@@ -77,7 +78,7 @@ pub fn held_out_loss(
 ) -> Result<Vec<f64>> {
     let config = crate::config::Config { seed, ..model.config().clone() };
     losses(
-        &Objective::of(&config, Network::Score(model.network.clone())),
+        &Objective::of(&config, Role::Score, model.network.clone()),
         &model.weights,
         &model.device,
         data,

@@ -19,7 +19,7 @@ pub use general::GeneralModel;
 #[cfg(test)]
 pub use held_out::Losses;
 pub use held_out::{accuracy, held_out_loss};
-pub use objective::{Example, Objective};
+pub use objective::{Example, LossScale, Objective};
 pub use run::{Job, Start, train};
 pub use state::State;
 pub use trainer::{Split, Trainer};

@@ -8,201 +8,302 @@ use anyhow::Result;
 
 use crate::config::{Config, NoiseDistribution, Prediction};
 use crate::io::checkpoint::Role;
-use crate::models::{Classifier, Conditioner, UNet, WideResNet};
-use crate::nn::{Features, Parameters, Pass, TimeFeatures};
+use crate::models::{Architecture, Classifier, ConditionInput, NetworkInput, Preconditioner, split_output};
+use crate::nn::{Blueprint, Frequencies, NoiseFeatures, Parameters, Pass};
 use crate::runtime::op::{Combine, CrossEntropy, Noise, SquaredLoss};
 use crate::runtime::philox::{Key, purpose, uniform};
 use crate::runtime::{Shape, Tensor};
 use crate::sde::Sde;
 
-#[derive(Clone)]
-pub enum Network {
-    Score(Arc<UNet>),
-    Classifier(Arc<WideResNet>, usize),
-}
-
 /// A network, and what it is trained to do.
 #[derive(Clone)]
 pub struct Objective {
     pub config: Arc<Config>,
-    pub network: Network,
-    conditioner: Arc<Conditioner>,
-    /// Whether examples bring their own noise, after their pixels. Otherwise the device draws it.
+    pub network: Arc<Architecture>,
+    role: Role,
+    preconditioner: Arc<Preconditioner>,
+    /// Whether examples bring their own noise. Otherwise the device draws it.
     pub is_noise_given: bool,
 }
 
+#[derive(Default)]
 pub struct Example<'a> {
     /// In the model's range.
     pub pixels: &'a [f32],
     pub t: f64,
+    /// What a classifier is to answer.
     pub class: u32,
+    /// This example's part of [`ConditionInput::encode`]. It is empty where the condition is dropped.
+    pub condition: &'a [f32],
+    /// Read under [`Objective::is_noise_given`].
+    pub noise: &'a [f32],
+}
+
+/// What each example's loss is multiplied by.
+#[derive(Clone, Copy)]
+pub struct LossScale {
+    /// The example's share of the batch.
+    pub share: f64,
+    /// A further factor on the gradient alone, which keeps it in the range of half precision.
+    pub gradient: f64,
+}
+
+/// `data * x₀ + noise * z + constant`.
+#[derive(Clone, Copy, Default)]
+struct Mix {
+    data: f64,
+    noise: f64,
+    constant: f64,
+}
+
+impl Mix {
+    fn row(self) -> [f32; 3] {
+        [self.data as f32, self.noise as f32, self.constant as f32]
+    }
+}
+
+/// One example's loss at its time.
+struct Terms {
+    c_noise: f64,
+    input: Mix,
+    /// What a score network's output is compared with.
+    target: Mix,
+    /// The factor on the sum of squares, or on the cross-entropy.
+    weight: f64,
+}
+
+/// The parts of an upload. Each starts at a multiple of 16 bytes.
+struct Upload<T> {
+    data: T,
+    noise: T,
+    condition: T,
+    features: T,
+    key: T,
+    to_input: T,
+    to_target: T,
+    /// The coefficients of [`SquaredLoss`] or [`CrossEntropy`].
+    to_loss: T,
+}
+
+impl<T> Upload<T> {
+    /// Visits the parts in the order in which they lie.
+    fn map<U>(self, mut change: impl FnMut(T) -> U) -> Upload<U> {
+        Upload {
+            data: change(self.data),
+            noise: change(self.noise),
+            condition: change(self.condition),
+            features: change(self.features),
+            key: change(self.key),
+            to_input: change(self.to_input),
+            to_target: change(self.to_target),
+            to_loss: change(self.to_loss),
+        }
+    }
+}
+
+/// Where a part of an upload lies.
+#[derive(Clone, Copy)]
+struct Part {
+    start: usize,
+    shape: Shape,
+}
+
+impl Part {
+    fn end(self) -> usize {
+        self.start + self.shape.elements().next_multiple_of(4)
+    }
+
+    /// Writes the start of one example's values.
+    fn write(self, upload: &mut [f32], example: usize, values: &[f32]) {
+        let size = self.shape.per_image();
+        upload[self.start + example * size..][..size][..values.len()].copy_from_slice(values);
+    }
 }
 
 impl Objective {
-    pub fn new(config: &Config, role: Role) -> Result<Self> {
-        Ok(Self::of(
-            config,
-            match role {
-                Role::Score => Network::Score(Arc::new(UNet::new(config)?)),
-                Role::Classifier { classes } => {
-                    Network::Classifier(Arc::new(WideResNet::new(config, classes)), classes)
-                }
-            },
-        ))
+    /// A score network that `model.custom` names needs its `blueprint`.
+    pub fn new(config: &Config, role: Role, blueprint: Option<&Blueprint>) -> Result<Self> {
+        let network = match role {
+            Role::Score => Architecture::new(config, blueprint)?,
+            Role::Classifier { classes } => Architecture::classifier(config, classes),
+        };
+        Ok(Self::of(config, role, Arc::new(network)))
     }
 
-    pub fn of(config: &Config, network: Network) -> Self {
+    pub fn of(config: &Config, role: Role, network: Arc<Architecture>) -> Self {
         Self {
             config: Arc::new(config.clone()),
             network,
-            conditioner: Arc::new(Conditioner::new(config)),
+            role,
+            preconditioner: Arc::new(Preconditioner::new(config)),
             is_noise_given: false,
         }
     }
 
     pub fn role(&self) -> Role {
-        match self.network {
-            Network::Score(_) => Role::Score,
-            Network::Classifier(_, classes) => Role::Classifier { classes },
-        }
+        self.role
     }
 
     pub fn parameters(&self) -> &Parameters {
-        match &self.network {
-            Network::Score(network) => &network.parameters,
-            Network::Classifier(network, _) => &network.parameters,
-        }
+        &self.network.parameters
     }
 
-    pub fn features(&self) -> &Features {
-        match &self.network {
-            Network::Score(network) => &network.features,
-            Network::Classifier(network, _) => &network.features,
-        }
+    pub fn features(&self) -> &NoiseFeatures {
+        &self.network.features
+    }
+
+    /// How the network reads its condition, if it has one.
+    pub fn condition_input(&self) -> Option<ConditionInput> {
+        ConditionInput::of(&self.config).filter(|_| self.role == Role::Score)
     }
 
     /// The time at which the batch's image `image` is perturbed.
     pub fn draw_time(&self, key: Key, image: usize) -> f64 {
-        let (training, count) = (&self.config.training, self.config.model.num_scales as f64);
+        let training = &self.config.training;
         let share = uniform(key.bits(purpose::TIME, image, 0)[0]);
+        if !training.continuous {
+            let scales = self.config.model.num_scales as f64;
+            return (share * scales).floor() / (scales - 1.0);
+        }
         match training.noise_distribution {
-            _ if !training.continuous => (share * count).floor() / (count - 1.0),
             NoiseDistribution::Uniform => Sde::EARLIEST + share * (1.0 - Sde::EARLIEST),
             NoiseDistribution::Lognormal => {
-                let sigma = (training.noise_mean
-                    + training.noise_std * key.normals(purpose::TIME, image, 0)[0])
-                    .exp();
-                self.conditioner.sde.time_of(sigma * f64::from(self.config.data_range().1) / 2.0)
+                let z = key.normals(purpose::TIME, image, 0)[0];
+                // The distribution's σ is for data in [-1, 1].
+                let sigma = (training.noise_mean + training.noise_std * z).exp();
+                let (_, span) = self.config.data_range();
+                self.preconditioner.sde.time_of(sigma * f64::from(span) / 2.0)
             }
         }
     }
 
-    /// The parts of an upload: data, given noise, time features, the noise key, and the coefficients of the
-    /// input, the target and the loss.
-    fn parts(&self, count: usize) -> [Shape; 7] {
-        let (images, rows) = (self.config.image_shape().with_n(count), Shape::rows(count, 3));
-        let noise = images.with_n(if self.is_noise_given { count } else { 0 });
-        [images, noise, Shape::rows(count, self.features().width()), Shape::vector(4), rows, rows, rows]
-    }
-
     pub fn upload_size(&self, count: usize) -> usize {
-        self.parts(count).iter().map(|part| part.elements().next_multiple_of(4)).sum()
+        self.parts(count).to_loss.end()
     }
 
-    /// The upload for `count` images, of which those past `examples` weigh nothing. Each loss is multiplied by
-    /// `share`, and its gradient by `gradient_scale` too.
+    /// The upload for `count` images, of which those past `examples` weigh nothing.
     pub fn pack(
         &self,
-        features: &TimeFeatures,
+        frequencies: &Frequencies,
         examples: &[Example],
         count: usize,
         key: Key,
-        [share, gradient_scale]: [f64; 2],
+        scale: LossScale,
     ) -> Vec<f32> {
-        let mut parts: [Vec<f32>; 7] = Default::default();
-        parts[3].extend(key.to_words());
-        for example in examples {
-            let (pixels, noise) = example.pixels.split_at(self.config.image_shape().per_image());
-            let (label, [input, target, [first, weight, slope]]) = self.coefficients(example);
-            parts[0].extend(pixels);
-            parts[1].extend(noise);
-            parts[2].extend(features.of(label));
-            let rows = [input, target, [first, weight * share, slope * share * gradient_scale]];
-            parts[4..]
-                .iter_mut()
-                .zip(rows)
-                .for_each(|(part, row)| part.extend(row.map(|value| value as f32)));
-        }
-        parts
-            .iter_mut()
-            .zip(self.parts(count))
-            .for_each(|(part, shape)| part.resize(shape.elements().next_multiple_of(4), 0.0));
-        parts.concat()
-    }
-
-    /// The embedding's label; the input's and the target's factors of data, noise and 1; and the loss's.
-    fn coefficients(&self, example: &Example) -> (f64, [[f64; 3]; 3]) {
-        let (config, sde, at) = (&self.config, &self.conditioner.sde, self.conditioner.at(example.t));
-        let input = [at.input[0] * at.mean, at.input[0] * at.std, at.input[1]];
-        if let Network::Classifier(..) = self.network {
-            let label = Classifier::label(Classifier::noise_level(config, sde, example.t));
-            return (
-                label,
-                [[1.0, sde.noise_level(example.t), 0.0], [0.0; 3], [example.class.into(), 1.0, 1.0]],
-            );
-        }
-        // The residual is `score * std + z`. Dividing by the output's factor puts it in the output's units.
-        let [output, skip, constant] = at.score.map(|factor| factor * at.std);
-        let target = [skip * at.mean, skip * at.std + 1.0, constant].map(|factor| -factor / output);
-        let weighting = match config.model.prediction {
-            _ if config.training.likelihood_weighting => (output * sde.diffusion(example.t) / at.std).powi(2),
-            Prediction::Published => output * output,
-            _ => 1.0,
-        };
-        let weight = weighting
-            * if config.training.reduce_mean {
-                (config.image_shape().per_image() as f64).recip()
-            } else {
-                0.5
+        let parts = self.parts(count);
+        let mut upload = vec![0.0; parts.to_loss.end()];
+        parts.key.write(&mut upload, 0, &key.to_words());
+        for (index, example) in examples.iter().enumerate() {
+            let Terms { c_noise, input, target, weight } = self.terms(example.t);
+            let weight = weight * scale.share;
+            let to_loss = match self.role {
+                Role::Score => [1.0, weight, 2.0 * weight * scale.gradient],
+                Role::Classifier { .. } => [example.class.into(), weight, weight * scale.gradient],
             };
-        (at.label, [input, target, [1.0, weight, 2.0 * weight]])
+            let mut write = |part: Part, values: &[f32]| part.write(&mut upload, index, values);
+            write(parts.data, example.pixels);
+            write(parts.noise, example.noise);
+            write(parts.condition, example.condition);
+            write(parts.features, &frequencies.features(c_noise).collect::<Vec<_>>());
+            write(parts.to_input, &input.row());
+            write(parts.to_target, &target.row());
+            write(parts.to_loss, &to_loss.map(|value| value as f32));
+        }
+        upload
     }
 
     /// Records each image's loss and, if the pass wants them, the weights' gradients.
     pub fn record(&self, pass: &mut Pass, upload: Tensor, losses: Tensor) {
-        let mut start = 0;
-        let [data, given, features, key, to_input, to_target, coefficients] =
-            self.parts(losses.shape.n).map(|shape| {
-                start += shape.elements().next_multiple_of(4);
-                upload.slice(start - shape.elements().next_multiple_of(4), shape)
-            });
-        let perturb = |pass: &mut Pass, coefficients| {
-            let y = pass.graph.like(data);
+        let parts = self.parts(losses.shape.n).map(|part| upload.slice(part.start, part.shape));
+        let mix = |pass: &mut Pass, coefficients: Tensor| {
+            let y = pass.graph.like(parts.data);
             let combine = match self.is_noise_given {
-                true => Combine::of(&[data, given], coefficients, y),
+                true => Combine::of(&[parts.data, parts.noise], coefficients, y),
                 false => Combine {
-                    noise: Some(Noise { key, purpose: purpose::PERTURBATION }),
-                    ..Combine::of(&[data], coefficients, y)
+                    noise: Some(Noise { key: parts.key, purpose: purpose::PERTURBATION }),
+                    ..Combine::of(&[parts.data], coefficients, y)
                 },
             };
             pass.graph.push(combine.plus_constant());
             y
         };
-        let (input, trains) = (perturb(pass, to_input), pass.wants_weight_gradients());
-        pass.dropout_key = trains.then_some(key);
-        match &self.network {
-            Network::Score(network) => {
-                let (prediction, saved) = network.forward(pass, input, features);
-                let (target, gradient) = (perturb(pass, to_target), pass.graph.like(data));
-                pass.graph.push(SquaredLoss { prediction, target, coefficients, losses, gradient });
-                trains.then(|| network.backward(pass, saved, gradient));
-            }
-            Network::Classifier(network, _) => {
-                let (logits, saved) = network.forward(pass, input, features);
-                let gradient = pass.graph.like(logits);
-                pass.graph.push(CrossEntropy { logits, coefficients, losses, gradient });
-                trains.then(|| network.backward(pass, saved, gradient));
-            }
+        pass.dropout_key = pass.wants_weight_gradients().then_some(parts.key);
+        let x = mix(pass, parts.to_input);
+        let input = NetworkInput {
+            x: if self.role == Role::Score { x } else { pass.standardize(x) },
+            noise_level: parts.features,
+            condition: self.condition_input().map(|_| parts.condition),
+        };
+        let output = self.network.forward(pass, input);
+        let coefficients = parts.to_loss;
+        if self.role == Role::Score {
+            let (prediction, _) = split_output(pass, output, x.shape.c);
+            let target = mix(pass, parts.to_target);
+            let gradient = pass.graph.like(prediction);
+            pass.graph.push(SquaredLoss { prediction, target, coefficients, losses, gradient });
+            pass.backward(prediction, gradient);
+        } else {
+            let gradient = pass.graph.like(output);
+            pass.graph.push(CrossEntropy { logits: output, coefficients, losses, gradient });
+            pass.backward(output, gradient);
+        }
+    }
+
+    fn parts(&self, count: usize) -> Upload<Part> {
+        let data = self.config.image_shape().with_n(count);
+        let absent = Shape::rows(count, 0);
+        let coefficients = Shape::rows(count, 3);
+        let shapes = Upload {
+            data,
+            noise: if self.is_noise_given { data } else { absent },
+            condition: self.condition_input().map_or(absent, |input| input.shape(data)),
+            features: Shape::rows(count, self.features().width()),
+            key: Shape::vector(4),
+            to_input: coefficients,
+            to_target: coefficients,
+            to_loss: coefficients,
+        };
+        let mut end = 0;
+        shapes.map(|shape| {
+            let part = Part { start: end, shape };
+            end = part.end();
+            part
+        })
+    }
+
+    fn terms(&self, t: f64) -> Terms {
+        let config = &self.config;
+        let sde = &self.preconditioner.sde;
+        if self.role != Role::Score {
+            return Terms {
+                c_noise: Classifier::label(Classifier::noise_level(config, sde, t)),
+                input: Mix { data: 1.0, noise: sde.noise_level(t), constant: 0.0 },
+                target: Mix::default(),
+                weight: 1.0,
+            };
+        }
+        let at = self.preconditioner.at(t);
+        // The target is the output for which the denoiser would give x₀ exactly.
+        let target = Mix {
+            data: (1.0 - at.c_skip) / at.c_out,
+            noise: -at.c_skip * at.sigma / at.c_out,
+            constant: -at.output_shift / at.c_out,
+        };
+        // An error in the output is this large as an error in the noise, which the paper's loss measures.
+        let noise_per_output = at.c_out / at.sigma;
+        let weighting = if config.training.likelihood_weighting {
+            (noise_per_output * sde.diffusion(t) / (at.alpha * at.sigma)).powi(2)
+        } else if config.model.prediction == Prediction::Published {
+            noise_per_output.powi(2)
+        } else {
+            1.0
+        };
+        let elements = config.image_shape().per_image() as f64;
+        Terms {
+            c_noise: at.c_noise,
+            input: Mix { data: at.c_in, noise: at.c_in * at.sigma, constant: at.input_shift },
+            target,
+            weight: weighting * if config.training.reduce_mean { elements.recip() } else { 0.5 },
         }
     }
 }

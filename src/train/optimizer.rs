@@ -11,8 +11,8 @@ use crate::runtime::{Array, Device, Graph, Shape, Tensor};
 
 pub struct Optimizer {
     pub gradients: Weights,
-    /// The banks that are trained.
-    pub banks: Vec<usize>,
+    /// The buckets that are trained.
+    pub buckets: Vec<usize>,
     optim: Optim,
     ema_rate: f64,
     status: Array,
@@ -27,8 +27,8 @@ impl Optimizer {
     pub fn new(parameters: &Parameters, device: &Device, optim: &Optim, ema_rate: f64) -> Self {
         Self {
             gradients: parameters.zeros(device),
-            banks: (0..parameters.banks().len())
-                .filter(|&bank| parameters.banks()[bank].is_trainable)
+            buckets: (0..parameters.buckets().len())
+                .filter(|&bucket| parameters.buckets()[bucket].is_trainable)
                 .collect(),
             optim: optim.clone(),
             ema_rate,
@@ -63,10 +63,10 @@ impl Optimizer {
     }
 
     pub fn record(&self, graph: &mut Graph, state: &State, settings: Tensor, losses: Tensor) {
-        let squares = graph.temporary(Shape::vector(4 * self.banks.len()));
+        let squares = graph.temporary(Shape::vector(4 * self.buckets.len()));
         graph.push(Fill { y: squares, value: 0.0 });
-        for (index, &bank) in self.banks.iter().enumerate() {
-            let a = graph.bind(&self.gradients.banks()[bank]);
+        for (index, &bucket) in self.buckets.iter().enumerate() {
+            let a = graph.bind(&self.gradients.buckets()[bucket]);
             graph.push(Dot { a, b: a, sums: squares.slice(4 * index, Shape::vector(1)) });
         }
         let (status, log) = (graph.bind(&self.status), graph.bind(&self.log));
@@ -77,7 +77,7 @@ impl Optimizer {
             status,
             log,
         });
-        for &bank in &self.banks {
+        for &bucket in &self.buckets {
             let stores = [
                 &state.weights,
                 &self.gradients,
@@ -86,7 +86,7 @@ impl Optimizer {
                 &state.average,
             ];
             let [weight, gradient, first, second, average] =
-                stores.map(|store| graph.bind(&store.banks()[bank]));
+                stores.map(|store| graph.bind(&store.buckets()[bucket]));
             graph.push(Adam {
                 weight,
                 gradient,

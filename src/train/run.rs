@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::batches::{Batches, Packer};
 use super::optimizer::Optimizer;
 use super::watch::Watch;
-use super::{Objective, RunFolder, Trainer, open_dataset, settle};
+use super::{LossScale, Objective, RunFolder, Trainer, open_dataset, settle};
 use crate::config::{Config, Settings};
 use crate::io::checkpoint::{Checkpoint, LATEST, Role};
 use crate::io::data::Dataset;
@@ -108,7 +108,7 @@ impl Job<'_> {
             self.device = self.device.with_tuning(resumed.tuning);
         }
         self.world.check_agreement(&self.config, &fingerprint, resumed.step)?;
-        let objective = Objective::new(&self.config, self.role)?;
+        let objective = Objective::new(&self.config, self.role, None)?;
         let (images, count) =
             (self.config.training.batch_size.div_ceil(self.world.size), objective.parameters().count());
         let mut trainer = Trainer::new(objective, &self.device, images, self.world.reducer(&self.device)?);
@@ -159,7 +159,7 @@ impl Job<'_> {
             data: self.data.clone(),
             flips: self.config.data.random_flip,
             micro_batch: trainer.split.micro_batch,
-            scales: [(batch as f64).recip(), trainer.gradient_scale()],
+            scale: LossScale { share: (batch as f64).recip(), gradient: trainer.gradient_scale() },
         };
         Batches::start(packer, self.world.share(batch), trainer.split, trainer.state.progress.step)
     }

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use super::objective::Objective;
 use crate::io::checkpoint::{Checkpoint, Group, Header, Progress};
-use crate::models::{load_weights, save_weights};
+use crate::models::{load_for_fine_tuning, load_weights, save_weights};
 use crate::nn::{Parameters, Weights};
 use crate::runtime::Device;
 
@@ -20,8 +21,13 @@ pub struct State {
 
 impl State {
     pub fn zeros(parameters: &Parameters, device: &Device) -> Self {
-        let [weights, average, first_moments, second_moments] = [(); 4].map(|()| parameters.zeros(device));
-        Self { weights, average, first_moments, second_moments, progress: Progress::default() }
+        Self {
+            weights: parameters.zeros(device),
+            average: parameters.zeros(device),
+            first_moments: parameters.zeros(device),
+            second_moments: parameters.zeros(device),
+            progress: Progress::default(),
+        }
     }
 
     pub fn initialize(&self, parameters: &Parameters, seed: u64) -> Result<()> {
@@ -31,9 +37,8 @@ impl State {
     /// Starts a new run from a checkpoint's averaged weights, or its raw ones.
     pub fn fine_tune(&self, parameters: &Parameters, checkpoint: &Checkpoint, raw: bool) -> Result<()> {
         let group = checkpoint.weights_group(raw)?;
-        [&self.weights, &self.average]
-            .into_iter()
-            .try_for_each(|weights| load_weights(checkpoint, group, parameters, weights))
+        load_for_fine_tuning(checkpoint, group, parameters, &self.weights)?;
+        load_for_fine_tuning(checkpoint, group, parameters, &self.average)
     }
 
     /// Goes on from a checkpoint. Adam starts again if its moments were not kept.
@@ -50,12 +55,11 @@ impl State {
             self.progress.adam_start = self.progress.step;
             return Ok(());
         }
-        self.groups()[2..]
-            .iter()
-            .try_for_each(|&(group, moments)| load_weights(checkpoint, group, parameters, moments))
+        load_weights(checkpoint, Group::AdamFirst, parameters, &self.first_moments)?;
+        load_weights(checkpoint, Group::AdamSecond, parameters, &self.second_moments)
     }
 
-    pub fn save(&self, path: &Path, objective: &super::Objective) -> Result<()> {
+    pub fn save(&self, path: &Path, objective: &Objective) -> Result<()> {
         let header = Header {
             role: objective.role(),
             config: (*objective.config).clone(),
@@ -66,8 +70,8 @@ impl State {
 
     /// Whether a weight is far beyond what any working network has.
     pub fn has_exploded(&self) -> Result<bool> {
-        for bank in self.weights.banks() {
-            if !bank.download()?.iter().all(|weight| weight.abs() < 1e8) {
+        for bucket in self.weights.buckets() {
+            if !bucket.download()?.iter().all(|weight| weight.abs() < 1e8) {
                 return Ok(true);
             }
         }

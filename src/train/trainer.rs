@@ -1,19 +1,20 @@
 //! One optimiser step as one plan: forward, backward, clipping, Adam and the moving average.
 //!
 //! A batch that does not fit is split. The plan then has a stage that clears the gradients, stages that add one
-//! micro-batch's, and a stage that updates. Among ranks, a stage ends as each bank's gradients are complete.
+//! micro-batch's, and a stage that updates. Among ranks, a stage ends as each bucket's gradients are complete.
 
 use std::ops::Range;
 
 use anyhow::{Context, Result};
 
+use super::objective::Objective;
 use super::optimizer::Optimizer;
-use super::{Objective, State};
+use super::state::State;
 use crate::nn::Pass;
 use crate::runtime::op::{Combine, Fill};
 use crate::runtime::{Array, Device, Executable, Graph, Plan, Precision, Reducer, Shape, largest_batch};
 
-/// A micro-batch's upload starts with the optimiser's settings and four ones.
+/// A micro-batch's upload starts with the optimiser's settings, and four ones with which to sum the losses.
 const SETTINGS: usize = Optimizer::SETTINGS + 4;
 
 /// How one rank's images of a step are fitted into memory.
@@ -39,8 +40,8 @@ struct Bindings {
     losses: Array,
     /// The stages of one micro-batch. The update is the next one, or part of the last.
     stages: Range<usize>,
-    /// The bank that each of those stages completes.
-    finished_banks: Vec<usize>,
+    /// The bucket that each of those stages completes.
+    finished_buckets: Vec<usize>,
 }
 
 impl Trainer {
@@ -79,8 +80,8 @@ impl Trainer {
             largest_batch(images, largest, budget, needs)
                 .map(|(micro_batch, bytes)| (split(micro_batch, recompute), bytes))
         };
-        let bytes;
-        (self.split, bytes) = search(false).or_else(|_| search(true))?;
+        let (split, bytes) = search(false).or_else(|_| search(true))?;
+        self.split = split;
         Ok(bytes)
     }
 
@@ -107,23 +108,24 @@ impl Trainer {
     pub fn step(&mut self, uploads: &[Vec<f32>]) -> Result<()> {
         let settings = self.optimizer.settings(&self.state.progress, self.gradient_scale());
         self.compile()?;
-        let (executable, Bindings { upload, losses, stages, finished_banks }) =
+        let (executable, Bindings { upload, losses, stages, finished_buckets }) =
             self.compiled.as_mut().context("no plan")?;
         (0..stages.start).try_for_each(|stage| executable.run_stage(stage))?;
         for (round, values) in uploads.iter().enumerate() {
             upload.upload(&[&settings[..], &[1.0; 4], values].concat())?;
             for stage in stages.clone() {
                 executable.run_stage(stage)?;
-                let bank = finished_banks.get(stage - stages.start).filter(|_| round + 1 == uploads.len());
-                if let (Some(reducer), Some(&bank)) = (&mut self.reducer, bank) {
-                    reducer.start(&self.optimizer.gradients.banks()[bank])?;
+                let bucket =
+                    finished_buckets.get(stage - stages.start).filter(|_| round + 1 == uploads.len());
+                if let (Some(reducer), Some(&bucket)) = (&mut self.reducer, bucket) {
+                    reducer.start(&self.optimizer.gradients.buckets()[bucket])?;
                 }
             }
         }
         if let Some(reducer) = &mut self.reducer {
-            // A bank with a tensor that the loss does not depend on is never reported as finished.
-            let mut left = self.optimizer.banks.iter().filter(|bank| !finished_banks.contains(bank));
-            left.try_for_each(|&bank| reducer.start(&self.optimizer.gradients.banks()[bank]))?;
+            // A bucket with a tensor that the loss does not depend on is never reported as finished.
+            let mut left = self.optimizer.buckets.iter().filter(|bucket| !finished_buckets.contains(bucket));
+            left.try_for_each(|&bucket| reducer.start(&self.optimizer.gradients.buckets()[bucket]))?;
             reducer.start(losses)?;
             reducer.finish()?;
         }
@@ -156,48 +158,39 @@ impl Trainer {
     }
 
     fn plan_for(&self, split: Split) -> Result<(Plan, Bindings)> {
-        let (mut graph, accumulates, size) =
-            (Graph::new(&self.device), split.rounds > 1, self.objective.upload_size(split.micro_batch));
+        let accumulates = split.rounds > 1;
+        let size = self.objective.upload_size(split.micro_batch);
         let upload = Array::zeros(&self.device, Shape::vector(SETTINGS + size));
         let losses = Array::zeros(&self.device, Shape::rows(split.micro_batch, 1));
-        let (inputs, totals) = (graph.bind(&upload), graph.bind(&losses));
-        let parameters = self.objective.parameters();
+        let mut graph = Graph::new(&self.device);
+        let inputs = graph.bind(&upload);
+        let totals = graph.bind(&losses);
         if accumulates {
-            for array in self
-                .optimizer
-                .banks
-                .iter()
-                .map(|&bank| &self.optimizer.gradients.banks()[bank])
-                .chain([&losses])
-            {
+            let gradients =
+                self.optimizer.buckets.iter().map(|&bucket| &self.optimizer.gradients.buckets()[bucket]);
+            for array in gradients.chain([&losses]) {
                 let y = graph.bind(array);
                 graph.push(Fill { y, value: 0.0 });
             }
             graph.end_stage();
         }
+
         let fresh = if accumulates { graph.like(totals) } else { totals };
-        let mut pass = Pass::inference(&mut graph, &self.state.weights).with_gradients(
-            parameters,
-            &self.optimizer.gradients,
-            accumulates,
-        );
-        (pass.recompute, pass.finished_banks) = (split.recompute, self.reducer.as_ref().map(|_| Vec::new()));
+        let mut pass = Pass::inference(&mut graph, &self.state.weights)
+            .with_gradients(&self.optimizer.gradients, accumulates);
+        pass.recompute = split.recompute;
+        pass.finished_buckets = self.reducer.as_ref().map(|_| Vec::new());
         self.objective.record(&mut pass, inputs.slice(SETTINGS, Shape::vector(size)), fresh);
-        let finished_banks = pass.finished_banks.take().unwrap_or_default();
+        let finished_buckets = pass.finished_buckets.take().unwrap_or_default();
         if accumulates {
-            graph.push(Combine::of(
-                &[totals, fresh],
-                inputs.slice(Optimizer::SETTINGS, Shape::vector(2)),
-                totals,
-            ));
+            let ones = inputs.slice(Optimizer::SETTINGS, Shape::vector(2));
+            graph.push(Combine::of(&[totals, fresh], ones, totals));
         }
         let last = if accumulates || self.reducer.is_some() { graph.end_stage() } else { 0 };
 
         self.optimizer.record(&mut graph, &self.state, inputs, totals);
         graph.drop_unused_ops();
-        Ok((
-            graph.finish()?,
-            Bindings { upload, losses, stages: usize::from(accumulates)..last + 1, finished_banks },
-        ))
+        let stages = usize::from(accumulates)..last + 1;
+        Ok((graph.finish()?, Bindings { upload, losses, stages, finished_buckets }))
     }
 }

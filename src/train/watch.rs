@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use super::objective::Network;
 use super::{RunFolder, Trainer, held_out};
 use crate::config::Method;
+use crate::io::checkpoint::Role;
 use crate::io::data::Dataset;
 use crate::io::output::grid_png;
 use crate::models::Model;
@@ -85,11 +85,11 @@ impl Watch {
     /// Draws a grid from the moving average, within the memory that the step's workspace frees.
     pub fn preview(&mut self, trainer: &mut Trainer, device: &Device, budget: u64) -> Result<()> {
         trainer.release();
-        let (Network::Score(network), mut config) =
-            (&trainer.objective.network, (*trainer.objective.config).clone())
-        else {
+        if trainer.objective.role() != Role::Score {
             return Ok(());
-        };
+        }
+        let network = &trainer.objective.network;
+        let mut config = (*trainer.objective.config).clone();
         let (pixels, parameters) = (config.image_shape().pixels(), network.parameters.count());
         let (count, steps) = match device.info().kind {
             DeviceKind::Software => (1, 4),

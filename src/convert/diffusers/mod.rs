@@ -14,7 +14,7 @@ use super::{Description, Imported, Source};
 use crate::config::{Config, EmbeddingType, read_text};
 use crate::io::checkpoint::{Group, Header, LATEST, Progress, Role};
 use crate::io::torch::StateDict;
-use crate::models::UNet;
+use crate::models::Architecture;
 use crate::nn::{Layout, Spec};
 use crate::report;
 
@@ -108,7 +108,7 @@ pub fn import(folder: &Path, description: &Description) -> Result<Imported> {
         true => error,
         false => error.context("its sample_size is not given, so it needs --set data.image_size=N"),
     })?;
-    let parameters = UNet::new(&config)?.parameters;
+    let parameters = Architecture::new(&config, None)?.parameters;
 
     let mut state = read_weights(path.parent().unwrap_or(folder))?;
     // Some versions save the Fourier frequencies under both names.

@@ -8,7 +8,7 @@ use super::{CONFIG_KEY, MOMENTS, sigmas};
 use crate::config::{Config, Prediction};
 use crate::io::checkpoint::{Checkpoint, Group, Role, StoredType, encode};
 use crate::io::torch::{Element, Item};
-use crate::models::UNet;
+use crate::models::Architecture;
 use crate::nn::Spec;
 use crate::report;
 
@@ -26,7 +26,7 @@ pub fn export_score_sde(checkpoint: &Checkpoint, stored: StoredType, path: &Path
              cannot sample from it"
         ));
     }
-    let parameters = UNet::new(config)?.parameters;
+    let parameters = Architecture::new(config, None)?.parameters;
     let (specs, step) = (parameters.specs(), progress.step as i64);
     let (raw, averaged) =
         (checkpoint.weights_group(checkpoint.has(Group::Raw))?, checkpoint.weights_group(false)?);

@@ -5,7 +5,7 @@ use anyhow::{Result, bail, ensure};
 use super::{has_sigmas, weights};
 use crate::config::{Config, STARTERS, preset_names};
 use crate::io::torch::StateDict;
-use crate::models::UNet;
+use crate::models::Architecture;
 use crate::report;
 
 type Candidate = (&'static str, Config);
@@ -48,7 +48,9 @@ pub fn preset(state: &StateDict, sigmas: Option<&[f64]>, decay: Option<f64>) -> 
 }
 
 pub fn fits(state: &StateDict, config: &Config) -> bool {
-    UNet::new(config).and_then(|network| weights(state.clone(), network.parameters.specs())).is_ok()
+    Architecture::new(config, None)
+        .and_then(|network| weights(state.clone(), network.parameters.specs()))
+        .is_ok()
 }
 
 /// Keeps the candidates that `agree`, unless none does. Returns whether that ruled any out.
@@ -82,7 +84,7 @@ mod tests {
             StoredTensor::new(zeros.clone(), Element::U8, false, 0, shape.clone(), vec![0; shape.len()])
                 .unwrap()
         };
-        let network = UNet::new(config)?;
+        let network = Architecture::new(config, None)?;
         let tensors =
             network.parameters.specs().iter().map(|spec| (spec.name.clone(), tensor(spec.published_shape())));
         preset(

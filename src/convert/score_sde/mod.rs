@@ -12,7 +12,7 @@ use super::{Description, Imported, Source};
 use crate::config::{Config, SdeKind};
 use crate::io::checkpoint::{Group, Header, Progress, Role};
 use crate::io::torch::{Container, StateDict, Value, expect_shape, is_safetensors, map_file};
-use crate::models::UNet;
+use crate::models::Architecture;
 use crate::nn::Spec;
 use crate::report;
 use crate::sde::{Scales, Sde};
@@ -55,7 +55,7 @@ pub(super) fn import(path: &Path, description: &Description) -> Result<Imported>
         },
         None => identified()?,
     };
-    let parameters = UNet::new(&config)?.parameters;
+    let parameters = Architecture::new(&config, None)?.parameters;
     let mut sources = weights(state, parameters.specs()).context("it does not fit the configuration")?;
     let uses_sigmas = config.training.sde == SdeKind::Ve || config.model.scale_by_sigma;
     if let Some(sigmas @ [largest, .., least]) = sigmas.as_deref()

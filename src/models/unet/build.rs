@@ -1,222 +1,316 @@
-//! Lays out a U-Net from its settings, naming each part as the published checkpoints do.
-
-use std::f32::consts::FRAC_1_SQRT_2;
+//! Makes a U-Net's layers from its [`Design`], in the order in which they run.
 
 use anyhow::{Result, ensure};
 
+use super::design::{Design, Part, PartNames, Place, Resampling, Side, Sinusoids};
+use super::network::{DownLevel, UNet, UpLevel};
 use super::parts::{Head, Rescale, Stage};
 use super::pyramid::{InputPyramid, Merge, OutputPyramid};
-use super::{DownLevel, UNet, UpLevel};
-use crate::config::{
-    BlockType, Config, EmbeddingType, Network, NetworkName, Progressive, ProgressiveCombine, ProgressiveInput,
-};
+use crate::config::{Config, Progressive, ProgressiveCombine, ProgressiveInput};
+use crate::models::condition::input_shapes;
 use crate::nn::{
-    AttentionBlock, BlockSettings, Conv, Direction, Features, Norm, NormSettings, Parameters, Resampler,
-    ResidualBlock, TimeEmbedding,
+    Activation, AttentionBlock, Axes, BlockSettings, Conv, ConvResampling, Direction, GroupNorm,
+    NoiseFeatures, NormSettings, Parameters, Resampler, ResidualBlock, TimeEmbedding,
 };
-use crate::runtime::op::Activation;
 
-struct Builder {
-    model: Network,
-    settings: BlockSettings,
-    parameters: Parameters,
-    /// The published code numbers its parts in the order in which they run.
-    parts: usize,
-    channels: usize,
-    /// The channels and rows of the main path so far.
+pub struct Builder<'a> {
+    design: &'a Design,
+    names: &'a mut dyn PartNames,
+    parameters: &'a mut Parameters,
+    axes: Axes,
+    input_channels: usize,
+    output_channels: usize,
+    /// The channels of the main path so far.
     width: usize,
-    height: usize,
     pyramid_width: usize,
     skip_widths: Vec<usize>,
 }
 
-impl UNet {
-    /// The network that `config` describes. It holds no weights.
-    pub fn new(config: &Config) -> Result<Self> {
-        if let Some(layout) = &config.model.diffusers {
-            return super::diffusers::build(config, layout);
-        }
-        let (model, image) = (config.model.effective(), config.image_shape());
-        let settings = BlockSettings {
-            norm: NormSettings { groups: (model.name == NetworkName::Ddpm).then_some(32), eps: 1e-6 },
-            embedding_width: 4 * model.nf,
-            dropout: model.dropout,
-            init_scale: model.init_scale,
-            sum_scale: if model.skip_rescale { FRAC_1_SQRT_2 } else { 1.0 },
-            biggan: model.resblock_type == BlockType::Biggan,
+impl<'a> Builder<'a> {
+    pub fn build(
+        parameters: &'a mut Parameters,
+        config: &Config,
+        design: &'a Design,
+        names: &'a mut dyn PartNames,
+    ) -> Result<(NoiseFeatures, UNet)> {
+        let input_channels = config.image_shape().c;
+        let mut builder = Self {
+            design,
+            names,
+            parameters,
+            axes: design.down.blocks.axes,
+            input_channels,
+            output_channels: config.output_channels(),
+            width: design.stem_width,
+            pyramid_width: input_channels,
+            skip_widths: vec![design.stem_width],
         };
-        let builder = Builder {
-            settings,
-            parameters: Parameters::default(),
-            parts: 0,
-            channels: image.c,
-            width: model.nf,
-            height: image.h,
-            pyramid_width: image.c,
-            skip_widths: vec![model.nf],
-            model,
-        };
-        builder.build()
+        let features = builder.features();
+        let network = builder.network(config, &features)?;
+        Ok((features, network))
     }
-}
 
-impl Builder {
-    fn build(mut self) -> Result<UNet> {
-        let (nf, levels) = (self.model.nf, self.model.ch_mult.len());
-        let features = match self.model.embedding_type {
-            EmbeddingType::Positional => Features::positional(nf),
-            EmbeddingType::Fourier => {
-                let name = self.name();
-                Features::fourier(&mut self.parameters, &name, nf, self.model.fourier_scale)
+    fn features(&mut self) -> NoiseFeatures {
+        let width = self.design.stem_width;
+        match self.design.sinusoids {
+            Sinusoids::Positional { shift } => NoiseFeatures::positional(width, shift),
+            Sinusoids::Fourier { scale } => {
+                NoiseFeatures::fourier(self.parameters, &self.names.name(Part::Frequencies), width, scale)
             }
-        };
-        let embedding = self.model.conditional.then(|| {
-            let (first, second) = (self.name(), self.name());
-            TimeEmbedding::new(
-                &mut self.parameters,
-                [&first, &second],
-                features.width(),
-                self.settings.embedding_width,
-            )
+        }
+    }
+
+    fn network(&mut self, config: &Config, features: &NoiseFeatures) -> Result<UNet> {
+        let design = self.design;
+        let embedding_width = design.down.blocks.embedding_width;
+        let embedding = design.has_embedding.then(|| {
+            let first = self.names.name(Part::EmbeddingLayer { index: 0 });
+            let second = self.names.name(Part::EmbeddingLayer { index: 1 });
+            TimeEmbedding::of_noise_level(self.parameters, &first, &second, features.width(), embedding_width)
         });
-        let name = self.name();
-        let stem = Conv::new(&mut self.parameters, &name, 3, [self.channels, nf], 1.0);
-        let down = (0..levels).map(|level| self.down_level(level)).collect::<Result<_>>()?;
-        let middle = vec![self.stage(0, self.width, true)?, self.stage(0, self.width, false)?];
-        let up = (0..levels).rev().map(|level| self.up_level(level)).collect::<Result<_>>()?;
-        let head = (self.model.progressive != Progressive::OutputSkip)
-            .then(|| self.head(self.channels, self.model.init_scale));
-        Ok(UNet { parameters: self.parameters, features, embedding, stem, down, middle, up, head })
-    }
+        let stem = Conv::spatial(self.axes, 3, self.input_channels, design.stem_width)
+            .build(self.parameters, &self.names.name(Part::Stem));
+        let levels = 0..design.widths.len();
+        let down = levels.clone().map(|level| self.down_level(level)).collect::<Result<_>>()?;
+        let middle = self.middle()?;
+        let up = levels.rev().map(|level| self.up_level(level)).collect::<Result<_>>()?;
+        let head =
+            (design.output_pyramid != Progressive::OutputSkip).then(|| self.output_head(0)).transpose()?;
 
-    fn name(&mut self) -> String {
-        self.parts += 1;
-        format!("all_modules.{}", self.parts - 1)
-    }
-
-    fn fir(&self) -> Option<Vec<f64>> {
-        self.model.fir.then(|| self.model.fir_kernel.clone())
-    }
-
-    fn has_attention(&self) -> bool {
-        self.model.attn_resolutions.contains(&self.height)
+        // The condition's tensors come last, so that the others lie as they do in an unconditional network.
+        let shapes = input_shapes(config, features);
+        ensure!(
+            embedding.is_some() || shapes.class.or(shapes.vector).is_none(),
+            "a class or a vector enters with the noise level, so it needs model.conditional = true"
+        );
+        let embedding =
+            embedding.map(|embedding| embedding.with_condition(self.parameters, &shapes, embedding_width));
+        let paired_stem = shapes.paired.map(|paired| {
+            let name = format!("{}stem", Parameters::CONDITION_PREFIX);
+            Conv::spatial(self.axes, 3, paired.c, design.stem_width)
+                .without_bias()
+                .build(self.parameters, &name)
+        });
+        Ok(UNet { axes: self.axes, embedding, stem, paired_stem, down, middle, up, head })
     }
 
     fn down_level(&mut self, level: usize) -> Result<DownLevel> {
+        let side = &self.design.down;
+        let place = Place::Down { level };
         let mut stages = Vec::new();
-        for _ in 0..self.model.num_res_blocks {
-            stages.push(self.stage(0, self.model.nf * self.model.ch_mult[level], self.has_attention())?);
+        for index in 0..self.design.blocks_per_level {
+            let block =
+                self.block(Part::Block { place, index }, 0, self.design.widths[level], &side.blocks)?;
+            let attention = self.level_attention(side, place, level, index, self.design.blocks_per_level)?;
+            stages.push(Stage { block, attention });
             self.skip_widths.push(self.width);
         }
-        if level + 1 == self.model.ch_mult.len() {
+        if level + 1 == self.design.widths.len() {
             return Ok(DownLevel { stages, downsample: None, pyramid: None });
         }
-        let (downsample, pyramid) = (Some(self.rescale(Direction::Down)?), self.input_pyramid());
+        let downsample = self.rescale(side, Direction::Down, level)?;
+        let pyramid = self.input_pyramid(level);
         self.skip_widths.push(self.width);
-        Ok(DownLevel { stages, downsample, pyramid })
+        Ok(DownLevel { stages, downsample: Some(downsample), pyramid })
+    }
+
+    fn middle(&mut self) -> Result<Vec<Stage>> {
+        let Some(middle) = &self.design.middle else { return Ok(Vec::new()) };
+        let place = Place::Middle;
+        let first = self.block(Part::Block { place, index: 0 }, 0, self.width, &middle.blocks)?;
+        let attention = middle.attention.map(|settings| self.attention(place, 0, &settings)).transpose()?;
+        let second = self.block(Part::Block { place, index: 1 }, 0, self.width, &middle.blocks)?;
+        Ok(vec![Stage { block: first, attention }, Stage { block: second, attention: None }])
     }
 
     fn up_level(&mut self, level: usize) -> Result<UpLevel> {
+        let side = &self.design.up;
+        let place = Place::Up { level };
+        let count = self.design.blocks_per_level + 1;
         let mut stages = Vec::new();
-        for remaining in (0..=self.model.num_res_blocks).rev() {
-            let skip = self.skip_widths.pop().unwrap_or(0);
-            let attention = remaining == 0 && self.has_attention();
-            stages.push(self.stage(skip, self.model.nf * self.model.ch_mult[level], attention)?);
+        for index in 0..count {
+            let inputs = self.width;
+            let skip = self.skip_widths.pop().expect("each block on the way up has a skip");
+            let mut block =
+                self.block(Part::Block { place, index }, skip, self.design.widths[level], &side.blocks)?;
+            if side.levels[level].quarters_only_skip {
+                let groups = (inputs + skip / 4).min(32);
+                self.expect_groups(groups, inputs + skip)?;
+                block = block.with_input_groups(groups);
+            }
+            let attention = self.level_attention(side, place, level, index, count)?;
+            stages.push(Stage { block, attention });
         }
-        let pyramid = self.output_pyramid(level + 1 == self.model.ch_mult.len());
-        let upsample = (level > 0).then(|| self.rescale(Direction::Up)).transpose()?;
+        let pyramid = self.output_pyramid(level)?;
+        let upsample = (level > 0).then(|| self.rescale(side, Direction::Up, level)).transpose()?;
         Ok(UpLevel { stages, pyramid, upsample })
     }
 
-    fn block(&mut self, skip: usize, outputs: usize, resampler: Option<Resampler>) -> Result<ResidualBlock> {
-        let (name, widths) = (self.name(), [self.width + skip, outputs]);
-        for width in widths {
-            let groups = self.settings.norm.groups_of(width);
-            ensure!(
-                width.is_multiple_of(groups),
-                "model.nf and model.ch_mult give a layer of {width} channels, which do not make {groups} equal groups; \
-                 a multiple of 32 for model.nf always works"
-            );
-        }
+    /// A block that reads the main path and `skip` more channels.
+    fn block(
+        &mut self,
+        part: Part,
+        skip: usize,
+        outputs: usize,
+        settings: &BlockSettings,
+    ) -> Result<ResidualBlock> {
+        let inputs = self.width + skip;
+        self.expect_norm(settings.norm, inputs)?;
+        self.expect_norm(settings.norm, outputs)?;
         self.width = outputs;
-        Ok(ResidualBlock::new(&mut self.parameters, &name, widths, resampler, &self.settings))
+        Ok(ResidualBlock::new(self.parameters, &self.names.name(part), inputs, outputs, settings))
     }
 
-    fn stage(&mut self, skip: usize, outputs: usize, attention: bool) -> Result<Stage> {
-        let block = self.block(skip, outputs, None)?;
-        let attention = attention.then(|| {
-            let name = self.name();
-            AttentionBlock::new(&mut self.parameters, &name, outputs, 1, &self.settings)
-        });
-        Ok(Stage { block, attention })
+    /// The attention that follows block `index` of a level's `count`, if any.
+    fn level_attention(
+        &mut self,
+        side: &Side,
+        place: Place,
+        level: usize,
+        index: usize,
+        count: usize,
+    ) -> Result<Option<AttentionBlock>> {
+        let index = match side.attends_after_each_block {
+            true => Some(index),
+            false => (index + 1 == count).then_some(0),
+        };
+        let index = index.filter(|_| side.levels[level].attends);
+        index.map(|index| self.attention(place, index, &side.attention)).transpose()
     }
 
-    fn rescale(&mut self, direction: Direction) -> Result<Rescale> {
-        self.height = if direction == Direction::Up { self.height * 2 } else { self.height / 2 };
-        let plain = Resampler::plain(direction, self.fir().as_deref());
-        Ok(if self.settings.biggan {
-            Rescale::Block(Box::new(self.block(0, self.width, Some(plain))?))
-        } else if self.model.resamp_with_conv {
-            Rescale::Bare(self.convolving_resampler(direction, self.width))
-        } else {
-            self.parts += 1;
-            Rescale::Bare(plain)
+    fn attention(&mut self, place: Place, index: usize, settings: &BlockSettings) -> Result<AttentionBlock> {
+        let width = self.width;
+        let head_width = self.design.head_width.unwrap_or(width);
+        ensure!(
+            width.is_multiple_of(head_width) && head_width.is_multiple_of(4),
+            "{} gives heads of {head_width} channels; they must be a multiple of 4 that divides {width}",
+            self.design.wording.head_width
+        );
+        self.expect_norm(settings.norm, width)?;
+        let name = self.names.name(Part::Attention { place, index });
+        Ok(AttentionBlock::new(self.parameters, &name, width, width / head_width, settings))
+    }
+
+    fn rescale(&mut self, side: &Side, direction: Direction, level: usize) -> Result<Rescale> {
+        let plain = Resampler::filtered(self.axes, direction, side.fir.as_deref());
+        Ok(match side.levels[level].resampling {
+            Resampling::Plain => {
+                // It has no tensors, but a family may count it.
+                self.names.name(Part::PlainResampler);
+                Rescale::Bare(plain)
+            }
+            Resampling::Conv { pad } => {
+                let part = Part::ResamplingConv { direction, level };
+                Rescale::Bare(self.resampler_with_conv(part, side, direction, pad, self.width))
+            }
+            Resampling::Block { projects_shortcut } => {
+                let width = self.width;
+                self.expect_norm(side.blocks.norm, width)?;
+                let name = self.names.name(Part::ResamplingBlock { direction, level });
+                let block = ResidualBlock::with_shortcut(
+                    self.parameters,
+                    &name,
+                    width,
+                    width,
+                    &side.blocks,
+                    projects_shortcut,
+                );
+                Rescale::Block(Box::new(block.with_resampler(plain)))
+            }
         })
     }
 
-    fn convolving_resampler(&mut self, direction: Direction, inputs: usize) -> Resampler {
-        let (name, fir) = (self.name(), self.fir());
-        Resampler::with_conv(&mut self.parameters, &name, direction, fir.as_deref(), [inputs, self.width])
+    fn resampler_with_conv(
+        &mut self,
+        part: Part,
+        side: &Side,
+        direction: Direction,
+        pad: usize,
+        inputs: usize,
+    ) -> Resampler {
+        let fir = side.fir.as_deref();
+        let options = ConvResampling { axes: self.axes, direction, fir, pad, inputs, outputs: self.width };
+        Resampler::with_conv(self.parameters, &self.names.name(part), options)
     }
 
-    fn input_pyramid(&mut self) -> Option<InputPyramid> {
-        match self.model.progressive_input {
+    /// Takes a residual pyramid to the next level, and to the main path's width.
+    fn pyramid_resampler(&mut self, side: &Side, direction: Direction) -> Resampler {
+        let inputs = std::mem::replace(&mut self.pyramid_width, self.width);
+        self.resampler_with_conv(Part::PyramidResampler, side, direction, 0, inputs)
+    }
+
+    fn input_pyramid(&mut self, level: usize) -> Option<InputPyramid> {
+        let side = &self.design.down;
+        match self.design.input_pyramid {
             ProgressiveInput::None => None,
-            ProgressiveInput::Residual => {
-                let downsample = self.convolving_resampler(Direction::Down, self.pyramid_width);
-                self.pyramid_width = self.width;
-                Some(InputPyramid { downsample, merge: Merge::Residual(self.settings.sum_scale) })
-            }
+            ProgressiveInput::Residual => Some(InputPyramid {
+                downsample: self.pyramid_resampler(side, Direction::Down),
+                merge: Merge::Residual { scale: side.blocks.sum_scale },
+            }),
             ProgressiveInput::InputSkip => {
-                let name = format!("{}.Conv_0", self.name());
-                let conv = Conv::new(&mut self.parameters, &name, 1, [self.channels, self.width], 1.0);
-                let merge = match self.model.progressive_combine {
+                let name = self.names.name(Part::InputPyramidConv { level });
+                let conv = Conv::pointwise(self.input_channels, self.width).build(self.parameters, &name);
+                let merge = match self.design.input_combine {
                     ProgressiveCombine::Sum => Merge::Sum(conv),
                     ProgressiveCombine::Cat => {
                         self.width *= 2;
                         Merge::Concatenate(conv)
                     }
                 };
-                Some(InputPyramid {
-                    downsample: Resampler::plain(Direction::Down, self.fir().as_deref()),
-                    merge,
-                })
+                let downsample = Resampler::filtered(self.axes, Direction::Down, side.fir.as_deref());
+                Some(InputPyramid { downsample, merge })
             }
         }
     }
 
-    fn output_pyramid(&mut self, coarsest: bool) -> Option<OutputPyramid> {
-        let pyramid = match (self.model.progressive, coarsest) {
-            (Progressive::None, _) => return None,
-            (Progressive::OutputSkip, _) => {
-                let upsample = (!coarsest).then(|| Resampler::plain(Direction::Up, self.fir().as_deref()));
-                OutputPyramid::Skip(upsample, Box::new(self.head(self.channels, self.model.init_scale)))
+    fn output_pyramid(&mut self, level: usize) -> Result<Option<OutputPyramid>> {
+        let side = &self.design.up;
+        let is_coarsest = level + 1 == self.design.widths.len();
+        Ok(Some(match self.design.output_pyramid {
+            Progressive::None => return Ok(None),
+            Progressive::OutputSkip => OutputPyramid::Skip {
+                upsample: (!is_coarsest)
+                    .then(|| Resampler::filtered(self.axes, Direction::Up, side.fir.as_deref())),
+                head: Box::new(self.output_head(level)?),
+            },
+            Progressive::Residual if is_coarsest => {
+                self.pyramid_width = self.width;
+                OutputPyramid::Skip { upsample: None, head: Box::new(self.head(level, self.width, 1.0)?) }
             }
-            (Progressive::Residual, true) => OutputPyramid::Skip(None, Box::new(self.head(self.width, 1.0))),
-            (Progressive::Residual, false) => OutputPyramid::Residual(
-                self.convolving_resampler(Direction::Up, self.pyramid_width),
-                self.settings.sum_scale,
-            ),
-        };
-        self.pyramid_width = self.width;
-        Some(pyramid)
+            Progressive::Residual => OutputPyramid::Residual {
+                upsample: self.pyramid_resampler(side, Direction::Up),
+                scale: side.blocks.sum_scale,
+            },
+        }))
     }
 
-    fn head(&mut self, outputs: usize, init_scale: f64) -> Head {
-        let (norm, conv) = (self.name(), self.name());
-        Head {
-            norm: Norm::new(&mut self.parameters, &norm, self.width, self.settings.norm, Activation::Silu),
-            conv: Conv::new(&mut self.parameters, &conv, 3, [self.width, outputs], init_scale),
-        }
+    fn output_head(&mut self, level: usize) -> Result<Head> {
+        self.head(level, self.output_channels, self.design.up.blocks.init_scale)
+    }
+
+    fn head(&mut self, level: usize, outputs: usize, init_scale: f64) -> Result<Head> {
+        let settings = if level == 0 { self.design.head_norm } else { self.design.up.blocks.norm };
+        self.expect_norm(settings, self.width)?;
+        let norm_name = self.names.name(Part::HeadNorm { level });
+        let conv_name = self.names.name(Part::HeadConv { level });
+        let norm =
+            GroupNorm::new(self.parameters, &norm_name, self.width, Activation::Silu).with_settings(settings);
+        let conv = Conv::spatial(self.axes, 3, self.width, outputs).init_scale(init_scale);
+        Ok(Head { norm, conv: conv.build(self.parameters, &conv_name) })
+    }
+
+    fn expect_norm(&self, norm: NormSettings, width: usize) -> Result<()> {
+        self.expect_groups(norm.groups_of(width), width)
+    }
+
+    fn expect_groups(&self, groups: usize, width: usize) -> Result<()> {
+        let wording = &self.design.wording;
+        ensure!(
+            width.is_multiple_of(groups),
+            "{} give a layer of {width} channels, which do not make {groups} equal groups{}",
+            wording.widths,
+            wording.widths_advice
+        );
+        Ok(())
     }
 }

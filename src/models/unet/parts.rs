@@ -1,12 +1,8 @@
 //! The pieces that a U-Net's levels are made of.
 
-use super::take;
-use crate::nn::{
-    AttentionBlock, AttentionSaved, BlockSaved, Conv, Embedding, Epilogue, Norm, Pass, Resampler,
-    ResamplerSaved, ResidualBlock,
-};
+use crate::nn::{AttentionBlock, Conv, Epilogue, GroupNorm, Pass, Resampler, ResidualBlock};
 use crate::runtime::Tensor;
-use crate::runtime::op::{GroupNorm, Joined};
+use crate::runtime::op::Joined;
 
 /// A residual block, and the attention that may follow it.
 pub struct Stage {
@@ -14,28 +10,10 @@ pub struct Stage {
     pub attention: Option<AttentionBlock>,
 }
 
-pub struct StageSaved(BlockSaved, Option<AttentionSaved>);
-
 impl Stage {
-    pub fn forward(&self, pass: &mut Pass, x: Joined, time: Option<&Embedding>) -> (Tensor, StageSaved) {
-        let (h, block) = self.block.forward(pass, x, time);
-        let (attended, attention) =
-            self.attention.as_ref().map(|attention| attention.forward(pass, h)).unzip();
-        (attended.unwrap_or(h), StageSaved(block, attention))
-    }
-
-    pub fn backward(
-        &self,
-        pass: &mut Pass,
-        saved: &StageSaved,
-        dy: Tensor,
-        time: Option<&mut Embedding>,
-    ) -> Joined {
-        let dh = self
-            .attention
-            .as_ref()
-            .map_or(dy, |attention| attention.backward(pass, take(saved.1.as_ref()), dy));
-        self.block.backward(pass, &saved.0, dh, time)
+    pub fn forward(&self, pass: &mut Pass, x: Joined, embedding: Option<Tensor>) -> Tensor {
+        let h = self.block.forward_joined(pass, x, embedding);
+        self.attention.map_or(h, |attention| attention.forward(pass, h))
     }
 }
 
@@ -45,59 +23,24 @@ pub enum Rescale {
     Bare(Resampler),
 }
 
-pub struct RescaleSaved(Option<BlockSaved>, Option<ResamplerSaved>);
-
 impl Rescale {
-    pub fn forward(&self, pass: &mut Pass, x: Tensor, time: Option<&Embedding>) -> (Tensor, RescaleSaved) {
+    pub fn forward(&self, pass: &mut Pass, x: Tensor, embedding: Option<Tensor>) -> Tensor {
         match self {
-            Self::Block(block) => {
-                let (y, saved) = block.forward(pass, x.into(), time);
-                (y, RescaleSaved(Some(saved), None))
-            }
-            Self::Bare(resampler) => {
-                let (y, saved) = resampler.forward(pass, x);
-                (y, RescaleSaved(None, Some(saved)))
-            }
-        }
-    }
-
-    pub fn backward(
-        &self,
-        pass: &mut Pass,
-        saved: RescaleSaved,
-        dy: Tensor,
-        time: Option<&mut Embedding>,
-    ) -> Tensor {
-        match self {
-            Self::Block(block) => block.backward(pass, &take(saved.0), dy, time).first,
-            Self::Bare(resampler) => resampler.backward(pass, take(saved.1), dy),
+            Self::Block(block) => block.forward_joined(pass, x.into(), embedding),
+            Self::Bare(resampler) => resampler.forward(pass, x),
         }
     }
 }
 
-/// Norm, SiLU and a 3×3 convolution.
+/// A norm, SiLU and a 3×3 convolution.
 pub struct Head {
-    pub norm: Norm,
+    pub norm: GroupNorm,
     pub conv: Conv,
 }
 
-pub struct HeadSaved(GroupNorm);
-
 impl Head {
-    pub fn forward(&self, pass: &mut Pass, x: Tensor, residual: Option<Tensor>) -> (Tensor, HeadSaved) {
-        let norm = self.norm.forward(pass, x);
-        (self.conv.forward(pass, norm.y, Epilogue { residual, ..Epilogue::NONE }), HeadSaved(norm))
-    }
-
-    /// The input's gradient, plus `add`.
-    pub fn backward(
-        &self,
-        pass: &mut Pass,
-        HeadSaved(norm): &HeadSaved,
-        dy: Tensor,
-        add: Option<Tensor>,
-    ) -> Tensor {
-        let dnormed = self.conv.backward(pass, norm.y, dy, 1.0, None);
-        self.norm.backward(pass, norm, dnormed, add.map(Joined::from), 1.0).first
+    pub fn forward(&self, pass: &mut Pass, x: Tensor, residual: Option<Tensor>) -> Tensor {
+        let h = self.norm.forward(pass, x);
+        self.conv.forward_with(pass, h, Epilogue::residual(residual, 1.0))
     }
 }

@@ -59,11 +59,15 @@ impl Operation for Add {
     }
 }
 
+/// A nonlinearity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Activation {
+    /// `x`.
     Identity,
+    /// `x sigmoid(x)`, also called swish.
     Silu,
-    /// Its slope at 0 is 0.
+    /// `max(x, 0)`. Its slope at 0 is 0.
     Relu,
 }
 

@@ -1,0 +1,166 @@
+//! A network with the list of its tensors: all that training and sampling know of it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::condition::{ConditionInput, input_shapes, named_inputs};
+use super::mlp::ResidualMlp;
+use super::resnet::WideResNet;
+use super::unet;
+use crate::config::{ConditionKind, Config, EmbeddingType, NetworkName};
+use crate::nn::{Blueprint, Inputs, Network, NoiseFeatures, Parameters, Pass};
+use crate::runtime::{Array, Device, Graph, Shape, Tensor};
+
+/// What [`Architecture::forward`] reads. All are `f32`.
+#[derive(Clone, Copy)]
+pub struct NetworkInput {
+    pub x: Tensor,
+    /// A row for each example or, where no gradients of weights are wanted, one for all.
+    pub noise_level: Tensor,
+    /// As [`ConditionInput::encode`] gives it. It is present exactly when the network is conditional.
+    pub condition: Option<Tensor>,
+}
+
+/// A network that holds no weights.
+pub struct Architecture {
+    pub parameters: Parameters,
+    pub features: NoiseFeatures,
+    network: Arc<dyn Network>,
+    condition: ConditionKind,
+    is_custom: bool,
+}
+
+impl Architecture {
+    /// The score network that `config` describes. One that `model.custom` names needs its `blueprint`.
+    pub fn new(config: &Config, blueprint: Option<&Blueprint>) -> Result<Self> {
+        let custom = &config.model.custom;
+        match blueprint {
+            None => ensure!(
+                custom.is_empty(),
+                "the network is `{custom}`, which is not one of the engine's; only the program that defines it can \
+                 run it, by giving its Blueprint"
+            ),
+            Some(blueprint) => {
+                let name = blueprint.name();
+                ensure!(!name.is_empty(), "a Blueprint needs a name");
+                ensure!(
+                    !custom.is_empty(),
+                    "the network is one of the engine's own, not the Blueprint `{name}`"
+                );
+                ensure!(custom == name, "the network is `{custom}`, not the Blueprint `{name}`");
+            }
+        }
+        let mut parameters = Parameters::empty();
+        let (features, network): (_, Arc<dyn Network>) = match blueprint {
+            Some(blueprint) => {
+                let features = usual_features(&mut parameters, config, "noise_level");
+                let network = blueprint.build(&mut parameters, &input_shapes(config, &features))?;
+                (features, network.into())
+            }
+            None if config.model.name == NetworkName::Mlp => {
+                let features = usual_features(&mut parameters, config, "noise_level");
+                let network = ResidualMlp::new(&mut parameters, config, &input_shapes(config, &features));
+                (features, Arc::new(network))
+            }
+            None => {
+                let (features, network) = unet::build(&mut parameters, config)?;
+                (features, Arc::new(network))
+            }
+        };
+        let mut names = HashSet::new();
+        if let Some(spec) = parameters.specs().iter().find(|spec| !names.insert(&spec.name)) {
+            bail!(
+                "two of the network's tensors are named `{}`; give each layer a name of its own",
+                spec.name
+            );
+        }
+        ensure!(
+            parameters.specs().iter().any(|spec| spec.is_trainable()),
+            "the network has no weights to train"
+        );
+        Ok(Self {
+            parameters,
+            features,
+            network,
+            condition: config.model.condition,
+            is_custom: blueprint.is_some(),
+        })
+    }
+
+    /// The noise-conditional classifier.
+    pub fn classifier(config: &Config, classes: usize) -> Self {
+        let mut parameters = Parameters::empty();
+        let (features, network) = WideResNet::new(&mut parameters, config, classes);
+        Self {
+            parameters,
+            features,
+            network: Arc::new(network),
+            condition: ConditionKind::None,
+            is_custom: false,
+        }
+    }
+
+    /// Records the network. Its output is `f32`.
+    pub fn forward(&self, pass: &mut Pass, input: NetworkInput) -> Tensor {
+        let inputs = self.activations(pass, input);
+        let output = self.network.forward(pass, &inputs);
+        pass.widen(output)
+    }
+
+    /// Records a user's network once, forward and backward, so that a mistake in it is reported as that.
+    pub fn check(&self, config: &Config, device: &Device) -> Result<()> {
+        if !self.is_custom {
+            return Ok(());
+        }
+        let trial = || {
+            let shape = config.image_shape().with_n(2);
+            let mut graph = Graph::new(device);
+            let mut zeros = |shape: Shape| graph.bind(&Array::zeros(device, shape));
+            let input = NetworkInput {
+                x: zeros(shape),
+                noise_level: zeros(Shape::rows(shape.n, self.features.width())),
+                condition: ConditionInput::of(config).map(|condition| zeros(condition.shape(shape))),
+            };
+            let weights = self.parameters.zeros(device);
+            let gradients = self.parameters.zeros(device);
+            let mut pass = Pass::inference(&mut graph, &weights).with_gradients(&gradients, false);
+            pass.track(input.x);
+            let output = self.forward(&mut pass, input);
+            if let Some(misuse) = pass.misuse.take() {
+                bail!(misuse);
+            }
+            let expected = shape.with_c(config.output_channels());
+            ensure!(
+                output.shape == expected,
+                "for two examples it gives {:?}, not {expected:?}",
+                output.shape
+            );
+            pass.backward(output, output);
+            graph.finish().map(drop)
+        };
+        trial().with_context(|| format!("the network `{}` cannot run", config.model.custom))
+    }
+
+    /// The network's inputs as activations.
+    fn activations(&self, pass: &mut Pass, input: NetworkInput) -> Inputs {
+        let x = pass.narrow(input.x);
+        // The engine's networks make do with one row for the batch. Others need not know of that case.
+        let noise_level = match self.is_custom && input.noise_level.shape.n < x.shape.n {
+            true => pass.repeat_row(input.noise_level, x.shape.n),
+            false => pass.narrow(input.noise_level),
+        };
+        let condition = input.condition.map(|condition| pass.narrow(condition));
+        named_inputs(x, noise_level, self.condition, condition)
+    }
+}
+
+/// score_sde's sinusoids, which suit the label that the preconditioning gives under the same settings.
+fn usual_features(parameters: &mut Parameters, config: &Config, name: &str) -> NoiseFeatures {
+    let model = config.model.effective();
+    match model.embedding_type {
+        EmbeddingType::Positional => NoiseFeatures::positional(model.nf, 1.0),
+        EmbeddingType::Fourier => NoiseFeatures::fourier(parameters, name, model.nf, model.fourier_scale),
+    }
+}
