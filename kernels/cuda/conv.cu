@@ -1,136 +1,20 @@
-// Convolution and its gradients, as implicit matrix products. They are bound by arithmetic.
-//
-//                     rows            columns    depth
-//   conv              output pixels   outputs    (tap, input)
-//   conv_input_grad   input pixels    inputs     (tap, output)
-//   conv_weight_grad  (tap, input)    outputs    output pixels
-//
-// Activations are NHWC and weights [tap, input, output], both of type Act and with channels in whole
-// chunks; `pad` makes them so where they are not. Block (split, row tile, column tile) either finishes
-// its sums or leaves them in `partials`, where a `*_finish` kernel adds the splits in order.
-#include "patches.cuh"
-#include "product.cuh"
+// The kernels of one convolution and of its gradients, in each tile. conv.cuh has their method.
+#include "conv.cuh"
 
-template <class Y> struct Targets {
-    Y *y;
-    const float *bias;
-    const Y *image_bias, *add;
-    // [splits, rows, columns] of the product.
-    float *partials;
-};
-
-// y = scale * (sum + bias + image_bias) + add_scale * add, where y is `rows` by `columns`.
-struct Epilogue {
-    u32 rows, columns;
-    Divisor image_rows;
-    u32 image_bias_stride;
-    float scale, add_scale;
-    u32 relu;
-
-    template <class Y, u32 N, u32 BATCH>
-    INLINE void apply(const Targets<Y> &t, u32 first_row, u32 step, u32 column, Vec<N> (&sums)[BATCH]) const {
-        auto row = [&](u32 i) { return first_row + i * step; };
-        auto exists = [&](u32 i) { return row(i) < rows & column < columns; };
-        Vec<N> bias = load<N>(t.bias + column, t.bias && column < columns), added[BATCH];
-        UNROLL for (u32 i = 0; i < BATCH; i++) added[i] = load<N>(t.add + (row(i) * columns + column), t.add && exists(i));
-        if (t.image_bias) {
-            UNROLL for (u32 i = 0; i < BATCH; i++) {
-                sums[i].add(load<N>(t.image_bias + (image_rows.quotient(row(i)) * image_bias_stride + column), exists(i)));
-            }
-        }
-        UNROLL for (u32 i = 0; i < BATCH; i++) {
-            UNROLL for (u32 j = 0; j < N; j++) {
-                float value = scale * (sums[i][j] + bias[j]) + add_scale * added[i][j];
-                sums[i][j] = relu && value < 0 ? 0 : value;
-            }
-            if (exists(i)) store(t.y + (row(i) * columns + column), sums[i]);
-        }
-    }
-};
-
-// The product, with its channels padded.
-struct Extents {
-    u32 rows, columns, depth, split_depth;
-};
-
-template <class P> struct Block {
-    u32 split, row, column;
-
-    INLINE Block(const Extents &e) {
-        u32 across = (e.columns + P::COLUMNS - 1) / P::COLUMNS, down = (e.rows + P::ROWS - 1) / P::ROWS;
-        split = blockIdx.x / across / down;
-        row = blockIdx.x / across % down * P::ROWS;
-        column = blockIdx.x % across * P::COLUMNS;
+#define PRODUCT(name, method, Y, P)                                                                                \
+    KERNEL(P::THREADS) name(const Act *a, const Act *b, Targets<Y> t, Epilogue epilogue, Extents e, Gather g) {    \
+        method<P>(a, b, t, epilogue, e, g);                                                                        \
     }
 
-    template <class A, class B, class Y>
-    INLINE void run(const A &a, const B &b, const Targets<Y> &t, const Epilogue &epilogue, const Extents &e) const {
-        __shared__ __align__(128) char shared[P::SHARED_BYTES];
-        P product;
-        u32 begin = split * e.split_depth;
-        product.multiply(a, b, begin, min(begin + e.split_depth, e.depth), shared_address(shared));
-        auto write = [&](u32 down, u32 across, Vec<4>(&sums)[P::BATCH]) {
-            if (!t.partials) return epilogue.apply(t, row + down, P::BATCH_STEP, column + across, sums);
-            UNROLL for (u32 i = 0; i < P::BATCH; i++) {
-                u32 r = row + down + i * P::BATCH_STEP, c = column + across;
-                if (r < e.rows & c < e.columns) store(t.partials + ((split * e.rows + r) * e.columns + c), sums[i]);
-            }
-        };
-        product.template drain<typename A::Layout, typename B::Layout>(shared_address(shared), write);
-    }
-};
+#define CONVOLUTIONS(tile)                                       \
+    PRODUCT(conv_##tile, forward, Act, Tile##tile)               \
+    PRODUCT(conv_input_grad_##tile, input_grad, Act, Tile##tile) \
+    PRODUCT(conv_weight_grad_##tile, weight_grad, float, Tile##tile)
 
-#define CONVOLUTIONS(tile, ...)                                                                                  \
-    using Tile##tile = Product<__VA_ARGS__>;                                                                     \
-    KERNEL(Tile##tile::THREADS)                                                                                  \
-    conv_##tile(const Act *x, const Act *weight, Targets<Act> t, Epilogue epilogue, Extents e, Gather g) {        \
-        using P = Tile##tile;                                                                                    \
-        Block<P> block(e);                                                                                       \
-        block.run(Patches<false, P::ROWS, P::THREADS>(x, g, block.row, e.rows),                                  \
-                  Matrix<Along::Index, P::COLUMNS, P::THREADS>(weight, e.columns, block.column, e.columns),      \
-                  t, epilogue, e);                                                                               \
-    }                                                                                                            \
-    KERNEL(Tile##tile::THREADS)                                                                                  \
-    conv_input_grad_##tile(const Act *dy, const Act *weight, Targets<Act> t, Epilogue epilogue, Extents e, Gather g) { \
-        using P = Tile##tile;                                                                                    \
-        Block<P> block(e);                                                                                       \
-        block.run(Patches<true, P::ROWS, P::THREADS>(dy, g, block.row, e.rows),                                  \
-                  AdjointWeight<P::COLUMNS, P::THREADS>(weight, g.channels, block.column, e.columns),            \
-                  t, epilogue, e);                                                                               \
-    }                                                                                                            \
-    KERNEL(Tile##tile::THREADS)                                                                                  \
-    conv_weight_grad_##tile(const Act *x, const Act *dy, Targets<float> t, Epilogue epilogue, Extents e, Gather g) { \
-        using P = Tile##tile;                                                                                    \
-        Block<P> block(e);                                                                                       \
-        block.run(TransposedPatches<P::ROWS, P::THREADS>(x, g, block.row, e.rows),                               \
-                  Matrix<Along::Index, P::COLUMNS, P::THREADS>(dy, e.columns, block.column, e.columns),          \
-                  t, epilogue, e);                                                                               \
-    }
-
-#ifdef PRECISION_F32
-// Tiles in flight take registers here, which leaves room for half as many sums.
-CONVOLUTIONS(128x128, 128, 128, 2, 4)
-#else
-CONVOLUTIONS(128x128, 128, 128, 2, 2)
-#endif
-CONVOLUTIONS(128x64, 128, 64, 2, 2)
-CONVOLUTIONS(64x64, 64, 64, 2, 2)
-CONVOLUTIONS(128x32, 128, 32, 4, 1)
-
-// Each run of `run` rows of y has `padded_run` rows in the product.
-template <class Y> INLINE void finish(const Targets<Y> &t, const Epilogue &epilogue, const Extents &e, u32 run, u32 padded_run) {
-    visit_own_run<4>(epilogue.rows * epilogue.columns, epilogue.columns % 4 == 0, [&]<u32 N>(Width<N>, u32 at) {
-        u32 row = at / epilogue.columns, column = at % epilogue.columns;
-        const float *partial = t.partials + ((row / run * padded_run + row % run) * e.columns + column);
-        Vec<N> sum[1] = {};
-        ROLLED for (u32 depth = 0; depth < e.depth;) {
-            UNROLL for (u32 i = 0; i < 4; i++, depth += e.split_depth, partial += e.rows * e.columns) {
-                sum[0].add(load<N>(partial, depth < e.depth));
-            }
-        }
-        epilogue.apply(t, row, 0, column, sum);
-    });
-}
+CONVOLUTIONS(128x128)
+CONVOLUTIONS(128x64)
+CONVOLUTIONS(64x64)
+CONVOLUTIONS(128x32)
 
 KERNEL(THREADS) conv_finish(Targets<Act> t, Epilogue epilogue, Extents e, u32 run, u32 padded_run) {
     finish(t, epilogue, e, run, padded_run);
@@ -156,44 +40,12 @@ KERNEL(THREADS) pad(const Act *x, Act *y, Padding padding) { padding.apply(x, y)
 KERNEL(THREADS) pad_weight(const float *x, Act *y, Padding padding) { padding.apply(x, y); }
 
 KERNEL(THREADS) bias_partials(const Act *dy, float *partials, u32 pixels, u32 channels, u32 slab, u32 chunks, u32 chunk_pixels) {
-    __shared__ float totals[32];
-    u32 quads = (channels + 3) / 4, slabs = (quads + slab - 1) / slab, rows = THREADS / slab;
-    u32 part = blockIdx.x / slabs, first_channel = blockIdx.x % slabs * slab * 4;
-    u32 first = part / chunks * pixels + part % chunks * chunk_pixels, end = min(first + chunk_pixels, (part / chunks + 1) * pixels);
-    u32 channel = first_channel + threadIdx.x % slab * 4;
-    Vec<4> sum = {};
-    ROLLED for (u32 pixel = first + threadIdx.x / slab; pixel < end && threadIdx.x < rows * slab;) {
-        if (channels % 4 == 0) {
-            UNROLL for (u32 i = 0; i < 8; i++, pixel += rows) {
-                sum.add(load<4>(dy + (pixel * channels + channel), pixel < end & channel < channels));
-            }
-        } else {
-            UNROLL for (u32 i = 0; i < 4; i++) sum[i] += load<1>(dy + (pixel * channels + channel + i), channel + i < channels)[0];
-            pixel += rows;
-        }
-    }
-    column_sums(sum, slab, totals);
-    if (threadIdx.x < min(4 * slab, 4 * quads - first_channel)) {
-        partials[part * 4 * quads + first_channel + threadIdx.x] = totals[threadIdx.x];
-    }
+    sum_bias_chunk(dy, partials, pixels, channels, slab, chunks, chunk_pixels);
 }
 
 KERNEL(THREADS)
 bias_finish(const float *partials, float *dbias, Act *dimage_bias, u32 images, u32 chunks, u32 channels, float scale, u32 accumulate) {
-    __shared__ float totals[4];
-    u32 first = 4 * blockIdx.x, stride = 4 * gridDim.x;
-    Vec<4> total = {};
-    ROLLED for (u32 image = threadIdx.x; image < images; image += THREADS) {
-        Vec<4> sum = {};
-        ROLLED for (u32 chunk = 0; chunk < chunks; chunk++) sum.add(load<4>(partials + ((image * chunks + chunk) * stride + first)));
-        total.add(sum, scale);
-        UNROLL for (u32 i = 0; i < 4; i++) {
-            if (dimage_bias && first + i < channels) store(dimage_bias + (image * channels + first + i), Vec<1>{scale * sum[i]});
-        }
-    }
-    column_sums(total, 1, totals);
-    u32 channel = first + threadIdx.x;
-    if (threadIdx.x < 4 && channel < channels) dbias[channel] = totals[threadIdx.x] + (accumulate ? dbias[channel] : 0);
+    finish_bias(partials, dbias, dimage_bias, images, chunks, channels, scale, accumulate);
 }
 
 // Nothing but the main loop's arithmetic: a thread does 2048 FLOPs in each round.

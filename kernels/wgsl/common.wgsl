@@ -1,4 +1,4 @@
-// What kernels share. build/wgsl.rs explains the `#` lines and the buffer accessors.
+// What kernels share. build/wgsl.rs explains the `#` lines, and src/backend/wgpu/prelude.rs `args` and the buffers.
 
 #part entry
 const THREADS = 256u;
@@ -62,6 +62,7 @@ fn main(
     @builtin(num_subgroups) count: u32,
     @builtin(subgroup_invocation_id) lane: u32,
 ) {
+    if !load_args(group) { return; }
     thread = index;
     subgroup = id;
     subgroup_count = count;
@@ -89,6 +90,7 @@ fn block_reduce(value: vec4f, largest: bool) -> vec4f {
 
 @compute @workgroup_size(THREADS)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) index: u32) {
+    if !load_args(group) { return; }
     thread = index;
     run(args.first_group + group.x);
 }

@@ -85,6 +85,13 @@ fn block(panel: Panel, k: u32, column: u32, transposed: bool) -> mat4x4f {
     return stored;
 }
 
+// `count` is the same in every thread, but WebGPU allows barriers in a loop only where it can prove that of the
+// bound, and it proves nothing of private variables. So the count passes through workgroup memory.
+fn uniform_count(count: u32) -> u32 {
+    if thread == 0u { tiles[0] = vec4f(f32(count)); }
+    return u32(workgroupUniformLoad(&tiles[0]).x);
+}
+
 // Makes tile `(row_tile, column_tile)` from the depths `start..end`. `start` is a multiple of 4.
 fn multiply(row_tile: u32, column_tile: u32, start: u32, end: u32) {
     let a = Panel(0u, TILE_ROWS, LEFT_ALONG_DEPTH);
@@ -99,7 +106,9 @@ fn multiply(row_tile: u32, column_tile: u32, start: u32, end: u32) {
     var sums: array<mat4x4f, 4>;
 
     // Each round fetches one step and multiplies the one before.
-    for (var k = start; k < end + STEP; k += STEP) {
+    let steps = uniform_count(div_ceil(max(start, end) - start, STEP));
+    for (var done = 0u; done <= steps; done++) {
+        let k = start + done * STEP;
         var a0 = ZERO;
         var a1 = ZERO;
         var b0 = ZERO;
@@ -108,7 +117,7 @@ fn multiply(row_tile: u32, column_tile: u32, start: u32, end: u32) {
         if TILE_ROWS > 64u && k + a_at[1].y < end { a1 = left(cursors[1], k + a_at[1].y); }
         if takes_turn(b, 0u) && k + b_at[0].y < end { b0 = right(side + b_at[0].x, k + b_at[0].y); }
         if TILE_COLUMNS > 64u && k + b_at[1].y < end { b1 = right(side + b_at[1].x, k + b_at[1].y); }
-        if k > start {
+        if done > 0u {
             let before = sums[0];
             if SUMS_BY_STEP { sums[0] = mat4x4f(); }
             for (var depth = 0u; depth < STEP; depth += 4u) {

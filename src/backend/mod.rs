@@ -7,6 +7,8 @@ mod gpu;
 pub mod host;
 pub mod reference;
 mod select;
+#[cfg(test)]
+mod tests;
 pub mod wgpu;
 
 pub use select::{DeviceOptions, DeviceSelector, list};

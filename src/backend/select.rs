@@ -5,6 +5,7 @@ use std::str::FromStr;
 use anyhow::{Result, bail};
 
 use super::{cpu, cuda, wgpu};
+use crate::runtime::passes::Passes;
 use crate::runtime::{Device, DeviceInfo, DeviceKind, Precision};
 
 /// Which device to open. It parses from `auto`, `cpu`, `wgpu[:N]` and `cuda[:N]`.
@@ -56,6 +57,11 @@ pub struct DeviceOptions {
 impl Device {
     /// Opens the device that `selector` names.
     pub fn open(selector: DeviceSelector, options: &DeviceOptions) -> Result<Self> {
+        let passes = Passes::from_environment()?;
+        Ok(Self::open_backend(selector, options)?.with_passes(passes))
+    }
+
+    fn open_backend(selector: DeviceSelector, options: &DeviceOptions) -> Result<Self> {
         let by_rank = |devices: Vec<DeviceInfo>| {
             let real = devices.iter().filter(|device| device.kind == DeviceKind::Gpu).count();
             options.local_rank % if real > 0 { real } else { devices.len().max(1) }

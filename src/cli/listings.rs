@@ -4,11 +4,14 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
+use super::values::value_enums;
 use super::{Report, wrong_call};
 use crate::backend;
 use crate::config::{Config, preset_names};
 use crate::models::Architecture;
-use crate::runtime::{Bytes, DeviceKind};
+use crate::runtime::{Bytes, DeviceKind, Precision};
+
+value_enums!(Precision);
 
 /// List the presets, or print one as a config file
 #[derive(Args)]

@@ -19,6 +19,11 @@ pub trait Backend: Send + Sync {
     /// It allocates nothing itself.
     fn workspace_bytes(&self, plan: &Plan) -> Result<u64>;
 
+    /// The scratch that each op needs while it runs, so that passes know where a plan's memory peaks.
+    fn scratch_bytes(&self, plan: &Plan) -> Vec<u64> {
+        vec![0; plan.ops().len()]
+    }
+
     /// Does all allocation and kernel selection, so that a replay does none.
     fn compile(&self, plan: &Plan) -> Result<Box<dyn Program>>;
 

@@ -1,28 +1,28 @@
 //! The handle through which everything above the backends computes.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
+use super::passes::Passes;
 use super::{Backend, Buffer, Dtype, Launches, Plan, Program};
+use crate::choice::choices;
 
-/// The arithmetic of the networks. Weights, sums and sampler state are `f32` in all of them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Precision {
-    /// Single precision throughout
-    F32,
-    /// Matrix products on tensor cores, with factors rounded to 10 mantissa bits
-    Tf32,
-    /// Activations stored as bfloat16
-    Bf16,
-    /// Activations stored as half precision
-    F16,
+choices! {
+    /// The arithmetic of the networks. Weights, sums and sampler state are `f32` in all of them.
+    Precision {
+        /// Single precision throughout.
+        F32 = "f32",
+        /// Matrix products run on tensor cores, with their factors rounded to 10 mantissa bits.
+        Tf32 = "tf32",
+        /// Activations are stored as bfloat16.
+        Bf16 = "bf16",
+        /// Activations are stored in half precision.
+        F16 = "f16",
+    }
 }
 
 impl Precision {
@@ -35,18 +35,12 @@ impl Precision {
     }
 }
 
-impl fmt::Display for Precision {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&format!("{self:?}").to_lowercase())
-    }
-}
-
 /// What stands behind a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum DeviceKind {
-    /// The host's processor.
+    /// The host's CPU.
     Cpu,
     /// A real GPU.
     Gpu,
@@ -79,16 +73,17 @@ pub struct DeviceInfo {
 /// The kernel variant to use, by [`Op::signature`](super::Op::signature).
 pub type Tuning = BTreeMap<String, String>;
 
-/// A processor or GPU, opened at one precision. Clones share it.
+/// A CPU or GPU, opened at one precision. Clones share it.
 #[derive(Clone)]
 pub struct Device {
     backend: Arc<dyn Backend>,
     tuning: Arc<Tuning>,
+    passes: Passes,
 }
 
 impl Device {
     pub(crate) fn new(backend: impl Backend + 'static) -> Self {
-        Self { backend: Arc::new(backend), tuning: Arc::default() }
+        Self { backend: Arc::new(backend), tuning: Arc::default(), passes: Passes::default() }
     }
 
     /// The device's identity and limits.
@@ -106,7 +101,16 @@ impl Device {
 
     /// The same device, choosing kernel variants by `tuning`.
     pub(crate) fn with_tuning(&self, tuning: Tuning) -> Self {
-        Self { backend: self.backend.clone(), tuning: Arc::new(tuning) }
+        Self { tuning: Arc::new(tuning), ..self.clone() }
+    }
+
+    pub(crate) fn passes(&self) -> &Passes {
+        &self.passes
+    }
+
+    /// The same device, rewriting its plans with `passes`.
+    pub(crate) fn with_passes(&self, passes: Passes) -> Self {
+        Self { passes, ..self.clone() }
     }
 
     pub(crate) fn compile(&self, plan: &Plan) -> Result<Executable> {

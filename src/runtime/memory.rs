@@ -20,6 +20,10 @@ impl Lifetime {
     pub fn during(step: usize, bytes: u64) -> Self {
         Self { bytes, first: step, last: step }
     }
+
+    fn steps(&self) -> u64 {
+        (self.last - self.first + 1) as u64
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -57,15 +61,45 @@ pub fn lifetimes(plan: &Plan) -> Vec<Lifetime> {
     lifetimes
 }
 
-/// Takes the largest first, each to the lowest gap that is free for its whole life. A new arena is opened
-/// when none has room below `max_arena_bytes`; a lifetime larger than that gets an arena of its own size.
+/// The bytes that are alive at each step. No layout is smaller than the largest of them.
+pub fn live_bytes(lifetimes: &[Lifetime]) -> Vec<u64> {
+    let steps = lifetimes.iter().map(|lifetime| lifetime.last + 1).max().unwrap_or(0);
+    let mut live = vec![0; steps];
+    for lifetime in lifetimes {
+        live[lifetime.first..=lifetime.last].iter_mut().for_each(|bytes| *bytes += lifetime.bytes);
+    }
+    live
+}
+
+/// The smallest of the layouts that a few greedy orders give, since none is always the best.
+///
+/// A new arena is opened when none has room below `max_arena_bytes`, and a lifetime larger than that gets an arena of
+/// its own size.
 pub fn place(lifetimes: &[Lifetime], max_arena_bytes: u64) -> Layout {
-    let mut order: Vec<usize> = (0..lifetimes.len()).filter(|&index| lifetimes[index].bytes > 0).collect();
-    order.sort_by_key(|&index| std::cmp::Reverse(lifetimes[index].bytes));
+    let live = live_bytes(lifetimes);
+    let crowding =
+        |lifetime: &Lifetime| live[lifetime.first..=lifetime.last].iter().copied().max().unwrap_or(0);
+    let priorities: [&dyn Fn(&Lifetime) -> [u64; 2]; 4] = [
+        &|lifetime| [lifetime.bytes, 0],
+        &|lifetime| [lifetime.bytes, lifetime.steps()],
+        &|lifetime| [lifetime.bytes.saturating_mul(lifetime.steps()), 0],
+        &|lifetime| [crowding(lifetime), lifetime.steps()],
+    ];
+    let layouts = priorities.map(|priority| {
+        let mut order: Vec<usize> =
+            (0..lifetimes.len()).filter(|&index| lifetimes[index].bytes > 0).collect();
+        order.sort_by_cached_key(|&index| std::cmp::Reverse(priority(&lifetimes[index])));
+        place_in_order(lifetimes, &order, max_arena_bytes)
+    });
+    layouts.into_iter().min_by_key(Layout::total_bytes).expect("there are orders")
+}
+
+/// Takes each lifetime to the lowest gap that is free for its whole life.
+fn place_in_order(lifetimes: &[Lifetime], order: &[usize], max_arena_bytes: u64) -> Layout {
     let mut layout =
         Layout { arena_bytes: Vec::new(), placements: vec![Placement::default(); lifetimes.len()] };
     let mut arenas: Vec<Vec<(u64, Lifetime)>> = Vec::new();
-    for index in order {
+    for &index in order {
         let lifetime =
             Lifetime { bytes: lifetimes[index].bytes.next_multiple_of(ALIGNMENT), ..lifetimes[index] };
         let gaps = arenas.iter().map(|tenants| lowest_gap(tenants, lifetime));

@@ -1,14 +1,17 @@
 //! Record once, replay many times.
 //!
-//! Layers append [`Op`]s to a [`Graph`], which becomes a [`Plan`]. A [`Device`] compiles the plan into an
-//! [`Executable`] and replays it. State that outlives a replay, per-step scalars included, is an [`Array`].
+//! Layers append [`Op`]s to a [`Graph`], which becomes a [`Plan`] once the [`passes`] have rewritten it. A
+//! [`Device`] compiles the plan into an [`Executable`] and replays it. State that outlives a replay, per-step
+//! scalars included, is an [`Array`].
 
 mod array;
 mod backend;
 mod budget;
 mod device;
+mod graph;
 pub mod memory;
 pub mod op;
+pub mod passes;
 pub mod philox;
 mod plan;
 mod tensor;
@@ -17,6 +20,7 @@ pub use array::{Array, Buffer};
 pub use backend::{Backend, Launches, Memory, Peers, Program, Reducer};
 pub use budget::{Bytes, largest_batch};
 pub use device::{Device, DeviceInfo, DeviceKind, Executable, Precision, Tuning};
+pub use graph::Graph;
 pub use op::Op;
-pub use plan::{Graph, Plan, Slot};
+pub use plan::{Plan, Slot};
 pub use tensor::{Dtype, Shape, Tensor};

@@ -18,6 +18,7 @@ TARGETS = {"f32": 75, "tf32": 80, "bf16": 80}
 # A precision takes from f32 the families that it has no file for.
 FAMILIES = {
     "conv": ["f32", "tf32", "bf16"],
+    "group": ["f32", "tf32", "bf16"],
     "attention": ["f32", "tf32", "bf16"],
     "norm": ["f32", "bf16"],
     "spatial": ["f32", "bf16"],
@@ -70,6 +71,8 @@ def compile_family(family: str, precision: str) -> str:
     if (log := fetch("ProgramLog").strip()) or failed:
         raise RuntimeError(f"{name} at {precision}:\n{log}")
     lines = (" ".join(line.split("//")[0].split()) for line in fetch("PTX").splitlines())
+    # This hint for NVIDIA's memory checker is newer than PTX_VERSION, and changes no code.
+    lines = (line for line in lines if "used_bytes_mask" not in line)
     return re.sub(r"\.version \S+", f".version {PTX_VERSION}", "".join(f"{line}\n" for line in lines if line))
 
 

@@ -122,6 +122,11 @@ impl Backend for Cpu {
         Ok(Workspace::of(plan, self.machine, self.set.lower).bytes())
     }
 
+    fn scratch_bytes(&self, plan: &Plan) -> Vec<u64> {
+        let needs = |op| program::needs(op, plan, self.machine, self.set.lower).shared_bytes();
+        plan.ops().iter().map(needs).collect()
+    }
+
     fn compile(&self, plan: &Plan) -> Result<Box<dyn Program>> {
         Ok(Box::new(Workspace::of(plan, self.machine, self.set.lower).compile(plan, &self.queue)?))
     }

@@ -172,6 +172,17 @@ fn dispatch<S: Simd>(b: &mut Builder<S>, op: &Op) {
     }
 }
 
+impl Lowered {
+    pub fn shared_bytes(&self) -> u64 {
+        4 * self.shared_floats as u64
+    }
+}
+
+/// Lowers `op` with no addresses, to learn what scratch it needs.
+pub fn needs(op: &Op, plan: &Plan, machine: Machine, lower: Lower) -> Lowered {
+    lower(op, Site { slots: None, shared: Span::UNPLACED, variant: plan.variant(op), machine })
+}
+
 /// Where a plan's temporaries and scratch go: the slots, then each op's shared scratch, then the threads'.
 pub struct Workspace {
     lifetimes: Vec<Lifetime>,
@@ -185,9 +196,8 @@ impl Workspace {
     pub fn of(plan: &Plan, machine: Machine, lower: Lower) -> Self {
         let (mut lifetimes, mut private_floats) = (memory::lifetimes(plan), 0);
         for (index, op) in plan.ops().iter().enumerate() {
-            let needs =
-                lower(op, Site { slots: None, shared: Span::UNPLACED, variant: plan.variant(op), machine });
-            lifetimes.push(Lifetime::during(index, 4 * needs.shared_floats as u64));
+            let needs = needs(op, plan, machine, lower);
+            lifetimes.push(Lifetime::during(index, needs.shared_bytes()));
             private_floats = private_floats.max(needs.private_floats);
         }
         Self { layout: memory::place(&lifetimes, u64::MAX), lifetimes, private_floats, machine, lower }

@@ -2,19 +2,15 @@
 
 use anyhow::{Result, ensure};
 
-use super::mirror::Mirror;
-use super::tiling::Extents;
+use super::kernels::has_group_form;
+use super::mirror::{Mirror, chunk};
+use super::tiling::{self, Extents, Tiling};
 use crate::backend::gpu::{Builder, Grid, Launch};
 use crate::runtime::op::{Conv, ConvInputGrad, ConvWeightGrad, Window};
 use crate::runtime::{Dtype, Op, Shape, Tensor};
 
 /// A kernel's rows and columns each have half of a 32-bit mask.
 const MAX_KERNEL_SIDE: usize = 16;
-
-/// The elements in 16 bytes, which the products copy at a time.
-pub fn chunk(dtype: Dtype) -> usize {
-    16 / dtype.bytes()
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -122,9 +118,19 @@ impl Convolution {
         Extents { rows, columns: self.padded(self.y.shape.c), depth, step: 4 * chunk(self.source.dtype) }
     }
 
+    /// The tilings for one of `group_size` products, which share the multiprocessors and one launch.
+    pub fn tilings(&self, multiprocessors: usize, group_size: usize) -> impl Iterator<Item = Tiling> {
+        let can_run =
+            move |tiling: &Tiling| group_size == 1 || has_group_form(tiling.tile.kernels[self.kind as usize]);
+        self.extents().tilings(multiprocessors.div_ceil(group_size)).filter(can_run)
+    }
+
     pub fn lower(&self, b: &mut Builder, multiprocessors: usize, mirrors: &[Mirror]) {
-        let (extents, shape) = (self.extents(), self.y.shape);
-        let tiling = extents.choose(multiprocessors, b.variant());
+        let extents = self.extents();
+        let shape = self.y.shape;
+        let tilings = self.tilings(multiprocessors, b.group_size());
+        let tiling = tiling::choose(tilings, multiprocessors.div_ceil(b.group_size()), b.variant());
+        b.share_variant(tiling.variant());
         let source = pad_channels(b, self.source);
         let (other, finish, run) = match self.kind {
             Kind::WeightGrad => {

@@ -4,8 +4,9 @@ use anyhow::Result;
 
 use super::attention::{self, Blocks};
 use super::conv::Convolution;
+use super::kernels::has_group_form;
 use super::mirror::{Mirror, mirrors};
-use crate::backend::gpu::{self, Builder, Products, Schedule};
+use crate::backend::gpu::{self, Builder, Launch, Products, Schedule};
 use crate::runtime::op::{Attention, AttentionGrad, Conv, ConvInputGrad, ConvWeightGrad};
 use crate::runtime::{Op, Plan, Precision, Slot};
 
@@ -31,22 +32,32 @@ impl Lowered {
 
 impl Target {
     pub fn lower(self, plan: &Plan) -> Result<Lowered> {
-        plan.ops().iter().filter_map(Convolution::of).try_for_each(|convolution| convolution.check())?;
+        plan.ops()
+            .iter()
+            .flat_map(Op::members)
+            .filter_map(Convolution::of)
+            .try_for_each(|convolution| convolution.check())?;
         let mirrors = mirrors(plan);
         let mut ops = gpu::lower(plan, &Lowering { target: self, mirrors: &mirrors });
         for mirror in &mirrors {
             if let Slot::Persistent { written: true, .. } = plan.slots()[mirror.master.slot] {
-                ops[mirror.readers[0]].launches.insert(0, mirror.refresh());
+                ops[mirror.first_reader].launches.insert(0, mirror.refresh());
             }
         }
         Ok(Lowered { schedule: Schedule::new(plan, ops, u64::MAX), mirrors })
     }
 
+    pub fn scratch_bytes(self, plan: &Plan) -> Vec<u64> {
+        let ops = gpu::lower(plan, &Lowering { target: self, mirrors: &mirrors(plan) });
+        ops.iter().map(Builder::scratch_bytes).collect()
+    }
+
     pub fn variants(self, op: &Op) -> Vec<&'static str> {
-        match (op, Convolution::of(op)) {
-            (_, Some(convolution)) => {
-                convolution.extents().tilings(self.multiprocessors).map(|tiling| tiling.variant()).collect()
-            }
+        match (op, Convolution::of(gpu::largest_member(op))) {
+            (_, Some(convolution)) => convolution
+                .tilings(self.multiprocessors, op.members().len())
+                .map(|tiling| tiling.variant())
+                .collect(),
             (Op::Attention(_) | Op::AttentionGrad(_), _) => attention::variants(self.precision),
             _ => gpu::variants(op),
         }
@@ -87,5 +98,9 @@ impl Products for Lowering<'_> {
 
     fn attention_grad(&self, b: &mut Builder, op: &AttentionGrad) {
         self.blocks(b, &op.forward).backward(b, op);
+    }
+
+    fn can_join(&self, launch: &Launch) -> bool {
+        has_group_form(launch.kernel)
     }
 }

@@ -2,18 +2,22 @@
 
 use std::collections::BTreeMap;
 
-use super::conv::chunk;
 use crate::backend::gpu::{Grid, Launch};
 use crate::runtime::op::Access;
 use crate::runtime::{Dtype, Op, Plan, Shape, Slot, Tensor};
+
+/// The elements in 16 bytes, which the products copy at a time.
+pub fn chunk(dtype: Dtype) -> usize {
+    16 / dtype.bytes()
+}
 
 pub struct Mirror {
     /// From the first weight that is used to the last.
     pub master: Tensor,
     /// Its slot is numbered after those of the plan and of its scratch.
     pub copy: Tensor,
-    /// The first and the last op that read the copy.
-    pub readers: [usize; 2],
+    /// The first op that reads the copy.
+    pub first_reader: usize,
 }
 
 impl Mirror {
@@ -40,7 +44,8 @@ fn is_in_chunks(weight: Tensor) -> bool {
 pub fn mirrors(plan: &Plan) -> Vec<Mirror> {
     let mut uses: BTreeMap<usize, Vec<(usize, Tensor)>> = BTreeMap::new();
     let mut first_writes = BTreeMap::new();
-    for (index, op) in plan.ops().iter().enumerate() {
+    let ops = plan.ops().iter().enumerate();
+    for (index, op) in ops.flat_map(|(index, op)| op.members().iter().map(move |member| (index, member))) {
         for operand in op.operands().iter().filter(|operand| operand.access != Access::Read) {
             first_writes.entry(operand.tensor.slot).or_insert(index);
         }
@@ -57,7 +62,8 @@ pub fn mirrors(plan: &Plan) -> Vec<Mirror> {
         }
     }
     let mirror = |(slot, uses): (usize, Vec<(usize, Tensor)>)| {
-        let readers = [uses.first()?.0, uses.last()?.0];
+        let &(first_reader, _) = uses.first()?;
+        let &(last_reader, _) = uses.last()?;
         let offset = uses.iter().map(|(_, weight)| weight.offset).min()?;
         let end = uses.iter().map(|(_, weight)| weight.offset + weight.elements()).max()?;
         let master = Tensor { slot, offset, shape: Shape::vector(end - offset), dtype: Dtype::F32 };
@@ -67,10 +73,10 @@ pub fn mirrors(plan: &Plan) -> Vec<Mirror> {
             dtype: Dtype::Bf16,
             ..master
         };
-        first_writes.get(&slot).is_none_or(|&write| write > readers[1]).then_some(Mirror {
+        first_writes.get(&slot).is_none_or(|&write| write > last_reader).then_some(Mirror {
             master,
             copy,
-            readers,
+            first_reader,
         })
     };
     uses.into_iter().filter_map(mirror).collect()

@@ -86,7 +86,7 @@ pub fn open(index: usize, options: &DeviceOptions) -> Result<Device> {
     Ok(Device::new(Cuda {
         target: Target { precision, multiprocessors: info.limits["multiprocessors"] as usize },
         info: DeviceInfo { precision, free_bytes: Some(queue.context.free_bytes()?), ..info },
-        kernels: Kernels::new(&queue.context, precision),
+        kernels: Kernels::new(&queue, precision),
         queue,
     }))
 }
@@ -109,6 +109,10 @@ impl Backend for Cuda {
 
     fn workspace_bytes(&self, plan: &Plan) -> Result<u64> {
         Ok(self.target.lower(plan)?.bytes())
+    }
+
+    fn scratch_bytes(&self, plan: &Plan) -> Vec<u64> {
+        self.target.scratch_bytes(plan)
     }
 
     fn compile(&self, plan: &Plan) -> Result<Box<dyn Program>> {

@@ -78,11 +78,20 @@ impl Extents {
             std::iter::once(Tiling { tile, tiles, splits: 1, rounds }).chain(split)
         })
     }
+}
 
-    pub fn choose(self, multiprocessors: usize, variant: Option<&str>) -> Tiling {
-        let rank = |tiling: &Tiling| (Some(tiling.variant()) != variant, tiling.cost(multiprocessors));
-        self.tilings(multiprocessors).min_by_key(rank).expect("there are tiles")
-    }
+/// The tiling named `variant`, or else the cheapest with that variant's tile, or else the cheapest of all.
+pub fn choose(
+    tilings: impl Iterator<Item = Tiling>,
+    multiprocessors: usize,
+    variant: Option<&str>,
+) -> Tiling {
+    let rank = |tiling: &Tiling| {
+        let is_named = Some(tiling.variant()) == variant;
+        let has_named_tile = variant.is_some_and(|name| tiling.tile.variants.contains(&name));
+        (!is_named, !has_named_tile, tiling.cost(multiprocessors))
+    };
+    tilings.min_by_key(rank).expect("there are tiles")
 }
 
 #[cfg(test)]
@@ -91,7 +100,8 @@ mod tests {
 
     #[test]
     fn small_batches_fill_a_hundred_multiprocessors_and_large_ones_are_not_split() {
-        let choose = |rows, columns, depth| Extents { rows, columns, depth, step: 16 }.choose(108, None);
+        let choose =
+            |rows, columns, depth| choose(Extents { rows, columns, depth, step: 16 }.tilings(108), 108, None);
         for (side, channels) in [(32, 128), (16, 256), (8, 256), (4, 256)] {
             for pixels in [side * side, 8 * side * side] {
                 let tiling = choose(pixels, channels, 9 * channels);

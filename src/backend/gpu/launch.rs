@@ -65,11 +65,26 @@ pub struct Launch {
     pub scalars: Vec<(&'static str, u32)>,
     /// Values that the kernel is specialised for. There are few distinct ones.
     pub constants: Vec<(&'static str, u32)>,
+    /// Further launches of this kernel, with these constants, that run at once with this one. Each has its own
+    /// arguments and its own row of a two-dimensional grid.
+    pub siblings: Vec<Launch>,
 }
 
 impl Launch {
     pub fn new(kernel: &'static str, grid: Grid) -> Self {
-        Self { kernel, grid, buffers: Vec::new(), scalars: Vec::new(), constants: Vec::new() }
+        Self {
+            kernel,
+            grid,
+            buffers: Vec::new(),
+            scalars: Vec::new(),
+            constants: Vec::new(),
+            siblings: Vec::new(),
+        }
+    }
+
+    /// This launch, then its siblings.
+    pub fn members(&self) -> impl Iterator<Item = &Self> + Clone {
+        std::iter::once(self).chain(&self.siblings)
     }
 
     /// A buffer of which any workgroup may touch any element.
@@ -103,7 +118,7 @@ impl Launch {
         self
     }
 
-    /// The size of its buffers together.
+    /// The size of its own buffers together, without its siblings'.
     pub fn bytes(&self) -> u64 {
         self.buffers.iter().filter_map(|buffer| buffer.tensor).map(|tensor| tensor.bytes()).sum()
     }
@@ -115,16 +130,28 @@ pub struct Builder {
     scratch_slot: usize,
     scratch_bytes: u64,
     variant: Option<String>,
+    group_size: usize,
 }
 
 impl Builder {
-    pub(super) fn new(scratch_slot: usize, variant: Option<&str>) -> Self {
-        Self { launches: Vec::new(), scratch_slot, scratch_bytes: 0, variant: variant.map(str::to_owned) }
+    pub(super) fn new(scratch_slot: usize, variant: Option<&str>, group_size: usize) -> Self {
+        let variant = variant.map(str::to_owned);
+        Self { launches: Vec::new(), scratch_slot, scratch_bytes: 0, variant, group_size }
     }
 
-    /// The variant that tuning chose.
+    /// The variant that tuning chose, or that an earlier member of the group took.
     pub fn variant(&self) -> Option<&str> {
         self.variant.as_deref()
+    }
+
+    /// Asks the rest of a group to take `variant` too, since only launches of one kernel can run at once.
+    pub fn share_variant(&mut self, variant: &str) {
+        self.variant.get_or_insert_with(|| variant.to_owned());
+    }
+
+    /// How many ops share the device while this one runs. It is 1 outside a group.
+    pub fn group_size(&self) -> usize {
+        self.group_size
     }
 
     pub fn launch(&mut self, kernel: &'static str, grid: Grid) -> &mut Launch {
@@ -144,7 +171,7 @@ impl Builder {
         tensor.slot == self.scratch_slot
     }
 
-    pub(super) fn scratch_bytes(&self) -> u64 {
+    pub fn scratch_bytes(&self) -> u64 {
         self.scratch_bytes
     }
 }

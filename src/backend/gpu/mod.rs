@@ -5,6 +5,7 @@
 //! [`THREADS`] threads. Arguments are the buffers in order, then the scalars in order, 32 bits each.
 
 mod conv;
+mod group;
 mod launch;
 mod norm;
 mod pointwise;
@@ -13,6 +14,7 @@ mod schedule;
 mod spatial;
 mod training;
 
+pub use group::largest_member;
 pub use launch::{Builder, Grid, Launch, THREADS};
 pub use schedule::{Home, Schedule};
 
@@ -30,12 +32,15 @@ pub trait Products {
     fn attention(&self, b: &mut Builder, op: &Attention);
 
     fn attention_grad(&self, b: &mut Builder, op: &AttentionGrad);
+
+    /// Whether `launch` can have [siblings](Launch::siblings).
+    fn can_join(&self, launch: &Launch) -> bool;
 }
 
 /// The launches and scratch of each op. A backend may rework them before it makes the [`Schedule`].
 pub fn lower(plan: &Plan, products: &impl Products) -> Vec<Builder> {
     let lower = |(index, op)| {
-        let mut builder = Builder::new(plan.slots().len() + index, plan.variant(op));
+        let mut builder = Builder::new(plan.slots().len() + index, plan.variant(op), op.members().len());
         lower_op(&mut builder, op, products);
         builder
     };
@@ -81,6 +86,9 @@ fn lower_op(b: &mut Builder, op: &Op, products: &impl Products) {
         Op::CrossEntropy(op) => training::cross_entropy(b, op),
         Op::ClipGradient(op) => training::clip_gradient(b, op),
         Op::Adam(op) => training::adam(b, op),
-        Op::Group(group) => group.members.iter().for_each(|member| lower_op(b, member, products)),
+        Op::Group(op) => {
+            let lower_member = |b: &mut Builder, member: &Op| lower_op(b, member, products);
+            group::lower(b, &op.members, lower_member, |launch| products.can_join(launch));
+        }
     }
 }

@@ -36,7 +36,7 @@ impl Schedule {
 
     pub fn launches(&self) -> Launches {
         let all = self.ops.iter().flatten();
-        Launches { count: all.clone().count(), bytes: all.map(Launch::bytes).sum() }
+        Launches { count: all.clone().count(), bytes: all.flat_map(Launch::members).map(Launch::bytes).sum() }
     }
 
     /// A tensor's allocation, and its offset there in bytes.

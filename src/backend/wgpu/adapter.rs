@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use wgpu::{DeviceType, Features};
 
 use super::gpu::THREADS;
-use super::kernels::BINDINGS;
+use super::prelude::BINDINGS;
 use super::queue::Queue;
 use crate::backend::host;
 use crate::runtime::{Bytes, DeviceInfo, DeviceKind, Precision};
@@ -23,7 +23,6 @@ pub struct Limits {
     pub binding_bytes: u64,
     /// A binding starts at a multiple of this, which is at least a quad.
     pub binding_alignment: u64,
-    pub uniform_alignment: u64,
     pub dispatch_groups: usize,
     /// The most FLOPs in one submission. An operating system resets a GPU that is busy for about 2 s.
     pub submission_work: u64,
@@ -102,7 +101,6 @@ impl Adapter {
             buffer_bytes: offered.max_buffer_size & !15,
             binding_bytes: offered.max_storage_buffer_binding_size.min(MAX_BINDING_BYTES),
             binding_alignment: offered.min_storage_buffer_offset_alignment.max(16).into(),
-            uniform_alignment: offered.min_uniform_buffer_offset_alignment.into(),
             dispatch_groups: offered.max_compute_workgroups_per_dimension as usize,
             submission_work: if kind == DeviceType::DiscreteGpu { 200_000_000_000 } else { 20_000_000_000 },
             loop_iterations: if kind == DeviceType::Cpu { 60_000 } else { usize::MAX },

@@ -1,15 +1,16 @@
 //! Convolutions and their gradients, as launches of `conv.wgsl`.
 
-use super::gpu::{Builder, Grid, Launch};
+use super::gpu::{Builder, Grid, Launch, largest_member};
 use super::tiles::Product;
 use crate::runtime::op::{Conv, ConvInputGrad, ConvWeightGrad, Window};
 use crate::runtime::{Dtype, Op, Shape, Tensor};
 
 pub fn variants(op: &Op) -> Vec<&'static str> {
-    match op {
-        Op::Conv(op) => Pixelwise::forward(op).product().variants(),
-        Op::ConvInputGrad(op) => Pixelwise::input_grad(op).product().variants(),
-        Op::ConvWeightGrad(op) => weight_product(op).variants(),
+    let group_size = op.members().len();
+    match largest_member(op) {
+        Op::Conv(op) => Pixelwise::forward(op).product().variants(group_size),
+        Op::ConvInputGrad(op) => Pixelwise::input_grad(op).product().variants(group_size),
+        Op::ConvWeightGrad(op) => weight_product(op).variants(group_size),
         _ => Vec::new(),
     }
 }
@@ -70,8 +71,10 @@ impl Pixelwise {
     }
 
     pub fn lower(&self, b: &mut Builder) {
-        let (Conv { x, weight, y, window, .. }, product) = (self.conv.clone(), self.product());
-        let (tiling, shape) = (product.tiling(b.variant()), y.shape);
+        let Conv { x, weight, y, window, .. } = self.conv;
+        let product = self.product();
+        let tiling = product.tiling(b);
+        let shape = y.shape;
         let partials = (tiling.splits > 1 || !shape.c.is_multiple_of(4)).then(|| {
             b.scratch([shape.n, shape.pixels(), tiling.splits, shape.c.next_multiple_of(4)], Dtype::F32)
         });
@@ -130,8 +133,10 @@ fn weight_product(op: &ConvWeightGrad) -> Product {
 }
 
 pub fn weight_grad(b: &mut Builder, op: &ConvWeightGrad) {
-    let (product, dy) = (weight_product(op), op.dy.shape);
-    let (tiling, rows) = (product.tiling(b.variant()), op.dweight.elements() / dy.c);
+    let product = weight_product(op);
+    let tiling = product.tiling(b);
+    let dy = op.dy.shape;
+    let rows = op.dweight.elements() / dy.c;
     let partials = (tiling.splits > 1 || !dy.c.is_multiple_of(4))
         .then(|| b.scratch([tiling.splits, 1, rows, dy.c.next_multiple_of(4)], Dtype::F32));
     let grid = Grid {

@@ -2,17 +2,17 @@
 //!
 //! A launch becomes one dispatch or several, each a range of its workgroups. A dispatch binds only the stretch
 //! of each swept buffer that those workgroups meet, so one rule serves tensors that are too large to bind,
-//! grids that are too long, and work that would outlast the watchdog.
-
-use std::ops::Range;
+//! grids that are too long, and work that would outlast the watchdog. Sibling launches share a dispatch
+//! for as long as their buffers can be bound together.
 
 use anyhow::{Context, Result, ensure};
 
 use super::adapter::Limits;
 use super::attention;
+use super::binding::{Piece, Place, Share};
 use super::conv::{self, Pixelwise};
-use super::gpu::{self, Builder, Grid, Launch, Products, Schedule, THREADS};
-use super::kernels::{BINDINGS, MAX_BUFFERS};
+use super::gpu::{self, Builder, Grid, Home, Launch, Products, Schedule, THREADS};
+use super::prelude::{BINDINGS, MAX_MEMBERS};
 use crate::runtime::op::{Attention, AttentionGrad, Conv, ConvInputGrad, ConvWeightGrad};
 use crate::runtime::{Bytes, Dtype, Op, Plan, Shape, Tensor};
 
@@ -23,18 +23,17 @@ const ARENA_BYTES: u64 = 1 << 31;
 /// The inputs of the `gather` kernel.
 const GATHERED: [(&str, &str); 4] = [("x0", "count0"), ("x1", "count1"), ("x2", "count2"), ("x3", "count3")];
 
-/// One dispatch.
-pub struct Piece {
-    pub groups: usize,
-    pub work: u64,
-    /// For each binding in use, a tensor in its allocation, and the bytes of that allocation to bind.
-    pub windows: [Option<(Tensor, Range<u64>)>; BINDINGS],
-    /// The kernel's `args`.
-    pub uniform: Vec<u32>,
+/// One launch as dispatches.
+pub struct Cut<'a> {
+    /// The index of its op.
+    pub op: usize,
+    pub launch: &'a Launch,
+    pub pieces: Vec<Piece>,
 }
 
-/// The index of an op, one of its launches, and that launch's dispatches.
-pub type Cut<'a> = (usize, &'a Launch, Vec<Piece>);
+pub fn scratch_bytes(plan: &Plan) -> Vec<u64> {
+    gpu::lower(plan, &Wgsl).iter().map(Builder::scratch_bytes).collect()
+}
 
 pub fn schedule(plan: &Plan, limits: &Limits) -> Result<Schedule> {
     let mut lowered = gpu::lower(plan, &Wgsl);
@@ -48,24 +47,31 @@ pub fn schedule(plan: &Plan, limits: &Limits) -> Result<Schedule> {
 }
 
 pub fn cut_all<'a>(plan: &Plan, schedule: &'a Schedule, limits: &Limits) -> Result<Vec<Cut<'a>>> {
+    let place_of = |tensor: Tensor| match schedule.locate(tensor) {
+        (Home::Arena(arena), offset) => Place { allocation: arena, offset },
+        (Home::Persistent(_), offset) => {
+            Place { allocation: schedule.layout.arena_bytes.len() + tensor.slot, offset }
+        }
+    };
     let mut cuts = Vec::new();
     for (index, (op, launches)) in plan.ops().iter().zip(&schedule.ops).enumerate() {
         ensure!(
-            loop_iterations(op) <= limits.loop_iterations,
+            op.members().iter().all(|member| loop_iterations(member) <= limits.loop_iterations),
             "{} is too large for a software adapter; use a smaller image size or --device cpu",
             op.signature()
         );
         for launch in launches {
-            let pieces = cut(launch, op.flops(), limits, &|tensor| schedule.locate(tensor).1);
-            let pieces = pieces.with_context(|| {
-                    format!(
-                        "{} needs more at once than the {} that this wgpu adapter can bind; use a smaller batch or \
-                         image size, or another device",
-                        op.signature(),
-                        Bytes(limits.binding_bytes)
-                    )
-                })?;
-            cuts.push((index, launch, pieces));
+            let too_large = || {
+                format!(
+                    "{} needs more at once than the {} that this wgpu adapter can bind; use a smaller batch or \
+                     image size, or another device",
+                    op.signature(),
+                    Bytes(limits.binding_bytes)
+                )
+            };
+            let flops = gpu::largest_member(op).flops();
+            let pieces = cut(launch, flops, limits, &place_of).with_context(too_large)?;
+            cuts.push(Cut { op: index, launch, pieces });
         }
     }
     Ok(cuts)
@@ -92,6 +98,10 @@ impl Products for Wgsl {
 
     fn attention_grad(&self, b: &mut Builder, op: &AttentionGrad) {
         attention::backward(b, op);
+    }
+
+    fn can_join(&self, launch: &Launch) -> bool {
+        launch.buffers.len() <= BINDINGS
     }
 }
 
@@ -141,71 +151,61 @@ fn gather_surplus_buffers(b: &mut Builder) {
     b.launches.append(&mut launches);
 }
 
-/// Halves the launch until every part fits, or fails if one workgroup alone needs too large a binding.
-/// `start_of` gives a tensor's offset in its allocation.
+/// The dispatches of a launch and its siblings, each of which does about `flops`. It fails if one workgroup alone
+/// needs too large a binding.
 pub fn cut(
     launch: &Launch,
     flops: u64,
     limits: &Limits,
-    start_of: &dyn Fn(Tensor) -> u64,
+    place_of: &dyn Fn(Tensor) -> Place,
 ) -> Option<Vec<Piece>> {
-    let total = u32::try_from(launch.grid.groups()).ok()? as usize;
-    let work_per_group = (flops + FLOPS_PER_BYTE * launch.bytes()).div_ceil(total as u64);
-    let (mut pieces, mut pending) = (Vec::new(), Vec::from_iter(std::iter::once(0..total)));
-    while let Some(groups) = pending.pop() {
-        let piece = piece(launch, &groups, work_per_group, limits, start_of);
-        let binds =
-            piece.windows.iter().flatten().all(|(_, bytes)| bytes.end - bytes.start <= limits.binding_bytes);
-        let is_short = piece.groups <= limits.dispatch_groups && piece.work <= limits.submission_work;
-        match (binds, piece.groups) {
-            (true, count) if is_short || count == 1 => pieces.push(piece),
-            (_, 1) => return None,
-            _ => {
-                let middle = groups.start.midpoint(groups.end);
-                pending.extend([middle..groups.end, groups.start..middle]);
+    let whole = |launch| {
+        let work = flops + FLOPS_PER_BYTE * Launch::bytes(launch);
+        Share { launch, groups: 0..launch.grid.groups(), work }
+    };
+    let mut shares: Vec<Share> = launch.members().map(whole).collect();
+    // Members whose weights lie in one bucket, and so can be bound together, become neighbours.
+    shares.sort_by_cached_key(|share| {
+        let tensors = share.launch.buffers.iter().filter_map(|buffer| buffer.tensor);
+        tensors.map(|tensor| place_of(tensor).allocation).collect::<Vec<_>>()
+    });
+    let is_short =
+        |piece: &Piece| piece.groups <= limits.dispatch_groups && piece.work <= limits.submission_work;
+    let mut pieces = Vec::new();
+    let mut rest = &shares[..];
+    while let Some(first) = rest.first() {
+        let joined = |count: usize| Piece::bind(&rest[..count], limits, place_of).filter(is_short);
+        match (2..=rest.len().min(MAX_MEMBERS)).map_while(joined).last() {
+            Some(piece) => {
+                rest = &rest[piece.rows..];
+                pieces.push(piece);
+            }
+            None => {
+                u32::try_from(first.groups.end).ok()?;
+                halve(first, &|share| Piece::bind(share, limits, place_of), &is_short, &mut pieces)?;
+                rest = &rest[1..];
             }
         }
     }
     Some(pieces)
 }
 
-fn piece(
-    launch: &Launch,
-    groups: &Range<usize>,
-    work_per_group: u64,
-    limits: &Limits,
-    start_of: &dyn Fn(Tensor) -> u64,
-) -> Piece {
-    let units = launch.grid.units_of(groups);
-    let present = || {
-        launch
-            .buffers
-            .iter()
-            .enumerate()
-            .filter_map(|(index, buffer)| Some((index, buffer.tensor?, buffer.swept)))
-    };
-    let binding = |index: usize| index.min(BINDINGS - 1);
-    let mut windows: [Option<(Tensor, Range<u64>)>; BINDINGS] = Default::default();
-    for (index, tensor, swept) in present() {
-        let unit_bytes = tensor.bytes() / launch.grid.units as u64;
-        let met = if swept {
-            units.start as u64 * unit_bytes..units.end as u64 * unit_bytes
-        } else {
-            0..tensor.bytes()
-        };
-        let start = (start_of(tensor) + met.start) / limits.binding_alignment * limits.binding_alignment;
-        let end = (start_of(tensor) + met.end).next_multiple_of(16);
-        let (_, window) = windows[binding(index)].get_or_insert((tensor, start..end));
-        *window = window.start.min(start)..window.end.max(end);
+/// Halves a share until every part can be bound and is short, or is one workgroup.
+fn halve(
+    share: &Share,
+    bind: &dyn Fn(&[Share]) -> Option<Piece>,
+    is_short: &dyn Fn(&Piece) -> bool,
+    pieces: &mut Vec<Piece>,
+) -> Option<()> {
+    let piece = bind(std::slice::from_ref(share));
+    if share.groups.len() == 1 || piece.as_ref().is_some_and(is_short) {
+        pieces.push(piece?);
+        return Some(());
     }
-    let (mut offsets, mut presence) = ([0; MAX_BUFFERS], 0);
-    for (index, tensor, _) in present() {
-        let bound_from = windows[binding(index)].as_ref().map_or(0, |(_, window)| window.start);
-        // Negative when the window starts inside the tensor. The kernel's sum wraps round to match.
-        offsets[index] = ((start_of(tensor) as i64 - bound_from as i64) / tensor.dtype.bytes() as i64) as u32;
-        presence |= 1 << index;
+    let middle = share.groups.start.midpoint(share.groups.end);
+    for groups in [share.groups.start..middle, middle..share.groups.end] {
+        let work = share.work.div_ceil(share.groups.len() as u64) * groups.len() as u64;
+        halve(&Share { launch: share.launch, groups, work }, bind, is_short, pieces)?;
     }
-    let scalars = launch.scalars.iter().map(|&(_, bits)| bits);
-    let uniform = offsets.into_iter().chain([presence, groups.start as u32]).chain(scalars).collect();
-    Piece { groups: groups.len(), work: work_per_group * groups.len() as u64, windows, uniform }
+    Some(())
 }

@@ -6,30 +6,53 @@ use std::sync::Mutex;
 use anyhow::{Context, Result, ensure};
 
 use super::gpu::Launch;
+use super::prelude::{BINDINGS, Declaration, Form, prelude};
 use super::queue::{Queue, guarded, lock};
 use crate::runtime::Precision;
 
 struct Kernel {
     name: &'static str,
-    buffers: &'static [&'static str],
-    scalars: &'static [&'static str],
-    has_activations: bool,
+    buffers: &'static [Declaration<'static>],
+    scalars: &'static [Declaration<'static>],
     /// Whether it reduces over its workgroup, and so gains from subgroups.
     reduces: bool,
-    source: &'static str,
+    code: &'static str,
 }
 
 include!(concat!(env!("OUT_DIR"), "/wgsl.rs"));
 
-/// A kernel's name and constants.
-type Specialisation = (&'static str, Vec<(&'static str, u32)>);
+/// What tells one pipeline from another.
+#[derive(PartialEq, Eq, Hash)]
+struct Specialisation {
+    kernel: &'static str,
+    constants: Vec<(&'static str, u32)>,
+    form: Form,
+}
+
+/// The whole WGSL module of a launch.
+pub fn source(launch: &Launch, form: &Form, precision: Precision, subgroups: bool) -> Result<String> {
+    let name = launch.kernel;
+    let kernel = KERNELS.iter().find(|kernel| kernel.name == name);
+    let kernel = kernel.with_context(|| format!("no WGSL kernel is named {name}"))?;
+    let declared = kernel.buffers.iter().chain(kernel.scalars).map(|declaration| declaration.name);
+    let buffers = launch.buffers.iter().map(|buffer| buffer.name);
+    let scalars = launch.scalars.iter().map(|&(name, _)| name);
+    ensure!(
+        buffers.chain(scalars).eq(declared),
+        "the WGSL kernel {name} declares other arguments than its launch gives"
+    );
+    let has_activations = kernel.buffers.iter().any(|buffer| buffer.kind.starts_with("act"));
+    let is_half = precision == Precision::F16 && has_activations;
+    let entry = if subgroups && kernel.reduces { WITH_SUBGROUPS } else { WITHOUT_SUBGROUPS };
+    Ok(prelude(kernel.buffers, kernel.scalars, form, is_half) + kernel.code + entry)
+}
 
 pub struct Pipelines {
     device: wgpu::Device,
     /// All kernels have the same: [`BINDINGS`] storage buffers, then the uniform.
     pub bindings: wgpu::BindGroupLayout,
     layout: wgpu::PipelineLayout,
-    half: bool,
+    precision: Precision,
     subgroups: bool,
     compiled: Mutex<HashMap<Specialisation, wgpu::ComputePipeline>>,
 }
@@ -46,57 +69,43 @@ impl Pipelines {
                 count: None,
             }
         };
-        let (device, entries) = (queue.device.clone(), (0..=BINDINGS).map(entry).collect::<Vec<_>>());
+        let device = queue.device.clone();
+        let entries: Vec<_> = (0..=BINDINGS).map(entry).collect();
         let bindings = device
             .create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor { label: None, entries: &entries });
         let layout = device.create_pipeline_layout(&wgpu::PipelineLayoutDescriptor {
             bind_group_layouts: &[Some(&bindings)],
             ..Default::default()
         });
-        Self {
-            device,
-            bindings,
-            layout,
-            half: precision == Precision::F16,
-            subgroups,
-            compiled: Mutex::default(),
-        }
+        Self { device, bindings, layout, precision, subgroups, compiled: Mutex::default() }
     }
 
-    pub fn get(&self, launch: &Launch) -> Result<wgpu::ComputePipeline> {
-        let name = launch.kernel;
-        let kernel = KERNELS
-            .iter()
-            .find(|kernel| kernel.name == name)
-            .with_context(|| format!("no WGSL kernel is named {name}"))?;
-        ensure!(
-            launch.buffers.iter().map(|buffer| &buffer.name).eq(kernel.buffers)
-                && launch.scalars.iter().map(|(name, _)| name).eq(kernel.scalars),
-            "the WGSL kernel {name} declares other arguments than its launch gives"
-        );
-        let (mut compiled, key) = (lock(&self.compiled), (name, launch.constants.clone()));
+    pub fn get(&self, launch: &Launch, form: &Form) -> Result<wgpu::ComputePipeline> {
+        let key =
+            Specialisation { kernel: launch.kernel, constants: launch.constants.clone(), form: form.clone() };
+        let mut compiled = lock(&self.compiled);
         if let Some(pipeline) = compiled.get(&key) {
             return Ok(pipeline.clone());
         }
-        let pipeline = guarded(&self.device, || self.compile(kernel, &launch.constants))
-            .with_context(|| format!("the GPU's driver cannot compile the kernel {name}"))?;
+        let source = source(launch, form, self.precision, self.subgroups)?;
+        let pipeline = guarded(&self.device, || self.compile(launch, source))
+            .with_context(|| format!("the GPU's driver cannot compile the kernel {}", launch.kernel))?;
         Ok(compiled.entry(key).or_insert(pipeline).clone())
     }
 
-    fn compile(&self, kernel: &Kernel, constants: &[(&str, u32)]) -> wgpu::ComputePipeline {
-        let precision = if self.half && kernel.has_activations { HALF } else { SINGLE };
-        let entry = if self.subgroups && kernel.reduces { WITH_SUBGROUPS } else { WITHOUT_SUBGROUPS };
-        let source = wgpu::ShaderSource::Wgsl([precision, kernel.source, entry].concat().into());
-        let descriptor = wgpu::ShaderModuleDescriptor { label: Some(kernel.name), source };
+    fn compile(&self, launch: &Launch, source: String) -> wgpu::ComputePipeline {
+        let source = wgpu::ShaderSource::Wgsl(source.into());
+        let descriptor = wgpu::ShaderModuleDescriptor { label: Some(launch.kernel), source };
         // SAFETY: every loop is bounded by a launch's scalars, no divisor is 0, and indices stay inside the
         // tensors, whose shapes the plan has checked. The one index that comes from data, a class or a log
         // row, is clamped. The checks are off because their loop counters stop drivers from unrolling.
         let module = unsafe {
             self.device.create_shader_module_trusted(descriptor, wgpu::ShaderRuntimeChecks::unchecked())
         };
-        let constants: Vec<_> = constants.iter().map(|&(name, value)| (name, f64::from(value))).collect();
+        let constants: Vec<_> =
+            launch.constants.iter().map(|&(name, value)| (name, f64::from(value))).collect();
         self.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
-            label: Some(kernel.name),
+            label: Some(launch.kernel),
             layout: Some(&self.layout),
             module: &module,
             entry_point: Some("main"),

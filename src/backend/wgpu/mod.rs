@@ -5,9 +5,11 @@
 
 mod adapter;
 mod attention;
+mod binding;
 mod conv;
 mod dispatch;
 mod kernels;
+mod prelude;
 mod program;
 mod queue;
 #[cfg(test)]
@@ -20,6 +22,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use self::adapter::{Adapter, Limits};
+use self::binding::Place;
+use self::dispatch::Cut;
 use self::kernels::Pipelines;
 use self::program::{Dispatches, Replay};
 use self::queue::{Allocation, Queue};
@@ -62,9 +66,10 @@ impl Wgpu {
         let mut launch = Launch::new("burn", Grid::each(groups, 1));
         launch.swept("y", y).uint("rounds", ROUNDS).float("factor", 1e-4);
         let buffer = self.queue.storage(y.bytes())?;
-        let pieces = dispatch::cut(&launch, 0, &self.limits, &|_| 0)
+        let pieces = dispatch::cut(&launch, 0, &self.limits, &|_| Place { allocation: 0, offset: 0 })
             .context("the adapter's bindings are too small")?;
-        let dispatches = Dispatches::bind(self, &[(0, &launch, pieces)], &|_| Ok(buffer.clone()))?;
+        let dispatches =
+            Dispatches::bind(self, &[Cut { op: 0, launch: &launch, pieces }], &|_| Ok(buffer.clone()))?;
         self.queue.wait()?;
         let start = Instant::now();
         dispatches.submit(0..1)?;
@@ -88,6 +93,10 @@ impl Backend for Wgpu {
         let schedule = dispatch::schedule(plan, &self.limits)?;
         dispatch::cut_all(plan, &schedule, &self.limits)?;
         Ok(schedule.layout.total_bytes())
+    }
+
+    fn scratch_bytes(&self, plan: &Plan) -> Vec<u64> {
+        dispatch::scratch_bytes(plan)
     }
 
     fn compile(&self, plan: &Plan) -> Result<Box<dyn Program>> {

@@ -8,13 +8,15 @@ use anyhow::{Result, ensure};
 use wgpu::BufferUsages;
 
 use super::Wgpu;
-use super::dispatch::{self, Cut, Piece};
+use super::binding::Piece;
+use super::dispatch::{self, Cut};
 use super::gpu::Home;
+use super::prelude::{ARGS_BYTES, BINDINGS, MAX_MEMBERS};
 use super::queue::{Allocation, Queue, create_buffer, guarded};
 use crate::runtime::{Launches, Plan, Program, Tensor};
 
-/// Room for the longest `args`.
-const UNIFORM_BYTES: u64 = 256;
+/// A group's kernel declares this much, however few members it has.
+const GROUP_ARGS_BYTES: u64 = (MAX_MEMBERS * ARGS_BYTES) as u64;
 /// Short submissions let the GPU start while the host records the rest.
 const MAX_SUBMISSION_DISPATCHES: usize = 128;
 
@@ -23,6 +25,7 @@ struct Dispatch {
     pipeline: wgpu::ComputePipeline,
     bindings: wgpu::BindGroup,
     groups: u32,
+    rows: u32,
     work: u64,
 }
 
@@ -30,7 +33,7 @@ impl Dispatch {
     fn record(&self, pass: &mut wgpu::ComputePass) {
         pass.set_pipeline(&self.pipeline);
         pass.set_bind_group(0, &self.bindings, &[]);
-        pass.dispatch_workgroups(self.groups, 1, 1);
+        pass.dispatch_workgroups(self.groups, self.rows, 1);
     }
 }
 
@@ -47,32 +50,36 @@ impl Dispatches {
         cuts: &[Cut],
         buffer_of: &dyn Fn(Tensor) -> Result<wgpu::Buffer>,
     ) -> Result<Self> {
-        let (queue, stride) =
-            (&backend.queue, UNIFORM_BYTES.next_multiple_of(backend.limits.uniform_alignment));
-        let mut words = Vec::new();
-        for piece in cuts.iter().flat_map(|(_, _, pieces)| pieces) {
-            words.extend(piece.uniform.iter().copied().chain(std::iter::repeat(0)).take(stride as usize / 4));
-        }
+        let queue = &backend.queue;
+        // No adapter asks a uniform for a wider alignment than the size of one `args`.
+        let pieces = cuts.iter().flat_map(|cut| &cut.pieces);
+        let words: Vec<u32> = pieces.flat_map(|piece| &piece.uniform).copied().collect();
         let usage = BufferUsages::UNIFORM | BufferUsages::COPY_DST;
-        let uniforms = create_buffer(&queue.device, stride.max(4 * words.len() as u64), usage)?;
+        let uniforms = create_buffer(&queue.device, 4 * words.len() as u64 + GROUP_ARGS_BYTES, usage)?;
         queue.write(&uniforms, 0, bytemuck::cast_slice(&words))?;
-        let unused = queue.storage(16)?;
+        // Writable bindings may not overlap even where a kernel does not use them, so each has its own spare stretch.
+        let spare_bytes = backend.limits.binding_alignment;
+        let spare = queue.storage(BINDINGS as u64 * spare_bytes)?;
 
-        let bind = |piece: &Piece, index: u64| {
+        let bind = |piece: &Piece, args_offset: u64| {
             let mut ranges = Vec::new();
-            for window in &piece.windows {
+            for (index, window) in (0..).zip(&piece.windows) {
                 ranges.push(match window {
-                    Some((tensor, bytes)) => (buffer_of(*tensor)?, bytes.clone()),
-                    None => (unused.clone(), 0..unused.size()),
+                    Some(window) => (buffer_of(window.tensor)?, window.bytes.clone()),
+                    None => (spare.clone(), index * spare_bytes..(index + 1) * spare_bytes),
                 });
             }
-            ranges.push((uniforms.clone(), index * stride..index * stride + UNIFORM_BYTES));
+            let args_bytes = if piece.form.is_group { GROUP_ARGS_BYTES } else { ARGS_BYTES as u64 };
+            ranges.push((uniforms.clone(), args_offset..args_offset + args_bytes));
             let entries: Vec<_> = (0..)
                 .zip(&ranges)
                 .map(|(binding, (buffer, bytes))| {
-                    let (offset, size) = (bytes.start, wgpu::BufferSize::new(bytes.end - bytes.start));
-                    let resource =
-                        wgpu::BindingResource::Buffer(wgpu::BufferBinding { buffer, offset, size });
+                    let size = wgpu::BufferSize::new(bytes.end - bytes.start);
+                    let resource = wgpu::BindingResource::Buffer(wgpu::BufferBinding {
+                        buffer,
+                        offset: bytes.start,
+                        size,
+                    });
                     wgpu::BindGroupEntry { binding, resource }
                 })
                 .collect();
@@ -84,17 +91,18 @@ impl Dispatches {
             guarded(&queue.device, || queue.device.create_bind_group(&descriptor))
         };
         let mut all = Vec::new();
-        for (op, launch, pieces) in cuts {
-            let pipeline = backend.pipelines.get(launch)?;
-            for piece in pieces {
-                let (pipeline, bindings) = (pipeline.clone(), bind(piece, all.len() as u64)?);
+        let mut args_offset = 0;
+        for cut in cuts {
+            for piece in &cut.pieces {
                 all.push(Dispatch {
-                    op: *op,
-                    pipeline,
-                    bindings,
+                    op: cut.op,
+                    pipeline: backend.pipelines.get(cut.launch, &piece.form)?,
+                    bindings: bind(piece, args_offset)?,
                     groups: piece.groups as u32,
+                    rows: piece.rows as u32,
                     work: piece.work,
                 });
+                args_offset += 4 * piece.uniform.len() as u64;
             }
         }
         Ok(Self { all, queue: queue.clone(), submission_work: backend.limits.submission_work })

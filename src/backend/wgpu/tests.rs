@@ -195,3 +195,11 @@ fn the_peak_rate_is_measured() {
     let Some(device) = limited(|_| ()) else { return };
     assert!(device.backend().measure_peak_flops().unwrap().is_normal());
 }
+
+#[test]
+fn passes_keep_results_whether_or_not_siblings_can_be_bound_together() {
+    for binding_bytes in [1 << 20, 6 << 10] {
+        let Some(device) = limited(|limits| limits.binding_bytes = binding_bytes) else { return };
+        crate::backend::tests::passes::assert_passes_keep_results(&device);
+    }
+}

@@ -1,6 +1,6 @@
 //! The tile sizes of `gemm.wgsl`, and how a product is shared out among workgroups.
 
-use super::gpu::Launch;
+use super::gpu::{Builder, Launch};
 
 /// Multiprocessors that a launch should fill, with two workgroups each when its depth is split.
 const MULTIPROCESSORS: usize = 100;
@@ -13,17 +13,18 @@ const MAX_SPLIT_DEPTH: usize = 16384;
 
 #[derive(Clone, Copy)]
 pub struct Tile {
-    /// The variant that splits the depth to fill the device, and the one that does not.
-    names: [&'static str; 2],
+    /// The variant that splits the depth where that fills the device.
+    name: &'static str,
+    unsplit_name: &'static str,
     pub rows: usize,
     pub columns: usize,
 }
 
-pub const SQUARE: Tile = Tile { names: ["64x64", "64x64 unsplit"], rows: 64, columns: 64 };
-const NARROW: Tile = Tile { names: ["128x32", "128x32 unsplit"], rows: 128, columns: 32 };
+pub const SQUARE: Tile = Tile { name: "64x64", unsplit_name: "64x64 unsplit", rows: 64, columns: 64 };
+const NARROW: Tile = Tile { name: "128x32", unsplit_name: "128x32 unsplit", rows: 128, columns: 32 };
 const TILES: [Tile; 4] = [
-    Tile { names: ["128x128", "128x128 unsplit"], rows: 128, columns: 128 },
-    Tile { names: ["128x64", "128x64 unsplit"], rows: 128, columns: 64 },
+    Tile { name: "128x128", unsplit_name: "128x128 unsplit", rows: 128, columns: 128 },
+    Tile { name: "128x64", unsplit_name: "128x64 unsplit", rows: 128, columns: 64 },
     SQUARE,
     NARROW,
 ];
@@ -57,24 +58,30 @@ pub struct Tiling {
 }
 
 impl Product {
-    pub fn variants(&self) -> Vec<&'static str> {
-        let names = |tile: &Tile| {
-            let differ = self.split(*tile, true).splits != self.split(*tile, false).splits;
-            tile.names.into_iter().take(1 + usize::from(differ))
-        };
-        let names: Vec<_> = self.tiles().iter().flat_map(names).collect();
+    /// The variants that differ, for one of `group_size` products that run at once.
+    pub fn variants(&self, group_size: usize) -> Vec<&'static str> {
+        let all = self.times(group_size);
+        let mut names = Vec::new();
+        for &tile in self.tiles() {
+            names.push(tile.name);
+            if all.split(tile, true).splits != all.split(tile, false).splits {
+                names.push(tile.unsplit_name);
+            }
+        }
         if names.len() > 1 { names } else { Vec::new() }
     }
 
-    pub fn tiling(&self, variant: Option<&str>) -> Tiling {
-        let named = self.tiles().iter().find_map(|tile| {
-            tile.names
-                .iter()
-                .position(|name| Some(*name) == variant)
-                .map(|index| self.split(*tile, index == 0))
-        });
-        let cheapest = self.tiles().iter().min_by_key(|tile| self.cost(tile)).expect("there are tiles");
-        named.unwrap_or_else(|| self.split(*cheapest, true))
+    pub fn tiling(&self, b: &mut Builder) -> Tiling {
+        let all = self.times(b.group_size());
+        let is_named = |tile: &&Tile| [Some(tile.name), Some(tile.unsplit_name)].contains(&b.variant());
+        let cheapest = self.tiles().iter().min_by_key(|tile| all.cost(tile)).expect("there are tiles");
+        let tile = *self.tiles().iter().find(is_named).unwrap_or(cheapest);
+        b.share_variant(tile.name);
+        all.split(tile, b.variant() != Some(tile.unsplit_name))
+    }
+
+    fn times(&self, count: usize) -> Self {
+        Self { copies: self.copies * count, ..*self }
     }
 
     fn tiles(&self) -> &'static [Tile] {

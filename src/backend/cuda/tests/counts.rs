@@ -2,12 +2,16 @@
 
 use serde_json::Value;
 
-use super::{counted, open};
+use super::{counted, open, simulated};
 use crate::backend::conformance::workloads;
+use crate::backend::cuda::lowering::Target;
 use crate::bench::{Mode, Workload};
-use crate::config::Settings;
+use crate::config::{Config, Settings};
+use crate::io::checkpoint::Role;
 use crate::ranks::World;
+use crate::runtime::passes::Passes;
 use crate::runtime::{Op, Precision, Tuning};
+use crate::train::{Objective, Trainer};
 
 fn total(events: &[Value], pointer: &str) -> f64 {
     events.iter().filter_map(|event| event.pointer(pointer)?.as_f64()).sum()
@@ -32,6 +36,26 @@ fn a_training_step_is_one_graph_launch_with_no_allocation_and_no_read_back() {
         assert_eq!(others, ["graph_launch", "synchronize"]);
         assert_eq!(events[0]["nodes"], events.len() - 2);
         assert_eq!(events[0]["nodes"], workload.launches().unwrap().unwrap().count);
+    });
+}
+
+/// It only lowers the plan, so the real batch costs nothing.
+#[test]
+fn passes_save_launches_and_no_memory_is_spent_on_them() {
+    simulated(&[], || {
+        let device = open(Precision::Bf16).unwrap();
+        let target = Target { precision: Precision::Bf16, multiprocessors: 108 };
+        for (preset, most_launches) in [("quick", 343), ("ve/cifar10_ncsnpp_continuous", 1278)] {
+            let objective = Objective::new(&Config::preset(preset).unwrap(), Role::Score, None).unwrap();
+            let [plain, merged] = ["all", ""].map(|skipped| {
+                let device = device.with_passes(Passes::without(skipped).unwrap());
+                target.lower(&Trainer::new(objective.clone(), &device, 128, None).plan().unwrap()).unwrap()
+            });
+            let launches = merged.schedule.launches().count;
+            println!("{preset}: {launches} launches, from {}", plain.schedule.launches().count);
+            assert!(launches <= most_launches, "{preset}: {launches}");
+            assert!(merged.bytes() <= plain.bytes(), "{preset}");
+        }
     });
 }
 

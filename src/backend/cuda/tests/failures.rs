@@ -60,11 +60,13 @@ fn out_of_memory_leaves_the_device_usable() {
 fn a_failed_launch() {
     simulated(&[], || {
         let context = driver::Context::retain(&driver::Driver::load().unwrap(), 0).unwrap();
-        let (memory, mut launch) = (context.allocate(16).unwrap(), Launch::new("copy", Grid::each(1, 1)));
+        let queue = cuda::memory::Queue::new(context.clone()).unwrap();
+        let memory = context.allocate(16).unwrap();
+        let mut launch = Launch::new("copy", Grid::each(1, 1));
         let y = Tensor { slot: 0, offset: 0, shape: Shape::vector(8), dtype: Dtype::F32 };
         launch.whole("x", None).whole("y", y).uint("count", 8);
         let prepare =
-            |launch: &Launch| Kernels::new(&context, Precision::F32).prepare(launch, |_| Ok(memory.raw));
+            |launch: &Launch| Kernels::new(&queue, Precision::F32).prepare(launch, |_| Ok(memory.raw));
         assert_says(prepare(&launch), &["arguments do not fit the kernel copy"]);
         let call = prepare(launch.float("value", 1.0)).unwrap();
         // SAFETY: the simulator refuses the write past the end.

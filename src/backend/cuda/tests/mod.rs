@@ -86,6 +86,15 @@ fn conforms_as_sm_75_in_f32_alone() {
     });
 }
 
+#[test]
+fn passes_keep_results() {
+    simulated(&[], || {
+        for precision in [Precision::F32, Precision::Tf32, Precision::Bf16] {
+            crate::backend::tests::passes::assert_passes_keep_results(&open(precision).unwrap());
+        }
+    });
+}
+
 const NETWORKS: &str = "oracle::networks::tiny_networks_match";
 const TRAINING: &str = "oracle::training::eight_steps_match";
 

@@ -1,0 +1,3 @@
+//! What every backend must do besides conforming.
+
+pub mod passes;
