@@ -7,6 +7,7 @@
 //! | `<data.value_range>` | `--range` | `` `data.value_range` `` |
 //! | `<device=cpu>` | `--device cpu` | `` `device = cpu` `` |
 //! | `<optim.lr=1e-4>` | `--set optim.lr=1e-4` | `` `optim.lr = 1e-4` `` |
+//! | `<data.path!>` | `--data`, and never `--set` | `` `data.path` `` |
 //! | `<import()>` | `` `engine import` `` | `` `import()` `` |
 
 use std::fmt;
@@ -30,6 +31,7 @@ struct Keys;
 
 impl Vocabulary for Keys {
     fn spell(&self, name: &str, value: Option<&str>) -> Option<String> {
+        let name = name.trim_end_matches('!');
         Some(value.map_or_else(|| format!("`{name}`"), |value| format!("`{name} = {value}`")))
     }
 }
@@ -65,7 +67,7 @@ fn fill(text: &str, spell: impl Fn(&str, Option<&str>) -> Option<String>) -> Opt
         let term = after.split_once('>').map_or("", |(term, _)| term);
         let (name, value) = term.split_once('=').map_or((term, None), |(name, value)| (name, Some(value)));
         let is_name = name.starts_with(|letter: char| letter.is_ascii_lowercase())
-            && name.chars().all(|letter| letter.is_ascii_alphanumeric() || "._()".contains(letter));
+            && name.chars().all(|letter| letter.is_ascii_alphanumeric() || "._()!".contains(letter));
         if is_name {
             filled += &spell(name, value)?;
             rest = &after[term.len() + 1..];

@@ -3,7 +3,8 @@
 //! | To | Start at |
 //! |---|---|
 //! | Choose a GPU or the CPU | [`Device::open`] |
-//! | Train | [`Settings`], then [`train()`] |
+//! | Train | [`Settings`], then [`train()`] or [`TrainingRun`] |
+//! | Convert models of other software | [`import`], [`export`] |
 //! | Draw images, take likelihoods, inpaint or restore | [`Model`], then [`Sampler`] |
 //! | Bring your own corrector, score or measurement | [`Corrector`], [`Score`], [`LinearOperator`] |
 //! | Bring your own network | [`nn::Network`], then [`nn::Blueprint`] |
@@ -35,12 +36,17 @@ mod train;
 pub use backend::{DeviceOptions, DeviceSelector};
 pub use config::{Config, Settings};
 pub use io::Images;
+pub use io::checkpoint::StoredType;
+pub use jobs::{
+    ExportFormat, ExportOptions, ImportSummary, TrainingOutcome, TrainingRun, Workers, export, import,
+    resume, train,
+};
 pub use models::{Classifier, Condition, Model};
 pub use report::{ProgressDisplay, Reporter, set_reporter};
 pub use runtime::{Device, DeviceInfo, DeviceKind, Precision};
 pub use sample::{Corrector, Field, LinearOperator, Sampler, Score, Separable, Step};
 pub use sde::{GeneralSde, Sde, probability_flow_drift, reverse_drift};
-pub use train::{GeneralModel, train};
+pub use train::{Ending, GeneralModel, Metrics};
 
 /// What the `engine` binary and the benchmarks call. It is not part of the stable API.
 #[doc(hidden)]

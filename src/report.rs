@@ -51,13 +51,16 @@ fn reporter() -> Arc<dyn Reporter> {
     chosen.unwrap_or_else(|| Arc::new(WarningsOnly))
 }
 
-/// Escapes the characters with which a name from a user's files could steer a terminal. Line feeds and tabs stay,
-/// since messages have their own.
+/// Whether `letter` is a control character, or one that reorders the text around it.
+pub fn steers_terminal(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Escapes the characters with which a name from a user's files could steer a terminal or forge a line.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for letter in text.chars() {
-        let reorders_text = matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if reorders_text || letter.is_control() && !matches!(letter, '\n' | '\t') {
+        if steers_terminal(letter) {
             shown.extend(letter.escape_default());
         } else {
             shown.push(letter);

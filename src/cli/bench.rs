@@ -86,7 +86,7 @@ impl Bench {
         match self.subject {
             Subject::Kernels { filter } => kernels(&device, &filter),
             Subject::Model { settings, mode, batch, steps } => {
-                let mut settings = settings.settings(None, |_| ())?;
+                let mut settings = settings.settings()?;
                 settings.training().batch_size(batch);
                 let config = settings.finish()?;
                 model(

@@ -1,8 +1,9 @@
 //! `train-classifier` and `classify`.
 
 use std::path::PathBuf;
+use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
@@ -11,7 +12,6 @@ use super::flags::DataFlags;
 use super::session::Session;
 use super::train::{self, TrainingFlags};
 use super::values::positive;
-use crate::io::checkpoint::Role;
 use crate::models::Classifier;
 use crate::report;
 use crate::train::accuracy;
@@ -29,27 +29,22 @@ pub struct TrainClassifier {
 
 impl TrainClassifier {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let job = self.flags.job(session, "classifier-", |data| {
-            ensure!(data.classes() >= 2, "the data have no labels of two or more classes; give --labels FILE, or a folder with a subfolder for each class");
-            ensure!(data.classes() <= 1 << 16, "the labels go up to {}; number the classes from 0", data.classes() - 1);
-            Ok(Role::Classifier { classes: data.classes() })
-        })?;
-        let held_out = job.data.held_out().filter(|data| data.labels().is_some());
-        let (images, data) = held_out.map_or(("training", job.data.clone()), |data| ("held-out", data));
-        let (folder, device) = (job.folder.clone(), job.device.clone());
-        let mut report = train::run(job)?;
+        let settings = self.flags.settings(session)?;
+        let folder = self.flags.folder(&settings, "classifier-");
+        let device = session.device()?;
+        let started = Instant::now();
+        let outcome = self.flags.run(session, &settings, &folder, &device).classifier().train()?;
+        let mut report = train::report(&outcome, &folder, started);
+        let held_out = outcome.data.held_out().filter(|data| data.labels().is_some());
+        let (images, data) = held_out.map_or(("training", outcome.data), |data| ("held-out", data));
         if !session.world.is_root() || report::interrupted() {
             return Ok(report);
         }
-        let (classifier, mut rows) = (Classifier::open(folder, &device)?, Vec::new());
+        let classifier = Classifier::open(folder, &device)?;
+        let mut rows = Vec::new();
         report.text += &format!("\nnoise  accuracy on {images} images");
         for level in LEVELS {
-            let accuracy = accuracy(
-                &classifier,
-                &data,
-                level,
-                report.json["micro_batch"].as_u64().map_or(1, |batch| batch as usize),
-            )?;
+            let accuracy = accuracy(&classifier, &data, level, outcome.micro_batch)?;
             report.text += &format!("\n{level:5.2}  {:5.1}%", 100.0 * accuracy);
             rows.push(json!({"noise": level, "accuracy": accuracy}));
         }

@@ -44,7 +44,8 @@ impl Info {
             return describe(&open_checkpoint(self.path.as_deref())?);
         }
         self.data.data = self.data.data.or(self.path);
-        let mut settings = self.settings.settings(None, self.data.setter()?)?;
+        let mut settings = self.settings.settings()?;
+        self.data.setter()?(&mut settings);
         flags::set_size(&mut settings, self.size);
         let data = open_dataset(&settings)?;
         if let Err(error) = settle(&settings, &data, false) {

@@ -12,6 +12,8 @@ mod info;
 mod latents;
 mod likelihood;
 mod listings;
+mod outcome;
+mod paths;
 mod sample;
 mod score;
 mod session;
@@ -21,13 +23,13 @@ mod tune;
 mod values;
 mod vocabulary;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use serde_json::Value;
 
+use self::outcome::Report;
 use self::session::{GlobalFlags, Session};
 use self::vocabulary::Flags;
 use crate::advice::{self, WrongCall, wrong_call};
@@ -74,20 +76,6 @@ enum Command {
     },
 }
 
-/// What a command has to say: an object for `--json`, and text for a person.
-struct Report {
-    json: Value,
-    text: String,
-    /// Makes the exit status 1, after the report is printed.
-    failure: Option<String>,
-}
-
-impl Report {
-    fn new(json: Value, text: impl Into<String>) -> Self {
-        Self { json, text: text.into(), failure: None }
-    }
-}
-
 impl Command {
     fn run(self, session: &Session) -> Result<Report> {
         match self {
@@ -129,32 +117,38 @@ fn fail(error: &anyhow::Error) -> u8 {
     if error.is::<WrongCall>() { 2 } else { 1 }
 }
 
-fn print(session: &Session, Report { json, text, failure }: Report) -> Result<()> {
-    let text = if session.flags.json { json.to_string() } else { report::printable(&text) };
-    if session.world.is_root() && !text.is_empty() {
-        match writeln!(std::io::stdout(), "{}", text.trim_end()) {
-            Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-                anyhow::bail!("cannot print the result: {error}")
-            }
-            _ => (),
-        }
+/// Prints help or a usage error, which may quote an argument.
+fn exit_with(error: clap::Error) -> ! {
+    let is_hostile = |word: std::ffi::OsString| word.to_string_lossy().chars().any(report::steers_terminal);
+    if error.use_stderr() && std::env::args_os().any(is_hostile) {
+        terminal::print(&outcome::printable_lines(&error.render().to_string()));
+        std::process::exit(error.exit_code());
     }
-    failure.map_or(Ok(()), |failure| Err(anyhow::anyhow!(failure)))
+    error.exit()
 }
 
 /// Runs the command that this process was given.
 pub fn run_command_line() -> ExitCode {
     let mut parser = Cli::command();
-    let matches = parser.get_matches_mut();
-    let Cli { command, flags } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let matches =
+        parser.try_get_matches_from_mut(std::env::args_os()).unwrap_or_else(|error| exit_with(error));
+    let Cli { command, flags } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| exit_with(error));
     advice::set_vocabulary(Flags::of_running_command(&parser, &matches));
     let session = match World::join() {
         Ok(world) => Session::new(flags, world),
         Err(error) => return fail(&error).into(),
     };
-    let Err(error) = command.run(&session).and_then(|report| print(&session, report)) else {
-        return ExitCode::SUCCESS;
+    let run = || {
+        if session.world.is_root() {
+            paths::check_outputs(&parser, &matches)?;
+        }
+        let report = command.run(&session)?;
+        if session.world.is_root() {
+            report.print(session.flags.json)?;
+        }
+        report.into_result()
     };
+    let Err(error) = run() else { return ExitCode::SUCCESS };
     let status = fail(&error);
     session.world.abort_job(status.into());
     status.into()

@@ -27,7 +27,7 @@ pub struct Tune {
 impl Tune {
     pub fn run(self, session: &Session) -> Result<Report> {
         let device = session.device()?;
-        let mut settings = self.settings.settings(None, |_| ())?;
+        let mut settings = self.settings.settings()?;
         settings.training().batch_size(self.batch);
         let config = settings.finish()?;
         let (chosen, info) = (tune(&config, &device, session.own_budget(&device))?, device.info());

@@ -27,8 +27,9 @@ impl Vocabulary for Flags {
         if let Some(command) = name.strip_suffix("()") {
             return Some(format!("`engine {}`", command.replace('_', "-")));
         }
-        let can_be_set = name.contains('.') && self.0.values().any(|long| long == "set");
-        match (self.0.get(name), value) {
+        let can_be_set =
+            name.contains('.') && !name.ends_with('!') && self.0.values().any(|long| long == "set");
+        match (self.0.get(name.trim_end_matches('!')), value) {
             (Some(long), None) => Some(format!("--{long}")),
             // After a space, a negative number could be taken for another flag.
             (Some(long), Some(value)) if value.starts_with('-') => Some(format!("--{long}={value}")),

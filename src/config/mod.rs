@@ -1,24 +1,29 @@
 //! Typed settings. Sections and keys are those of score_sde; the engine's own keys default to doing nothing.
 
 mod data;
-mod layers;
+mod idle;
+mod implied;
 mod model;
+mod parse;
 mod presets;
 mod root;
 mod sampling;
 mod section;
+mod settings;
 mod spelling;
 mod text;
 mod training;
 mod validate;
 
 pub use data::*;
-pub use layers::Settings;
+pub(crate) use idle::Purpose;
 pub use model::*;
-pub(crate) use presets::STARTERS;
+pub(crate) use presets::OWN_PRESETS;
 pub use presets::preset_names;
 pub use root::Config;
+pub(crate) use root::Difference;
 pub use sampling::*;
 pub use section::Setter;
+pub use settings::Settings;
 pub(crate) use text::{decode_text, read_text};
 pub use training::*;

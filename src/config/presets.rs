@@ -1,6 +1,6 @@
-//! The 27 published configurations, and the two starters.
+//! The 27 published configurations, and our own two.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result};
 
 use super::model::{
     BlockType, ClassifierSize, EmbeddingType, NetworkName, Prediction, Progressive, ProgressiveInput,
@@ -40,31 +40,33 @@ const PUBLISHED: [&str; 27] = [
     "vp/ddpm/cifar10_continuous",
 ];
 
-/// The presets that take their image size and channels from the data.
-pub const STARTERS: [&str; 2] = ["quick", "small"];
+/// Our own presets, which take their image size and channels from the data.
+pub const OWN_PRESETS: [&str; 2] = ["quick", "small"];
 
 /// The name of every preset.
 pub fn preset_names() -> impl Iterator<Item = &'static str> {
-    STARTERS.into_iter().chain(PUBLISHED)
+    OWN_PRESETS.into_iter().chain(PUBLISHED)
 }
 
 impl Config {
-    /// A preset, by a name that `engine presets` lists.
+    /// A preset, by a name that [`preset_names`] lists, or by the path of score_sde's config.
     pub fn preset(name: &str) -> Result<Self> {
-        find(name)
+        Ok(match resolve(name)? {
+            "quick" => quick(),
+            "small" => small(),
+            name => published(name),
+        })
     }
 }
 
-fn find(name: &str) -> Result<Config> {
-    let wanted = name.trim().to_lowercase();
-    Ok(match wanted.as_str() {
-        "quick" => quick(),
-        "small" => small(),
-        name if PUBLISHED.contains(&name) => published(name),
-        _ => bail!(
-            "there is no preset `{name}`; did you mean `{}`? `engine presets` lists them",
-            nearest(&wanted, preset_names())
-        ),
+/// The preset that `name` stands for. It may be the path of score_sde's config, as in `configs/ve/NAME.py`.
+pub(super) fn resolve(name: &str) -> Result<&'static str> {
+    let lowered = name.trim().to_lowercase().replace('\\', "/");
+    let path = lowered.trim_end_matches(".py").replace('.', "/");
+    let wanted = path.rsplit_once("configs/").map_or(path.as_str(), |(_, inner)| inner);
+    preset_names().find(|known| *known == wanted).with_context(|| {
+        let nearest = nearest(wanted, preset_names());
+        format!("there is no preset `{name}`; did you mean `{nearest}`? `engine presets` lists them")
     })
 }
 
@@ -89,17 +91,23 @@ fn published(name: &str) -> Config {
     }
     model.num_res_blocks = 4;
     if has("ddpm") {
-        (model.name, model.num_res_blocks, model.embedding_type) =
-            (NetworkName::Ddpm, 2, EmbeddingType::Fourier);
+        model.name = NetworkName::Ddpm;
+        model.num_res_blocks = 2;
+        model.embedding_type = EmbeddingType::Fourier;
     } else if has("ddpmpp") {
-        (model.fir, model.progressive_input) = (false, ProgressiveInput::None);
+        model.fir = false;
+        model.progressive_input = ProgressiveInput::None;
     }
     if has("deep") {
-        (model.num_res_blocks, training.n_iters) = (8, 950_001);
+        model.num_res_blocks = 8;
+        training.n_iters = 950_001;
     }
     if has("celeba") {
-        (data.dataset, data.image_size, sampling.snr) = ("CELEBA".into(), 64, 0.17);
-        (model.sigma_max, model.sigma_begin) = (90.0, 90.0);
+        data.dataset = "CELEBA".into();
+        data.image_size = 64;
+        sampling.snr = 0.17;
+        model.sigma_max = 90.0;
+        model.sigma_begin = 90.0;
     }
     if has("cifar10") || has("celeba") {
         return config;
@@ -112,46 +120,75 @@ fn published(name: &str) -> Config {
         "LSUN"
     }
     .into();
-    (training.batch_size, training.n_iters, training.snapshot_freq_for_preemption) = (64, 2_400_001, 5000);
-    (data.image_size, sampling.snr, model.dropout, model.num_res_blocks, model.sigma_max) =
-        (256, 0.075, 0.0, 2, 378.0);
+    training.batch_size = 64;
+    training.n_iters = 2_400_001;
+    training.snapshot_freq_for_preemption = 5000;
+    data.image_size = 256;
+    sampling.snr = 0.075;
+    model.dropout = 0.0;
+    model.num_res_blocks = 2;
+    model.sigma_max = 378.0;
     if has("ddpm") {
-        (model.ch_mult, optim.lr) = (vec![1, 1, 2, 2, 4, 4], 2e-5);
+        model.ch_mult = vec![1, 1, 2, 2, 4, 4];
+        optim.lr = 2e-5;
         return config;
     }
-    (model.ch_mult, model.num_scales) = (vec![1, 1, 2, 2, 2, 2, 2], 2000);
-    (model.progressive, model.progressive_input) = (Progressive::OutputSkip, ProgressiveInput::InputSkip);
+    model.ch_mult = vec![1, 1, 2, 2, 2, 2, 2];
+    model.num_scales = 2000;
+    model.progressive = Progressive::OutputSkip;
+    model.progressive_input = ProgressiveInput::InputSkip;
     if has("church") {
         model.sigma_max = 380.0;
     } else if has("256") {
         model.sigma_max = 348.0;
     } else if !has("bedroom") {
-        (data.image_size, training.batch_size, training.reduce_mean, sampling.snr) =
-            (1024, 8, has("ffhq"), 0.15);
-        (model.nf, model.ch_mult, model.num_res_blocks) = (16, vec![1, 2, 4, 8, 16, 32, 32, 32], 1);
-        (model.sigma_max, model.ema_rate) = (1348.0, 0.9999);
+        data.image_size = 1024;
+        training.batch_size = 8;
+        training.reduce_mean = has("ffhq");
+        sampling.snr = 0.15;
+        model.nf = 16;
+        model.ch_mult = vec![1, 2, 4, 8, 16, 32, 32, 32];
+        model.num_res_blocks = 1;
+        model.sigma_max = 1348.0;
+        model.ema_rate = 0.9999;
     }
     config
 }
 
 /// Sized for five minutes on two cores.
-fn quick() -> Config {
+pub(super) fn quick() -> Config {
     let mut config = Config::default();
     config.use_sde(SdeKind::Vp);
     let Config { training, sampling, data, model, optim, classifier, .. } = &mut config;
-    (data.dataset, data.image_size, data.num_channels) = ("FashionMNIST".into(), 28, 1);
-    (data.random_flip, data.uniform_dequantization) = (false, true);
-    (model.nf, model.ch_mult, model.num_res_blocks, model.attn_resolutions) =
-        (16, vec![1, 2, 4], 1, Vec::new());
-    (model.fir, model.progressive_input, model.resblock_type) =
-        (false, ProgressiveInput::None, BlockType::Ddpm);
+    data.dataset = "FashionMNIST".into();
+    data.image_size = 28;
+    data.num_channels = 1;
+    data.random_flip = false;
+    data.uniform_dequantization = true;
+    model.nf = 16;
+    model.ch_mult = vec![1, 2, 4];
+    model.num_res_blocks = 1;
+    model.attn_resolutions = Vec::new();
+    model.fir = false;
+    model.progressive_input = ProgressiveInput::None;
+    model.resblock_type = BlockType::Ddpm;
     model.resamp_with_conv = false;
-    (model.dropout, model.ema_rate, model.prediction) = (0.0, 0.999, Prediction::Edm);
-    (training.batch_size, training.n_iters, training.max_minutes) = (32, 5000, 4.5);
-    (training.noise_distribution, training.noise_mean, training.noise_std) =
-        (NoiseDistribution::Lognormal, -0.6, 1.5);
-    (training.snapshot_freq, training.snapshot_freq_for_preemption, training.eval_freq) = (2500, 500, 250);
-    (optim.lr, optim.warmup, optim.beta2, optim.decay_steps) = (4e-3, 100, 0.99, training.n_iters);
+    model.dropout = 0.0;
+    model.ema_rate = 0.999;
+    model.prediction = Prediction::Edm;
+    training.batch_size = 32;
+    training.n_iters = 5000;
+    training.max_minutes = 4.5;
+    training.noise_distribution = NoiseDistribution::Lognormal;
+    training.noise_mean = -0.6;
+    training.noise_std = 1.5;
+    training.snapshot_freq = 2500;
+    training.snapshot_freq_for_preemption = 500;
+    training.eval_freq = 250;
+    optim.lr = 4e-3;
+    optim.warmup = 100;
+    optim.beta2 = 0.99;
+    optim.decay_steps = training.n_iters;
     sampling.method = Method::Dpmpp;
     *classifier = ClassifierSize { blocks_per_group: 1, widen: 2 };
     config
@@ -161,9 +198,14 @@ fn quick() -> Config {
 fn small() -> Config {
     let mut config = quick();
     let Config { training, model, optim, classifier, .. } = &mut config;
-    (model.nf, model.ch_mult) = (32, vec![1, 2, 2]);
-    (training.n_iters, training.max_minutes, training.snapshot_freq) = (28_000, 0.0, 10_000);
-    (optim.lr, optim.warmup, optim.decay_steps) = (2e-3, 300, training.n_iters);
+    model.nf = 32;
+    model.ch_mult = vec![1, 2, 2];
+    training.n_iters = 28_000;
+    training.max_minutes = 0.0;
+    training.snapshot_freq = 10_000;
+    optim.lr = 2e-3;
+    optim.warmup = 300;
+    optim.decay_steps = training.n_iters;
     classifier.blocks_per_group = 2;
     config
 }

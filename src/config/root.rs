@@ -1,6 +1,8 @@
 //! The whole configuration, and what follows from several of its sections.
 
-use anyhow::Result;
+use std::collections::BTreeMap;
+
+use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
@@ -21,6 +23,14 @@ pub struct Config {
     pub(crate) model: Network,
     pub(crate) optim: Optim,
     pub(crate) classifier: ClassifierSize,
+}
+
+/// A key on which two configurations differ, with each one's value as TOML.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Difference {
+    pub key: String,
+    pub ours: String,
+    pub theirs: String,
 }
 
 impl Default for Config {
@@ -79,7 +89,7 @@ impl Config {
     }
 
     pub(crate) fn from_toml(text: &str) -> Result<Self> {
-        Ok(toml::from_str(text)?)
+        toml::from_str(text).map_err(|error| anyhow!("{}", error.message().trim()))
     }
 
     /// Every `section.key` with its value.
@@ -89,14 +99,19 @@ impl Config {
         entries
     }
 
-    /// The keys whose values differ, each with this value and the other.
-    pub(crate) fn differences(&self, other: &Self) -> Vec<(String, Value, Value)> {
-        let theirs = other.entries();
-        let differing = |(key, ours): (String, Value)| {
-            let value = theirs.iter().find(|(name, _)| *name == key)?.1.clone();
-            (value != ours).then_some((key, ours, value))
-        };
-        self.entries().into_iter().filter_map(differing).collect()
+    /// The keys whose values differ.
+    pub(crate) fn differences(&self, other: &Self) -> Vec<Difference> {
+        let mut pairs = BTreeMap::<String, [Option<Value>; 2]>::new();
+        for (side, config) in [self, other].into_iter().enumerate() {
+            for (key, value) in config.entries() {
+                pairs.entry(key).or_default()[side] = Some(value);
+            }
+        }
+        let show = |value: Option<Value>| value.map_or("unset".into(), |value| value.to_string());
+        let differing = pairs.into_iter().filter(|(_, [ours, theirs])| ours != theirs);
+        differing
+            .map(|(key, [ours, theirs])| Difference { key, ours: show(ours), theirs: show(theirs) })
+            .collect()
     }
 
     pub(crate) fn image_shape(&self) -> Shape {

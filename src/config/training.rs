@@ -32,6 +32,8 @@ section! {
         /// Of ln σ, under the lognormal distribution.
         noise_mean: f64 = -1.2,
         noise_std: f64 = 1.2,
+        /// The share of examples whose condition is dropped, so that the model learns the unconditional score too.
+        condition_dropout: f64 = 0.0,
     }
 }
 
@@ -62,6 +64,7 @@ impl Training {
             training.max_minutes in 0.0..=1e9,
             training.noise_mean in -20.0..=20.0,
             training.noise_std in 0.0..=20.0,
+            training.condition_dropout in 0.0..=1.0,
         );
         Ok(())
     }

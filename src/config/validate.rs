@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::model::{EmbeddingType, Prediction};
+use super::model::{ConditionKind, EmbeddingType, Prediction};
 use super::root::Config;
 use super::training::{NoiseDistribution, SdeKind};
 use crate::advice;
@@ -57,6 +57,9 @@ impl Config {
     /// Why `key` changes nothing under these settings, if so.
     pub(super) fn why_idle(&self, key: &str) -> Option<String> {
         let reason = match key.split_once('.')? {
+            ("training", "condition_dropout") if self.model.condition == ConditionKind::None => {
+                Some("the model has no condition")
+            }
             ("training", key) => self.training.why_idle(key),
             ("sampling", key) => self.sampling.why_idle(key),
             ("data", key) => self.data.why_idle(key),

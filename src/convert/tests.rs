@@ -3,7 +3,8 @@ use std::sync::LazyLock;
 use proptest::prelude::*;
 
 use super::*;
-use crate::config::Settings;
+use crate::config::Config;
+use crate::io::checkpoint::Group;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/torch");
 
@@ -32,8 +33,7 @@ proptest! {
         bytes.truncate(end.map_or(bytes.len(), |end| end.index(bytes.len())));
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(file.path(), bytes).unwrap();
-        let description = Description { names_a_preset: true, has_a_file: false, settle: &|_| Ok(TINY.clone()) };
-        match Imported::open(file.path(), &description).and_then(Imported::into_weights) {
+        match open(file.path(), &TINY.clone().into()).and_then(Imported::into_weights) {
             Ok(checkpoint) => prop_assert!(end.is_none() && checkpoint.has(Group::Raw)),
             Err(error) => prop_assert!(error.to_string().contains(&*file.path().to_string_lossy())),
         }

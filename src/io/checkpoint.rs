@@ -2,26 +2,28 @@
 //!
 //! A tensor is named `GROUP.NAME`, and has four axes: `[kh, kw, in, out]`, or `[1, 1, 1, c]` for a vector.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::{BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use half::slice::HalfFloatSliceExt;
 use half::{bf16, f16};
-use safetensors::tensor::{Metadata, TensorInfo};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::atomic::write_atomically;
+pub use super::run_files::LATEST;
+use super::run_files::METRICS;
+use super::safetensors::{Safetensors, Source, is_safetensors};
+use super::tensor::Region;
+use crate::advice;
+use crate::choice::choices;
 use crate::config::Config;
 
 const FORMAT: &str = "score-engine";
-const FORMAT_VERSION: u32 = 1;
-/// The largest published network's header is under 1 MB.
-const MAX_HEADER_BYTES: u64 = 16 << 20;
-/// The checkpoint that stands for a run folder.
-pub const LATEST: &str = "latest.safetensors";
+/// Version 2 has keys in its configuration that version 1 lacks. Their defaults are what version 1 did.
+const FORMAT_VERSION: u32 = 2;
 
 /// What a checkpoint's network is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,16 +44,15 @@ impl std::fmt::Display for Role {
 
 /// Whether `path` is meant as a model and not as data, whole or not.
 pub fn resembles_checkpoint(path: &Path) -> bool {
-    use std::io::Read;
-    let mut start = [0; 10];
-    let is_safetensors = File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
-        && start[4..] == *b"\0\0\0\0{\"";
+    let mut head = [0; 9];
+    let is_safetensors =
+        File::open(path).and_then(|mut file| file.read_exact(&mut head)).is_ok() && is_safetensors(&head);
     let has_suffix = path.extension().is_some_and(|suffix| {
         ["safetensors", "pth", "pt", "ckpt"].iter().any(|known| suffix.eq_ignore_ascii_case(known))
     });
     is_safetensors
         || has_suffix
-        || [LATEST, "metrics.jsonl", "model_index.json"].iter().any(|name| path.join(name).exists())
+        || [LATEST, METRICS, "model_index.json"].iter().any(|name| path.join(name).exists())
 }
 
 /// One value for each parameter.
@@ -80,11 +81,9 @@ impl Group {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum StoredType {
-    F32,
-    F16,
-    Bf16,
+choices! {
+    /// The type in which a file stores weights.
+    StoredType { F32 = "f32", F16 = "f16", Bf16 = "bf16" }
 }
 
 /// What an exact resume needs besides the tensors.
@@ -129,7 +128,7 @@ pub fn write(
     stored: StoredType,
     fetch: impl FnMut(usize) -> Result<Vec<f32>>,
 ) -> Result<()> {
-    super::write_atomically(path, |file| serialize(BufWriter::new(file), header, entries, stored, fetch))
+    write_atomically(path, |file| serialize(BufWriter::new(file), header, entries, stored, fetch))
 }
 
 fn serialize(
@@ -195,34 +194,13 @@ fn tensor_key(group: Group, name: &str) -> String {
     format!("{}.{name}", group.prefix())
 }
 
-enum Source {
-    /// Held open, so that a run which replaces the file does not disturb a reader.
-    File(std::sync::Mutex<File>),
-    Memory(std::borrow::Cow<'static, [u8]>),
-}
-
-impl Source {
-    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
-        use std::io::{Read, Seek, SeekFrom};
-        match self {
-            Self::File(file) => {
-                let mut file = file.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-                file.seek(SeekFrom::Start(offset))?;
-                Ok(file.read_exact(bytes)?)
-            }
-            Self::Memory(all) => Ok(all.get(offset as usize..).unwrap_or_default().read_exact(bytes)?),
-        }
-    }
-}
-
 /// An open checkpoint. Tensors are read on demand.
 pub struct Checkpoint {
     pub header: Header,
     /// For messages.
     pub path: PathBuf,
-    source: Source,
-    data_start: u64,
-    tensors: HashMap<String, TensorInfo>,
+    /// The file is held open, so that a run which replaces it does not disturb a reader.
+    tensors: Safetensors,
 }
 
 impl Checkpoint {
@@ -230,18 +208,17 @@ impl Checkpoint {
     pub fn open(path: &Path) -> Result<Self> {
         let file = if path.is_dir() { path.join(LATEST) } else { path.to_owned() };
         if path.is_dir() && !file.exists() {
-            let hint =
-                if path.join("model_index.json").exists() { "; convert it with `engine import`" } else { "" };
-            bail!("{} is a folder with no {LATEST} in it{hint}", path.display());
+            let is_diffusers = path.join("model_index.json").exists();
+            let way = if is_diffusers { convert_it() } else { String::new() };
+            bail!("{} is a folder with no {LATEST} in it{way}", path.display());
         }
         let opened =
             File::open(&file).with_context(|| format!("cannot open the checkpoint {}", file.display()))?;
-        let bytes = opened.metadata()?.len();
-        Self::parse(Source::File(opened.into()), bytes, &file)
+        Self::parse(Source::File(opened.into()), &file)
     }
 
     pub fn embedded(bytes: &'static [u8], name: &str) -> Result<Self> {
-        Self::parse(Source::Memory(bytes.into()), bytes.len() as u64, Path::new(name))
+        Self::parse(Source::Memory(Region::new(bytes)), Path::new(name))
     }
 
     /// What [`write`] would write, without a file. Messages call it `path`.
@@ -253,19 +230,19 @@ impl Checkpoint {
     ) -> Result<Self> {
         let mut bytes = Vec::new();
         serialize(&mut bytes, header, entries, StoredType::F32, fetch)?;
-        let length = bytes.len() as u64;
-        Self::parse(Source::Memory(bytes.into()), length, path)
+        Self::parse(Source::Memory(Region::new(bytes)), path)
     }
 
-    fn parse(source: Source, bytes: u64, path: &Path) -> Result<Self> {
-        let read = || -> Result<_> {
-            let (table, data_start) = read_table(&source, bytes)?;
-            Ok((read_header(&table)?, table, data_start))
+    fn parse(source: Source, path: &Path) -> Result<Self> {
+        let read = || -> Result<Self> {
+            if let Ok(head) = source.part(0, 9) {
+                let is_torch = matches!(head.bytes(), [b'P', b'K', ..] | [0x80, ..]);
+                ensure!(!is_torch || is_safetensors(head.bytes()), "it is a PyTorch file{}", convert_it());
+            }
+            let tensors = Safetensors::new(source)?;
+            Ok(Self { header: read_header(&tensors)?, path: path.to_owned(), tensors })
         };
-        let (header, table, data_start) =
-            read().with_context(|| format!("cannot read the checkpoint {}", path.display()))?;
-        let tensors = table.tensors().into_iter().map(|(name, info)| (name, info.clone())).collect();
-        Ok(Self { header, path: path.to_owned(), source, data_start, tensors })
+        read().with_context(|| format!("cannot read the checkpoint {}", path.display()))
     }
 
     pub fn has(&self, group: Group) -> bool {
@@ -273,91 +250,70 @@ impl Checkpoint {
     }
 
     pub fn tensor_count(&self, group: Group) -> usize {
+        self.names(group).len()
+    }
+
+    /// The names of a group's tensors, in the file's order.
+    pub fn names(&self, group: Group) -> Vec<String> {
         let prefix = tensor_key(group, "");
-        self.tensors.keys().filter(|name| name.starts_with(&prefix)).count()
+        self.tensors.names().iter().filter_map(|key| key.strip_prefix(&prefix)).map(str::to_owned).collect()
     }
 
     /// The moving average unless `raw` is asked for, or whichever of the two the file has.
     pub fn weights_group(&self, raw: bool) -> Result<Group> {
         ensure!(
             !raw || self.has(Group::Raw),
-            "{} holds averaged weights only; leave out --raw-weights",
-            self.path.display()
+            "{} holds averaged weights only{}",
+            self.path.display(),
+            advice::ways(&["leave out <raw_weights>"])
         );
         Ok(if raw || !self.has(Group::Ema) { Group::Raw } else { Group::Ema })
     }
 
+    /// The shape of a tensor, if the file has it.
+    pub fn shape(&self, group: Group, name: &str) -> Option<&[usize]> {
+        self.tensors.shape(&tensor_key(group, name))
+    }
+
     /// Fails, with the tensor's name and both shapes, unless the file has it at `shape`.
-    pub fn expect(&self, group: Group, name: &str, shape: [usize; 4]) -> Result<&TensorInfo> {
-        let (key, path) = (tensor_key(group, name), self.path.display());
-        let info = self
-            .tensors
-            .get(&key)
-            .ok_or_else(|| anyhow!("{path} has no tensor {key}, which the network needs"))?;
-        ensure!(info.shape == shape, "{key} is {:?} in {path}, but the network needs {shape:?}", info.shape);
-        Ok(info)
+    pub fn expect(&self, group: Group, name: &str, shape: [usize; 4]) -> Result<()> {
+        let key = tensor_key(group, name);
+        let path = self.path.display();
+        let found = self.shape(group, name);
+        let found = found.ok_or_else(|| anyhow!("{path} has no tensor {key}, which the network needs"))?;
+        ensure!(found == shape, "{key} is {found:?} in {path}, but the network needs {shape:?}");
+        Ok(())
     }
 
     pub fn read(&self, group: Group, name: &str, shape: [usize; 4]) -> Result<Vec<f32>> {
-        let info = self.expect(group, name, shape)?;
-        let (offset, count) = (self.data_start + info.data_offsets.0 as u64, shape.iter().product());
-        let halves = || -> Result<Vec<u16>> {
-            let mut bits = vec![0; count];
-            self.source.read_at(offset, bytemuck::cast_slice_mut(&mut bits)).map(|()| bits)
-        };
-        let decode = || -> Result<Vec<f32>> {
-            use half::slice::HalfBitsSliceExt;
-            let values = match info.dtype {
-                safetensors::Dtype::F32 => {
-                    let mut values = vec![0.0; count];
-                    self.source.read_at(offset, bytemuck::cast_slice_mut(&mut values))?;
-                    values
-                }
-                safetensors::Dtype::F16 => halves()?.reinterpret_cast::<f16>().to_f32_vec(),
-                safetensors::Dtype::BF16 => halves()?.reinterpret_cast::<bf16>().to_f32_vec(),
-                other => bail!("its type {other:?} is not f32, f16 or bf16"),
-            };
-            ensure!(
-                values.iter().fold(true, |finite, value| finite & value.is_finite()),
-                "it has non-finite values"
-            );
-            Ok(values)
-        };
-        decode()
-            .with_context(|| format!("cannot read {} from {}", tensor_key(group, name), self.path.display()))
+        self.expect(group, name, shape)?;
+        self.read_tensor(&tensor_key(group, name))
+    }
+
+    /// Fails unless every tensor can be read.
+    pub fn check_tensors(&self) -> Result<()> {
+        self.tensors.names().iter().try_for_each(|key| self.read_tensor(key).map(drop))
+    }
+
+    fn read_tensor(&self, key: &str) -> Result<Vec<f32>> {
+        let values = self.tensors.tensor(key).and_then(|tensor| tensor.read());
+        values.with_context(|| format!("cannot read {key} from {}", self.path.display()))
     }
 }
 
-/// The safetensors table, checked against the file's size, and where the data starts.
-fn read_table(source: &Source, bytes: u64) -> Result<(Metadata, u64)> {
-    ensure!(bytes > 0, "the file is empty");
-    let mut start = [0; 9];
-    source.read_at(0, &mut start).context("the file is cut short")?;
-    let [length @ .., first] = start;
-    let length = u64::from_le_bytes(length);
-    if first != b'{' || length > MAX_HEADER_BYTES {
-        ensure!(
-            !start.starts_with(b"PK") && start[0] != 0x80,
-            "it is a PyTorch file; convert it with `engine import`"
-        );
-        bail!("it is not a safetensors file with a header of at most {} MiB", MAX_HEADER_BYTES >> 20);
-    }
-    let mut table = vec![0; length as usize];
-    source.read_at(8, &mut table).context("the file is cut short in its header")?;
-    let table: Metadata = serde_json::from_slice(&table).context("its header is damaged")?;
-    let expected = (8 + length).saturating_add(table.data_len() as u64);
-    ensure!(bytes >= expected, "the file is cut short: it has {bytes} of {expected} bytes");
-    Ok((table, 8 + length))
+fn convert_it() -> String {
+    advice::ways(&["convert it with <import()>"])
 }
 
-fn read_header(table: &Metadata) -> Result<Header> {
+fn read_header(file: &Safetensors) -> Result<Header> {
     let field = |name: &str| {
-        let value = table.metadata().as_ref().and_then(|fields| fields.get(name));
+        let value = file.metadata().and_then(|fields| fields.get(name));
         value.ok_or_else(|| anyhow!("its metadata has no `{name}`"))
     };
     ensure!(
         field("format").is_ok_and(|format| format == FORMAT),
-        "it was not written by this engine; convert it with `engine import`"
+        "it was not written by this engine{}",
+        convert_it()
     );
     let version = field("format_version")?;
     ensure!(

@@ -6,11 +6,15 @@ mod blob;
 pub mod checkpoint;
 pub mod data;
 pub mod events;
+pub mod guard;
 mod images;
-mod limits;
+pub mod limits;
 mod mark;
 pub mod output;
 pub mod plot;
+pub mod run_files;
+mod safetensors;
+mod tensor;
 pub mod torch;
 mod tree;
 

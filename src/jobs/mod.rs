@@ -1,7 +1,11 @@
 //! All that the commands do, as functions on typed settings. Nothing here knows of flags or terminals.
 
+mod convert;
 mod drawing;
+mod train;
 mod workers;
 
+pub use convert::{ExportFormat, ExportOptions, ImportSummary, export, import, open_checkpoint};
 pub use drawing::Drawing;
+pub use train::{TrainingOutcome, TrainingRun, resume, train};
 pub use workers::Workers;

@@ -17,26 +17,37 @@ const CPU_PIXELS: usize = 1 << 16;
 
 /// The processes that share a job, and the memory that each may use.
 pub struct Workers {
-    pub world: World,
+    pub(crate) world: World,
     /// The limit on the device's memory. Without one, it is what is free.
-    pub memory: Option<Bytes>,
+    pub(crate) memory: Option<Bytes>,
+}
+
+impl Default for Workers {
+    fn default() -> Self {
+        Self::alone(None)
+    }
 }
 
 impl Workers {
+    /// This process by itself, within `memory` bytes if that is given.
+    pub fn alone(memory: Option<u64>) -> Self {
+        Self { world: World::alone(), memory: memory.map(Bytes) }
+    }
+
     /// The least of the ranks' budgets.
-    pub fn budget(&self, device: &Device) -> u64 {
+    pub(crate) fn budget(&self, device: &Device) -> u64 {
         self.world.min(self.own_budget(device))
     }
 
     /// The bytes of `device` that this rank may plan with.
-    pub fn own_budget(&self, device: &Device) -> u64 {
+    pub(crate) fn own_budget(&self, device: &Device) -> u64 {
         let is_shared = device.info().kind != DeviceKind::Gpu;
         let usual = device.default_budget() / if is_shared { self.world.local_size as u64 } else { 1 };
         self.memory.map_or(usual, |Bytes(bytes)| bytes.min((usual / 9).saturating_mul(10)))
     }
 
     /// The batch for `count` images of `pixels` pixels: `asked` or a usual one, lowered until `needs` fits.
-    pub fn batch(
+    pub(crate) fn batch(
         &self,
         device: &Device,
         [count, pixels]: [usize; 2],
@@ -60,7 +71,7 @@ impl Workers {
     }
 
     /// Calls `work` on each batch of `items`, one batch to a rank, and gives every rank all results in order.
-    pub fn in_batches<T: bytemuck::Pod>(
+    pub(crate) fn in_batches<T: bytemuck::Pod>(
         &self,
         what: &'static str,
         items: Range<usize>,

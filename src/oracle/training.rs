@@ -57,9 +57,9 @@ fn check(device: &Device, split: Split) {
         };
         let log = trainer.read_log(0).unwrap();
         assert_eq!(log.len(), 8);
-        for (step, [loss, norm]) in log.into_iter().enumerate() {
-            expect(loss, &run["loss"][step]);
-            expect(norm, &run["grad_norm"][step]);
+        for (step, logged) in log.into_iter().enumerate() {
+            expect(logged.loss, &run["loss"][step]);
+            expect(logged.grad_norm, &run["grad_norm"][step]);
         }
         let mut losses = Losses::new(&objective, &trainer.state.average, device, 2).unwrap();
         expect(losses.of(&uploads(8, 2, 1.0)[0]).unwrap().iter().sum(), &run["ema_loss"]);

@@ -7,10 +7,12 @@ use anyhow::{Context, Result};
 use rand_pcg::Pcg64Mcg;
 use rand_pcg::rand_core::{Rng, SeedableRng};
 
-use super::objective::{Example, LossScale};
-use super::{Objective, Split};
+use super::condition::condition_of;
+use super::objective::{Example, LossScale, Objective};
+use super::trainer::Split;
 use crate::io::Images;
 use crate::io::data::Dataset;
+use crate::models::ConditionInput;
 use crate::nn::Frequencies;
 use crate::runtime::philox::{Key, purpose, uniform};
 
@@ -40,41 +42,65 @@ fn flip_at_random(images: &mut Images, key: Key) {
     }
 }
 
-/// Turns images of a data set into uploads.
+/// Turns examples of a data set into uploads.
 #[derive(Clone)]
 pub struct Packer {
     pub objective: Objective,
     pub features: Frequencies,
     pub data: Dataset,
-    pub flips: bool,
+    /// Whether examples are flipped and conditions dropped at random, as far as the settings ask for that.
+    pub is_training: bool,
     pub micro_batch: usize,
     pub scale: LossScale,
 }
 
 impl Packer {
     pub fn pack(&self, indices: &[usize], key: Key) -> Result<Vec<f32>> {
-        let config = &self.objective.config;
-        let mut images = Images { shape: self.data.shape().with_n(0), values: Vec::new() };
-        if !indices.is_empty() {
-            images = self.data.read(indices)?;
+        let pack = |examples: &[Example]| {
+            self.objective.pack(&self.features, examples, self.micro_batch, key, self.scale)
+        };
+        if indices.is_empty() {
+            return Ok(pack(&[]));
         }
-        if self.flips {
+        let config = &self.objective.config;
+        let mut images = self.data.read(indices)?;
+        let mut pairs: Option<Images> = None;
+        if self.is_training && config.data.random_flip {
             flip_at_random(&mut images, key);
+            // A vector is one pixel wide, so this leaves it as it is.
+            pairs.iter_mut().for_each(|pairs| flip_at_random(pairs, key));
         }
         if config.data.uniform_dequantization && self.data.is_quantized() {
             dequantize(&mut images, key);
         }
         let (low, span) = config.data_range();
         images.values.iter_mut().for_each(|value| *value = low + span * *value);
+        let encode = |input: ConditionInput| {
+            input.encode(&condition_of(config.model.condition, &self.data, indices, pairs)?, images.shape)
+        };
+        let conditions = self.objective.condition_input().map(encode).transpose()?;
         let example = |(image, pixels)| Example {
             pixels,
             t: self.objective.draw_time(key, image),
             class: self.data.labels().map_or(0, |labels| labels[indices[image]]),
+            condition: match &conditions {
+                Some(conditions) if !self.drops_condition(key, image) => {
+                    let size = conditions.shape.per_image();
+                    &conditions.values[image * size..][..size]
+                }
+                _ => &[],
+            },
             ..Example::default()
         };
         let examples: Vec<_> =
             images.values.chunks(images.shape.per_image()).enumerate().map(example).collect();
-        Ok(self.objective.pack(&self.features, &examples, self.micro_batch, key, self.scale))
+        Ok(pack(&examples))
+    }
+
+    fn drops_condition(&self, key: Key, image: usize) -> bool {
+        // The flip takes the first word of this block, and the words are independent.
+        let draw = uniform(key.bits(purpose::FLIP, image, 0)[1]);
+        self.is_training && draw < self.objective.config.training.condition_dropout
     }
 }
 
@@ -87,7 +113,8 @@ struct Shuffle {
 
 impl Shuffle {
     fn at(&mut self, position: u64) -> usize {
-        let (count, epoch) = (self.order.len(), position / self.order.len() as u64);
+        let count = self.order.len();
+        let epoch = position / count as u64;
         if self.epoch.replace(epoch) != Some(epoch) {
             let mut random =
                 Pcg64Mcg::seed_from_u64(self.seed ^ (epoch + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15));
@@ -107,8 +134,8 @@ impl Batches {
     /// For the images `share` of each batch, from step `first` on.
     pub fn start(packer: Packer, share: Range<usize>, split: Split, first: u64) -> Result<Self> {
         let (sender, receiver) = sync_channel(AHEAD);
-        let (seed, batch) =
-            (packer.objective.config.seed, packer.objective.config.training.batch_size as u64);
+        let seed = packer.objective.config.seed;
+        let batch = packer.objective.config.training.batch_size as u64;
         let mut shuffle = Shuffle { seed, epoch: None, order: vec![0; packer.data.len()] };
         let produce = move || {
             (first..).try_for_each(|step| {

@@ -2,61 +2,83 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
-use crate::config::{Config, SdeKind, Settings};
+use super::condition::settle_condition;
+use super::noise::fit_noise;
+use crate::config::{Config, Prediction, SdeKind, Settings};
 use crate::io::data::{Dataset, Fit};
-use crate::report;
+use crate::{advice, report};
 
-/// At the size and channels of `settings`, except where a starter takes those from the data.
-pub fn open_dataset(settings: &Settings) -> Result<Dataset> {
-    let (config, is_fixed) =
-        (&settings.config, |key: &str| !settings.is_starter() || settings.is_explicit(key));
-    let (shape, has_size) =
-        (config.image_shape(), is_fixed("data.image_size") || is_fixed("data.image_width"));
-    // Wrong settings are refused before a large folder is read. Any stride divides the stand-in size.
-    let mut trial = settings.clone();
-    if !has_size {
-        trial.config.data.image_size = 1 << 14;
+/// The size and the channels of `settings`, except where they leave those to the data.
+pub fn fit_for(settings: &Settings) -> Result<Fit> {
+    let config = settings.settled();
+    let is_fixed = |key: &str| !settings.follows_data() || settings.is_explicit(key);
+    let shape = config.image_shape();
+    let size = (is_fixed("data.image_size") || is_fixed("data.image_width")).then_some([shape.h, shape.w]);
+    // Wrong settings are refused before a large folder is read. The data's shape is not known yet, and every network
+    // takes one pixel.
+    let mut trial = config.clone();
+    if size.is_none() {
+        trial.data.image_size = 1;
     }
-    trial.finish()?;
-    let channels = is_fixed("data.num_channels").then_some(shape.c);
-    Dataset::open(
-        &config.data,
-        Fit { size: has_size.then_some([shape.h, shape.w]), channels, stride: config.stride() },
-    )
+    trial.validate()?;
+    Ok(Fit { size, channels: is_fixed("data.num_channels").then_some(shape.c), stride: 1 })
 }
 
-/// The configuration for training on `data`. `is_new` is false when there are weights already.
+pub fn open_dataset(settings: &Settings) -> Result<Dataset> {
+    Dataset::open(&settings.settled().data, fit_for(settings)?)
+}
+
+/// The configuration for training on `data`. `is_new` is false when an earlier run has settled it already.
 pub fn settle(settings: &Settings, data: &Dataset, is_new: bool) -> Result<Config> {
-    let (mut settled, found) = (settings.clone(), data.shape());
-    let Config { data: section, model, training, .. } = &mut settled.config;
-    (section.image_size, section.num_channels) = (found.h, found.c);
+    let implied = settings.implied();
+    implied.report();
+    let mut config = implied.config;
+    let section = &mut config.data;
+    let found = data.shape();
+    section.image_size = found.h;
     section.image_width = if found.w == found.h { 0 } else { found.w };
-    if settings.is_starter()
+    section.num_channels = found.c;
+    if !data.is_quantized() {
+        section.value_range = data.value_range().into();
+    }
+    if settings.follows_data()
         && !settings.is_explicit("data.dataset")
         && let Some(name) = Path::new(&section.path).file_name()
     {
         section.dataset = name.to_string_lossy().into_owned();
     }
-    if !data.is_quantized() {
-        section.value_range = data.value_range().into();
-    }
-    let is_own_data = settings.is_starter() || !section.path.is_empty();
     // A run may be resumed from another folder.
     for path in [&mut section.path, &mut section.labels].into_iter().filter(|path| !path.is_empty()) {
         *path = std::path::absolute(&*path)?.to_string_lossy().into_owned();
     }
-    if is_new && is_own_data && training.sde == SdeKind::Ve && !settings.is_explicit("model.sigma_max") {
-        let distance = data.largest_distance()? * if section.centered { 2.0 } else { 1.0 };
-        // A published value that suits the data is kept, so that the preset stays the paper's.
-        if settings.is_starter() || !(0.75..1.33).contains(&(distance / model.sigma_max)) {
-            model.sigma_max = (distance * 100.0).round().max(100.0) / 100.0;
-        }
-        report::note(format!(
-            "model.sigma_max is {}; the largest distance between two images is about {distance:.2}",
-            model.sigma_max
+    settle_condition(&mut config, settings, data, is_new)?;
+    if is_new {
+        fit_noise(&mut config, settings, data)?;
+    }
+    config.validate()?;
+    Ok(config)
+}
+
+/// Refuses settings under which a score model would learn nothing. Trained models keep whatever they have.
+pub fn check_learnable(config: &Config) -> Result<()> {
+    if config.model.prediction != Prediction::Published {
+        return Ok(());
+    }
+    let is_exploding = config.training.sde == SdeKind::Ve;
+    ensure!(
+        is_exploding || !config.model.scale_by_sigma,
+        "model.scale_by_sigma belongs to the VE SDE: under {} the output would be divided by the noise twice, and \
+         the samples would be noise{}",
+        config.training.sde,
+        advice::ways(&["use <model.scale_by_sigma=false>"])
+    );
+    if is_exploding && !config.model.scale_by_sigma {
+        report::warn(format!(
+            "without model.scale_by_sigma, a VE network must itself give scores as large as 1/σ, which it learns poorly{}",
+            advice::ways(&["use <model.scale_by_sigma=true>"])
         ));
     }
-    settled.finish()
+    Ok(())
 }

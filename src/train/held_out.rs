@@ -55,7 +55,7 @@ pub fn losses(
         objective: objective.clone(),
         features,
         data: data.clone(),
-        flips: false,
+        is_training: false,
         micro_batch,
         scale: LossScale { share: 1.0, gradient: 1.0 },
     };

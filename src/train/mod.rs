@@ -1,25 +1,33 @@
 //! Training: the losses, one optimiser step, and the run that repeats it.
 
 mod batches;
+mod condition;
 mod data;
 mod folder;
 mod general;
 mod held_out;
+mod noise;
 mod objective;
 mod optimizer;
 mod run;
+mod saved;
 mod state;
+mod steps;
 mod trainer;
 mod watch;
 
 pub use batches::dequantize;
-pub use data::{open_dataset, settle};
-pub use folder::{RunFolder, saved_config};
+pub use condition::count_classes;
+pub use data::{check_learnable, open_dataset, settle};
+pub use folder::{Metrics, RunFolder};
 pub use general::GeneralModel;
 #[cfg(test)]
 pub use held_out::Losses;
 pub use held_out::{accuracy, held_out_loss};
 pub use objective::{Example, LossScale, Objective};
-pub use run::{Job, Start, train};
+pub use run::{Job, Start};
+pub use saved::{InitRecord, Saved, check_resumable};
 pub use state::State;
+pub use steps::Ending;
 pub use trainer::{Split, Trainer};
+pub use watch::Callback;

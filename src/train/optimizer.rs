@@ -9,6 +9,13 @@ use crate::nn::{Parameters, Weights};
 use crate::runtime::op::{Adam, ClipGradient, Dot, Fill};
 use crate::runtime::{Array, Device, Graph, Shape, Tensor};
 
+/// What the device logs of one step.
+#[derive(Clone, Copy, Debug)]
+pub struct StepLog {
+    pub loss: f32,
+    pub grad_norm: f32,
+}
+
 pub struct Optimizer {
     pub gradients: Weights,
     /// The buckets that are trained.
@@ -111,12 +118,13 @@ impl Optimizer {
     ///
     /// From a step where either is not finite, the device changed nothing. That step is the last one
     /// returned, and `progress` goes back to it.
-    pub fn read_log(&self, first: u64, progress: &mut Progress) -> Result<Vec<[f32; 2]>> {
-        let (log, mut rows) = (self.log.download()?, Vec::new());
+    pub fn read_log(&self, first: u64, progress: &mut Progress) -> Result<Vec<StepLog>> {
+        let log = self.log.download()?;
+        let mut rows = Vec::new();
         for step in first..progress.step {
-            let row = log.as_chunks().0[(step % Self::LOG_ROWS) as usize];
-            rows.push(row);
-            if !row.iter().all(|value| value.is_finite()) {
+            let [loss, grad_norm] = log.as_chunks().0[(step % Self::LOG_ROWS) as usize];
+            rows.push(StepLog { loss, grad_norm });
+            if !(loss.is_finite() && grad_norm.is_finite()) {
                 progress.step = step;
                 self.status.upload(&[0.0; 2])?;
                 break;

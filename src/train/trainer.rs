@@ -8,7 +8,7 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 
 use super::objective::Objective;
-use super::optimizer::Optimizer;
+use super::optimizer::{Optimizer, StepLog};
 use super::state::State;
 use crate::nn::Pass;
 use crate::runtime::op::{Combine, Fill};
@@ -153,7 +153,7 @@ impl Trainer {
     }
 
     /// See [`Optimizer::read_log`].
-    pub fn read_log(&mut self, first: u64) -> Result<Vec<[f32; 2]>> {
+    pub fn read_log(&mut self, first: u64) -> Result<Vec<StepLog>> {
         self.optimizer.read_log(first, &mut self.state.progress)
     }
 

@@ -155,7 +155,6 @@ fn wrong_calls_and_bad_files_are_named() {
         ("train --set optim.rl=1", 2, "optim.lr"),
         ("train --set optim.lr", 2, "section.key=value"),
         ("train --batch 0", 2, "--batch"),
-        ("train --size 30", 1, "32x32"),
         ("train --set model.nf=48", 1, "model.nf"),
         ("train --config bad.toml", 1, "bad.toml"),
         ("train --data nowhere", 1, "nowhere"),

@@ -66,10 +66,12 @@ fn slim_weights_keep_the_score_and_fine_tune() {
     let place = Workplace::new();
     place.write("full", fixture("fashion.safetensors"));
     let expected = score(&place, "full", [1, 1, 28, 28], 0.3);
+    let tensor_bytes =
+        |name: &str| safetensors::SafeTensors::read_metadata(&place.read(name)).unwrap().1.data_len() as f64;
     for (dtype, tolerance, share) in [("f32", 0.0, 1.0), ("f16", 2e-3, 0.51), ("bf16", 2e-2, 0.51)] {
-        let bytes =
-            place.run(&format!("export full --dtype {dtype} --out {dtype}"))["bytes"].as_f64().unwrap();
-        assert!(bytes <= share * place.read("full").len() as f64, "{dtype}: {bytes}");
+        let report = place.run(&format!("export full --dtype {dtype} --out {dtype}"));
+        assert_eq!(report["bytes"], place.read(dtype).len());
+        assert!(tensor_bytes(dtype) <= share * tensor_bytes("full"), "{dtype}");
         assert!(
             relative_difference(&score(&place, dtype, [1, 1, 28, 28], 0.3), &expected) <= tolerance,
             "{dtype}"

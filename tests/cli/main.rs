@@ -7,6 +7,7 @@ mod cuda;
 mod data;
 mod eval;
 mod filled;
+mod keeping;
 #[cfg(feature = "mpi")]
 mod ranks;
 mod runs;

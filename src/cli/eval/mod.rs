@@ -9,7 +9,6 @@ use clap::Args;
 use serde_json::{Map, Value, json};
 
 use self::measuring::{Measurer, Source};
-use super::export::check_target;
 use super::flags::{DataFlags, ModelFlags, SamplerFlags};
 use super::session::Session;
 use super::values::positive;
@@ -121,12 +120,6 @@ impl Eval {
                 data.is_some(),
                 wrong_call("--data holds statistics, which give no loss; add --features for FID")
             );
-        }
-        if let Some(out) = &self.save_stats {
-            [&self.data.data, &self.samples, &self.features, &self.model.checkpoint]
-                .into_iter()
-                .flatten()
-                .try_for_each(|source| check_target(out, source))?;
         }
 
         let mut figures = Figures::default();

@@ -1,25 +1,17 @@
 //! The flags that open a trained model.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
 
-use super::settings::{Overrides, warn_of_idle_keys};
+use super::settings::Overrides;
 use crate::cli::session::Session;
 use crate::cli::values::positive;
-use crate::config::Settings;
-use crate::io::checkpoint::Checkpoint;
-use crate::models::{self, Model};
+use crate::config::{Purpose, Settings};
+pub use crate::jobs::open_checkpoint;
+use crate::models::Model;
 use crate::runtime::Device;
-
-/// A file or run folder, or the bundled model for `small` and for none.
-pub fn open_checkpoint(path: Option<&Path>) -> Result<Checkpoint> {
-    match path.filter(|path| *path != Path::new("small") || path.exists()) {
-        Some(path) => Checkpoint::open(path),
-        None => models::bundled_checkpoint(),
-    }
-}
 
 #[derive(Args)]
 pub struct ModelFlags {
@@ -49,8 +41,7 @@ impl ModelFlags {
         self.overrides.apply(&mut settings)?;
         flags(&mut settings);
         settings.seed(session.flags.seed);
-        checkpoint.header.config = settings.finish()?;
-        warn_of_idle_keys(&settings, &checkpoint.header.config);
+        checkpoint.header.config = settings.finish_for(Purpose::Inference)?;
         Model::from_checkpoint(&checkpoint, device, self.raw_weights)
     }
 }

@@ -8,8 +8,7 @@ use clap::{Args, ValueEnum};
 
 use crate::advice::wrong_call;
 use crate::choice::Choice;
-use crate::config::{Config, SdeKind, Settings};
-use crate::report;
+use crate::config::{SdeKind, Settings};
 
 /// The command line lists the SDEs by their short names.
 impl ValueEnum for SdeKind {
@@ -35,15 +34,18 @@ pub struct Overrides {
 
 impl Overrides {
     /// Applies the file, and then `--set`.
-    pub fn apply(&self, settings: &mut Settings) -> Result<()> {
-        self.config.iter().try_for_each(|path| settings.read_file(path))?;
-        for assignment in &self.assignments {
-            let (key, value) = assignment
-                .split_once('=')
-                .ok_or_else(|| wrong_call(format!("--set takes section.key=value, not `{assignment}`")))?;
-            settings.set(key, value).map_err(wrong_call)?;
+    pub fn apply<'a>(&'a self, settings: &mut Settings) -> Result<()> {
+        let pair = |text: &'a String| {
+            text.split_once('=')
+                .ok_or_else(|| wrong_call(format!("--set takes section.key=value, not `{text}`")))
+        };
+        let pairs = self.assignments.iter().map(pair).collect::<Result<Vec<_>>>()?;
+        let from_file = self.config.iter().try_for_each(|path| settings.read_file(path));
+        match (from_file, settings.set_all(pairs)) {
+            (from_file, Ok(())) => from_file,
+            (Ok(()), Err(error)) => Err(wrong_call(error)),
+            (Err(in_file), Err(error)) => Err(wrong_call(format!("{in_file:#} | in --set: {error}"))),
         }
-        Ok(())
     }
 }
 
@@ -61,23 +63,14 @@ pub struct SettingsFlags {
 }
 
 impl SettingsFlags {
-    pub fn preset_name(&self) -> &str {
-        self.preset.as_deref().unwrap_or("quick")
-    }
-
-    /// All layers over `base`, or over the preset without one. `flags` sets what the command's own flags stand for.
-    pub fn settings(&self, base: Option<Config>, flags: impl FnOnce(&mut Settings)) -> Result<Settings> {
-        let mut settings = base.map_or_else(
-            || Settings::preset(self.preset_name()).map_err(wrong_call),
-            |base| Ok(base.into()),
-        )?;
+    /// The preset, the file, `--set` and `--sde`, in that order. A command's own flags go on top.
+    pub fn settings(&self) -> Result<Settings> {
+        let preset = self.preset.as_deref().map(Settings::preset).transpose().map_err(wrong_call)?;
+        let mut settings = preset.unwrap_or_default();
         self.overrides.apply(&mut settings)?;
-        flags(&mut settings);
-        self.sde.map_or(Ok(()), |sde| settings.use_sde(sde))?;
+        if let Some(sde) = self.sde {
+            settings.use_sde(sde);
+        }
         Ok(settings)
     }
-}
-
-pub fn warn_of_idle_keys(settings: &Settings, config: &Config) {
-    settings.idle_keys(config).into_iter().for_each(report::warn);
 }

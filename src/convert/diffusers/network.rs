@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 
-use super::Keys;
+use super::keys::Keys;
 use crate::config::{Config, DiffusersLayout, EmbeddingType, SdeKind};
 
 const CANNOT_RUN: &str = "the engine cannot run";

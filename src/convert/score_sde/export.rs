@@ -4,8 +4,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{CONFIG_KEY, MOMENTS, sigmas};
-use crate::config::{Config, Prediction};
+use super::format::{CONFIG_KEY, MOMENTS, sigmas};
+use crate::advice;
+use crate::config::{ConditionKind, Config, NetworkName, Prediction};
 use crate::io::checkpoint::{Checkpoint, Group, Role, StoredType, encode};
 use crate::io::torch::{Element, Item};
 use crate::models::Architecture;
@@ -17,13 +18,15 @@ pub fn export_score_sde(checkpoint: &Checkpoint, stored: StoredType, path: &Path
     let (config, progress) = (&checkpoint.header.config, &checkpoint.header.progress);
     ensure!(
         checkpoint.header.role == Role::Score,
-        "{} is a classifier, and score_sde_pytorch has none; use --format weights",
-        checkpoint.path.display()
+        "{} is a classifier, and score_sde_pytorch has none{}",
+        checkpoint.path.display(),
+        advice::ways(&["use <format=weights>"])
     );
     if let Some(setting) = unknown_to_score_sde(config) {
         report::warn(format!(
-            "score_sde has no {setting}: torch.load and `engine import` open this file, but score_sde's own code \
-             cannot sample from it"
+            "score_sde has no {setting}: torch.load and {} open this file, but score_sde's own code cannot sample \
+             from it",
+            advice::word("<import()>")
         ));
     }
     let parameters = Architecture::new(config, None)?.parameters;
@@ -64,6 +67,9 @@ fn unknown_to_score_sde(config: &Config) -> Option<&'static str> {
         (model.diffusers.is_some(), "network laid out as diffusers' are"),
         (model.prediction != Prediction::Published, "model.prediction other than `published`"),
         (!model.betas.is_empty(), "model.betas"),
+        (model.condition != ConditionKind::None, "model.condition"),
+        (model.name == NetworkName::Mlp || model.dims != 2, "network for tables or signals"),
+        (model.scale_shift || model.learn_sigma, "model.scale_shift or model.learn_sigma"),
     ]
     .into_iter()
     .find_map(|(differs, setting)| differs.then_some(setting))

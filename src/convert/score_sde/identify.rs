@@ -2,8 +2,11 @@
 
 use anyhow::{Result, bail, ensure};
 
-use super::{has_sigmas, weights};
-use crate::config::{Config, STARTERS, preset_names};
+use super::format::has_sigmas;
+use super::networks::sources;
+use crate::advice;
+use crate::config::{Config, OWN_PRESETS, preset_names};
+use crate::io::checkpoint::Group;
 use crate::io::torch::StateDict;
 use crate::models::Architecture;
 use crate::report;
@@ -13,7 +16,7 @@ type Candidate = (&'static str, Config);
 /// Shapes leave the SDE open, so the noise scales and then the average's `decay` narrow the choice.
 pub fn preset(state: &StateDict, sigmas: Option<&[f64]>, decay: Option<f64>) -> Result<&'static str> {
     let mut candidates = Vec::new();
-    for name in preset_names().filter(|name| !STARTERS.contains(name)) {
+    for name in preset_names().filter(|name| !OWN_PRESETS.contains(name)) {
         let config = Config::preset(name)?;
         if fits(state, &config) {
             candidates.push((name, config));
@@ -21,7 +24,11 @@ pub fn preset(state: &StateDict, sigmas: Option<&[f64]>, decay: Option<f64>) -> 
     }
     ensure!(
         !candidates.is_empty(),
-        "its tensors fit no published preset; describe its network with --config FILE, or with --preset NAME and --set"
+        "its tensors fit no published preset{}",
+        advice::ways(&[
+            "describe its network with <config=FILE>",
+            "with <preset=NAME> and the keys that differ"
+        ])
     );
     let fitting = names(&candidates);
     let mut evidence = "its shapes";
@@ -34,22 +41,23 @@ pub fn preset(state: &StateDict, sigmas: Option<&[f64]>, decay: Option<f64>) -> 
     let (name, first) = &candidates[0];
     if candidates.iter().any(|(_, config)| !scores_alike(config, first)) {
         bail!(
-            "it does not tell its SDE, and fits several presets; choose one with --preset: {}",
+            "it does not tell its SDE, and fits several presets{}: {}",
+            advice::ways(&["choose one with <preset>"]),
             names(&candidates)
         );
     }
-    match fitting == *name {
-        true => report::note(format!("the tensors fit the preset {name}")),
-        false => report::warn(format!(
-            "the tensors fit {fitting}; taking {name} by {evidence}. If that is wrong, choose with --preset"
-        )),
+    if fitting == *name {
+        report::note(format!("the tensors fit the preset {name}"));
+    } else {
+        let way = advice::ways(&["if that is wrong, choose with <preset>"]);
+        report::warn(format!("the tensors fit {fitting}, and {name} is taken by {evidence}{way}"));
     }
     Ok(name)
 }
 
 pub fn fits(state: &StateDict, config: &Config) -> bool {
     Architecture::new(config, None)
-        .and_then(|network| weights(state.clone(), network.parameters.specs()))
+        .and_then(|network| sources(state.clone(), Group::Raw, network.parameters.specs()))
         .is_ok()
 }
 
@@ -89,7 +97,7 @@ mod tests {
             network.parameters.specs().iter().map(|spec| (spec.name.clone(), tensor(spec.published_shape())));
         preset(
             &StateDict(tensors.collect()),
-            Some(&super::super::sigmas(config)),
+            Some(&super::super::format::sigmas(config)),
             Some(config.model.ema_rate),
         )
     }
@@ -97,7 +105,7 @@ mod tests {
     #[test]
     fn a_preset_is_found_or_listed_and_never_mistaken() {
         let mut found = Vec::new();
-        for name in preset_names().filter(|name| !STARTERS.contains(name)) {
+        for name in preset_names().filter(|name| !OWN_PRESETS.contains(name)) {
             let config = Config::preset(name).unwrap();
             match identified(&config) {
                 Ok(taken) => {
@@ -115,6 +123,11 @@ mod tests {
             "{found:?}"
         );
         assert_eq!(found.len(), 14, "{found:?}");
-        assert!(identified(&Config::preset("quick").unwrap()).unwrap_err().to_string().contains("--config"));
+        assert!(
+            identified(&Config::preset("quick").unwrap())
+                .unwrap_err()
+                .to_string()
+                .contains("no published preset")
+        );
     }
 }

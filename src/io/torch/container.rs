@@ -7,9 +7,9 @@ use anyhow::{Context, Result, bail, ensure};
 use zip::{CompressionMethod, ZipArchive};
 
 use super::pickle::Pickle;
-use super::tensor::{Region, StoredTensor};
 use super::value::Global;
 use super::{Element, Value};
+use crate::io::tensor::{Region, StoredTensor};
 
 const LEGACY_MAGIC: f64 = 0x1950_a86a_20f9_469c_fc6c_i128 as f64;
 /// PyTorch does not compress, and weights that were zipped again shrink by about a tenth.

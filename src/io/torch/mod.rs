@@ -4,13 +4,13 @@ mod container;
 pub mod pickle;
 mod state;
 mod storage;
-mod tensor;
 mod value;
 mod writer;
 
+pub use super::safetensors::is_safetensors;
+pub use super::tensor::{Region, StoredTensor};
 pub use container::Container;
-pub use state::{StateDict, expect_shape, is_safetensors, map_file};
-pub use tensor::{Region, StoredTensor};
+pub use state::{StateDict, expect_shape, map_file};
 pub use value::Value;
 pub use writer::Item;
 

@@ -1,7 +1,8 @@
 //! Reads Python's binary pickles, protocols 1 to 5, and runs nothing.
 //!
-//! A call is only recorded, and only if its function is on the list in [`Global`]. Objects lie in one flat
-//! arena and refer to each other by index, so cycles and shared parts cost nothing, and nothing recurses.
+//! A call is only recorded, and only if its function is on the list in [`Global`]. Any other gives an inert object.
+//!
+//! Objects lie in one flat arena and refer to each other by index, so cycles and shared parts cost nothing, and nothing recurses.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
@@ -26,7 +27,14 @@ impl<'a> Pickle<'a> {
         loop {
             let [opcode] = machine.fixed()?;
             if opcode == b'.' {
-                let (root, length) = (machine.pop()?, bytes.len() - machine.rest.len());
+                let root = machine.pop()?;
+                if let Object::Inert { module, name } = machine.objects[root as usize] {
+                    bail!(
+                        "the pickle is made by `{module:.80}.{name:.80}`, which is not allowed: nothing is run, so \
+                         save plain tensors or arrays, such as a model's `state_dict()`"
+                    );
+                }
+                let length = bytes.len() - machine.rest.len();
                 return Ok(Self { objects: machine.objects, root, length });
             }
             machine.spend(1)?;
@@ -76,7 +84,8 @@ impl<'a> Machine<'a> {
             b'M' => Object::Int(self.unsigned(2)? as i128),
             b'J' => Object::Int(i32::from_le_bytes(self.fixed()?).into()),
             b'I' | b'L' => Object::Int(self.line()?.trim_end_matches('L').parse().map_err(|_| damaged())?),
-            0x8a => Object::Int(long(self.counted(1)?)?),
+            0x8a => long(self.counted(1)?),
+            0x8b => long(self.counted(4)?),
             b'G' => Object::Float(f64::from_be_bytes(self.fixed()?)),
             // Python 2's strings are bytes.
             b'U' | b'C' => Object::Bytes(self.counted(1)?),
@@ -85,18 +94,29 @@ impl<'a> Machine<'a> {
             0x8c => Object::Text(self.counted(1)?),
             b'X' => Object::Text(self.counted(4)?),
             0x8d => Object::Text(self.counted(8)?),
-            b']' | b')' => Object::List(Vec::new()),
+            // Sets are read as lists.
+            b']' | b')' | 0x8f => Object::List(Vec::new()),
             b'}' => Object::Dict(Vec::new()),
-            b't' | b'l' => Object::List(self.pop_to_mark()?),
+            b't' | b'l' | 0x91 => Object::List(self.pop_to_mark()?),
             0x85..=0x87 => Object::List(self.pop_many(usize::from(opcode - 0x84))?),
-            b'c' => Object::Global(Global::find(self.line()?, self.line()?)?),
+            b'c' => global(self.line()?, self.line()?),
             0x93 => {
-                let (name, module) = (self.pop()?, self.pop()?);
-                let text = |id| Value::new(&self.objects, id).text().ok_or_else(damaged);
-                Object::Global(Global::find(text(module)?, text(name)?)?)
+                let name = self.pop()?;
+                let module = self.pop()?;
+                global(self.text(module)?, self.text(name)?)
             }
             b'Q' => Object::Persistent(self.pop()?),
-            b'R' => self.call()?,
+            // Making an object of a class is a call too.
+            b'R' | 0x81 => self.call()?,
+            0x92 => {
+                let _keywords = self.pop()?;
+                self.call()?
+            }
+            // Python 2 makes objects of its old kind of class from all that follows a mark.
+            b'o' => {
+                self.pop_to_mark()?;
+                Object::Inert { module: "builtins", name: "object" }
+            }
             _ => return self.rearrange(opcode),
         };
         ensure!(self.objects.len() < MAX_OBJECTS, too_many());
@@ -135,21 +155,27 @@ impl<'a> Machine<'a> {
                 let slot = self.unsigned(if opcode == b'h' { 1 } else { 4 })?;
                 self.stack.push(self.memo.get(slot).copied().flatten().ok_or_else(damaged)?);
             }
-            b'a' | b'e' | b's' | b'u' | b'b' => {
+            b'a' | b'e' | b's' | b'u' | b'b' | 0x90 => {
                 let added = match opcode {
-                    b'e' | b'u' => self.pop_to_mark()?,
+                    b'e' | b'u' | 0x90 => self.pop_to_mark()?,
                     _ => self.pop_many(if opcode == b's' { 2 } else { 1 })?,
                 };
-                let (target, depth) = (self.top()? as usize, self.depth_around(&added)?);
+                let target = self.top()? as usize;
+                let depth = self.depth_around(&added)?;
                 self.depths[target] = self.depths[target].max(depth);
                 match (opcode, &mut self.objects[target]) {
-                    (b'a' | b'e', Object::List(items)) => items.extend(added),
+                    (b'a' | b'e' | 0x90, Object::List(items)) => items.extend(added),
                     (b's' | b'u', Object::Dict(pairs)) if added.len().is_multiple_of(2) => {
                         pairs.extend(added)
                     }
                     (b'b', Object::Call { state, .. }) => *state = Some(added[0]),
                     // A state dict's attributes hold only its layers' versions.
                     (b'b', Object::Dict(_)) => {}
+                    // An object that is given entries is some kind of dict, and may hold the weights.
+                    (b's' | b'u', object @ Object::Inert { .. }) if added.len().is_multiple_of(2) => {
+                        *object = Object::Dict(added)
+                    }
+                    (b'a' | b'e' | b'b' | 0x90, Object::Inert { .. }) => {}
                     _ => return Err(damaged()),
                 }
             }
@@ -159,7 +185,11 @@ impl<'a> Machine<'a> {
     }
 
     fn call(&mut self) -> Result<Object<'a>> {
-        let (arguments, function) = (self.pop()?, self.pop()?);
+        let arguments = self.pop()?;
+        let function = self.pop()?;
+        if let Object::Inert { module, name } = self.objects[function as usize] {
+            return Ok(Object::Inert { module, name });
+        }
         let function = Value::new(&self.objects, function).global().ok_or_else(damaged)?;
         if function != Global::OrderedDict {
             return Ok(Object::Call { function, arguments, state: None });
@@ -173,6 +203,13 @@ impl<'a> Machine<'a> {
         }
         self.spend(pairs.len())?;
         Ok(Object::Dict(pairs))
+    }
+
+    fn text(&self, id: Id) -> Result<&'a str> {
+        match self.objects[id as usize] {
+            Object::Text(bytes) if bytes.len() <= 4096 => str::from_utf8(bytes).map_err(|_| damaged()),
+            _ => Err(damaged()),
+        }
     }
 
     fn spend(&mut self, steps: usize) -> Result<()> {
@@ -230,11 +267,18 @@ impl<'a> Machine<'a> {
     }
 }
 
-/// A little-endian two's complement number.
-fn long(bytes: &[u8]) -> Result<i128> {
+fn global<'a>(module: &'a str, name: &'a str) -> Object<'a> {
+    Global::find(module, name).map_or(Object::Inert { module, name }, Object::Global)
+}
+
+/// A little-endian two's complement number. Only the states of random generators have over 128 bits.
+fn long(bytes: &[u8]) -> Object<'static> {
     let mut wide = [if bytes.last().is_some_and(|&top| top >= 0x80) { 0xff } else { 0 }; 16];
-    wide.get_mut(..bytes.len()).context("the pickle has an integer of over 128 bits")?.copy_from_slice(bytes);
-    Ok(i128::from_le_bytes(wide))
+    let Some(low) = wide.get_mut(..bytes.len()) else {
+        return Object::Inert { module: "builtins", name: "int" };
+    };
+    low.copy_from_slice(bytes);
+    Object::Int(i128::from_le_bytes(wide))
 }
 
 #[cfg(test)]
@@ -265,6 +309,16 @@ mod tests {
     fn a_function_off_the_list_is_refused_by_name() {
         assert!(refusal(b"\x80\x02cmath\nsqrt\nK\x04\x85R.").contains("math.sqrt"));
         assert!(refusal(b"\x80\x04\x8c\x04math\x8c\x04sqrt\x93.").contains("math.sqrt"));
+    }
+
+    #[test]
+    fn objects_that_are_not_needed_are_passed_over() {
+        // `{"args": Namespace(lr=1), "tags": {1}, "step": 7}`
+        let bytes = b"\x80\x04}(\x8c\x04args\x8c\x08argparse\x8c\x09Namespace\x93)\x81}\x8c\x02lrK\x01sb\
+            \x8c\x04tags\x8f(K\x01\x90\x8c\x04stepK\x07u.";
+        let pickle = Pickle::parse(bytes).unwrap();
+        assert_eq!(pickle.root().get("step").and_then(Value::int), Some(7));
+        assert!(pickle.root().get("args").unwrap().get("lr").is_none());
     }
 
     #[test]

@@ -5,19 +5,23 @@ use std::fs::File;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use safetensors::{Dtype, SafeTensors};
 
-use super::tensor::{Region, dense_strides};
-use super::{Container, Element, StoredTensor, Value};
+use super::container::Container;
+use super::value::Value;
+use crate::io::safetensors::{Safetensors, Source, is_safetensors};
+use crate::io::tensor::{Region, StoredTensor};
 
 /// The largest published network has about 700 tensors, with names of under 100 bytes.
 const MAX_TENSORS: usize = 20_000;
-const MAX_HEADER_BYTES: u64 = 16 << 20;
+/// Entries that the search for tensors looks at. Dicts may share parts, so this bounds its time.
+const MAX_ENTRIES: usize = 10 * MAX_TENSORS;
+/// How deep among dicts a state dict may lie.
+const MAX_DEPTH: usize = 4;
 
 pub fn map_file(path: &Path) -> Result<Region> {
     let file = File::open(path)?;
     ensure!(file.metadata()?.is_file(), "it is not a regular file");
-    // SAFETY: the map is only read, and weights files are replaced by renaming, not changed while in use.
+    // SAFETY: the map is only read, and no process changes a weights file in place while it is in use.
     Ok(Region::new(unsafe { memmap2::Mmap::map(&file) }?))
 }
 
@@ -33,46 +37,57 @@ impl StateDict {
                 return Self::of_safetensors(&file);
             }
             let container = Container::parse(&file)?;
-            Self::of_pickle(&container, container.pickle()?.root())
+            let pickle = container.pickle()?;
+            Self::of_pickle(&container, pickle.root().get("state_dict").unwrap_or(pickle.root()))
         };
         read().with_context(|| format!("cannot read {}", path.display()))
     }
 
-    /// Drops the `module.` that `DataParallel` puts before each name, and the `_orig_mod.` of `torch.compile`.
+    /// Every tensor in `dict` and in the dicts within it, under its keys joined by dots. All else is passed over.
+    ///
+    /// The `module` that `DataParallel` puts in each name is dropped, as is the `_orig_mod` of `torch.compile`.
     pub fn of_pickle(container: &Container, dict: Value) -> Result<Self> {
+        ensure!(dict.entries().is_some(), "it holds no state dict");
         let mut tensors = BTreeMap::new();
-        for (index, (name, value)) in dict.entries().context("it holds no state dict")?.enumerate() {
-            ensure!(index < MAX_TENSORS, "it is over the limit of {MAX_TENSORS} tensors");
-            let mut name = name.text().context("it holds no state dict")?;
-            while let Some(inner) = name.strip_prefix("module.").or(name.strip_prefix("_orig_mod.")) {
-                name = inner;
+        let mut dicts = vec![(String::new(), dict, 0)];
+        let mut visited = 0;
+        while let Some((prefix, dict, depth)) = dicts.pop() {
+            for (key, value) in dict.entries().into_iter().flatten() {
+                visited += 1;
+                ensure!(visited <= MAX_ENTRIES, "it is over the limit of {MAX_ENTRIES} entries in dicts");
+                let Some(key) = key.text().filter(|key| key.len() <= 512) else { continue };
+                let parts = prefix.split('.').chain(key.split('.'));
+                let parts: Vec<_> =
+                    parts.filter(|part| !["", "module", "_orig_mod"].contains(part)).collect();
+                let name = parts.join(".");
+                if value.is_tensor() {
+                    ensure!(tensors.len() < MAX_TENSORS, "it is over the limit of {MAX_TENSORS} tensors");
+                    let tensor = container.tensor(value).with_context(|| format!("in `{name}`"))?;
+                    ensure!(
+                        !tensors.contains_key(&name),
+                        "it holds two tensors that are both named `{name}`"
+                    );
+                    tensors.insert(name, tensor);
+                } else if depth < MAX_DEPTH && value.entries().is_some() {
+                    dicts.push((name, value, depth + 1));
+                }
             }
-            tensors.insert(name.to_owned(), container.tensor(value).with_context(|| format!("in `{name}`"))?);
         }
         Ok(Self(tensors))
     }
 
     fn of_safetensors(file: &Region) -> Result<Self> {
-        let header_bytes = u64::from_le_bytes(file.part(0, 8)?.bytes().try_into()?);
-        ensure!(header_bytes <= MAX_HEADER_BYTES, "its header is over the limit of 16 MiB");
-        let (header, table) =
-            SafeTensors::read_metadata(file.bytes()).context("it is damaged or cut short")?;
-        let mut tensors = BTreeMap::new();
-        for (name, info) in table.tensors() {
-            let element = match info.dtype {
-                Dtype::F64 => Element::F64,
-                Dtype::F32 => Element::F32,
-                Dtype::F16 => Element::F16,
-                Dtype::BF16 => Element::BF16,
-                Dtype::I64 => Element::I64,
-                other => bail!("{name} has the type {other:?}, which is not read"),
-            };
-            ensure!(info.shape.len() <= 32, "{name} has over 32 axes");
-            let ((start, end), shape) = (info.data_offsets, info.shape.clone());
-            let (storage, strides) = (file.part(8 + header + start, end - start)?, dense_strides(&shape));
-            tensors.insert(name, StoredTensor::new(storage, element, false, 0, shape, strides)?);
-        }
-        Ok(Self(tensors))
+        let file = Safetensors::new(Source::Memory(file.clone()))?;
+        let tensors = file.names().into_iter().map(|name| Ok((name.clone(), file.tensor(&name)?)));
+        Ok(Self(tensors.collect::<Result<_>>()?))
+    }
+
+    /// The tensors whose names start with `prefix`, without it.
+    pub fn under(&self, prefix: &str) -> Self {
+        let inner = |(name, tensor): (&String, &StoredTensor)| {
+            Some((name.strip_prefix(prefix)?.into(), tensor.clone()))
+        };
+        Self(self.0.iter().filter_map(inner).collect())
     }
 
     /// Removes a tensor, so that what is left at the end is known to be unused.
@@ -88,10 +103,6 @@ impl StateDict {
         let Some((name, tensor)) = self.0.first_key_value() else { return Ok(()) };
         bail!("the network has no place for the file's tensor {name}, of shape {:?}", tensor.shape())
     }
-}
-
-pub fn is_safetensors(bytes: &[u8]) -> bool {
-    matches!(bytes, [_, _, _, _, 0, 0, 0, 0, b'{', ..])
 }
 
 pub fn expect_shape(name: &str, tensor: &StoredTensor, shape: &[usize]) -> Result<()> {

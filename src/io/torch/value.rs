@@ -2,14 +2,12 @@
 
 use std::borrow::Cow;
 
-use anyhow::{Result, bail};
-
 use super::storage;
 use crate::io::array::Element;
 
 pub(super) type Id = u32;
 
-/// The allow-list: what tensors, NumPy arrays and state dicts are made with.
+/// The functions whose calls are understood: what tensors, NumPy arrays and state dicts are made with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Global {
     OrderedDict,
@@ -28,11 +26,11 @@ pub enum Global {
 }
 
 impl Global {
-    pub(super) fn find(module: &str, name: &str) -> Result<Self> {
+    pub(super) fn find(module: &str, name: &str) -> Option<Self> {
         if let ("torch", Some(element)) = (module, storage::element_of(name)) {
-            return Ok(Self::Storage(element));
+            return Some(Self::Storage(element));
         }
-        Ok(match (module, name) {
+        Some(match (module, name) {
             ("collections", "OrderedDict") => Self::OrderedDict,
             ("_codecs", "encode") => Self::Encode,
             ("__builtin__" | "builtins", "bytes") => Self::EmptyBytes,
@@ -44,12 +42,7 @@ impl Global {
             ("numpy.core.multiarray" | "numpy._core.multiarray", "scalar") => Self::NumpyScalar,
             ("numpy.core.multiarray" | "numpy._core.multiarray", "_reconstruct") => Self::NumpyArray,
             ("numpy.core.numeric" | "numpy._core.numeric", "_frombuffer") => Self::NumpyBuffer,
-            _ => bail!(
-                "the pickle names `{:.80}.{:.80}`, which is not allowed: only tensors, arrays and plain values \
-                 are read, and nothing is run",
-                module.replace(char::is_control, "?"),
-                name.replace(char::is_control, "?")
-            ),
+            _ => return None,
         })
     }
 }
@@ -74,6 +67,11 @@ pub(super) enum Object<'a> {
     },
     /// A reference to data outside the pickle.
     Persistent(Id),
+    /// Any other class or function, or whatever calling it would give. Only its name is kept.
+    Inert {
+        module: &'a str,
+        name: &'a str,
+    },
 }
 
 impl Object<'_> {
@@ -208,6 +206,10 @@ impl<'a> Value<'a> {
             .filter(|(name, _)| name.string() == Some(key.as_bytes()))
             .last()
             .map(|(_, value)| value)
+    }
+
+    pub fn is_tensor(self) -> bool {
+        self.arguments(Global::Tensor).or(self.arguments(Global::Parameter)).is_some()
     }
 
     pub(super) fn global(self) -> Option<Global> {

@@ -8,8 +8,8 @@ use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipWriter};
 
 use super::storage;
-use super::tensor::dense_strides;
 use crate::io::array::Element;
+use crate::io::tensor::dense_strides;
 use crate::io::write_atomically;
 
 /// A Python object to save.

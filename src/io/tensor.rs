@@ -4,8 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use half::f16;
+use half::slice::HalfFloatSliceExt;
 
-use crate::io::array::Element;
+use super::array::Element;
 
 /// Part of a mapped file, or of an inflated entry. Clones share it.
 #[derive(Clone)]
@@ -103,8 +105,24 @@ impl StoredTensor {
 
     /// The values as `f32`s, all finite.
     pub fn read(&self) -> Result<Vec<f32>> {
-        let values: Vec<f32> = self.values().map(|value| value as f32).collect();
-        ensure!(values.iter().all(|value| value.is_finite()), "it has non-finite values");
+        let count: usize = self.shape.iter().product();
+        let is_dense = count > 0 && self.strides == dense_strides(&self.shape);
+        let dense =
+            || &self.storage.bytes()[self.offset * self.element.bytes()..][..count * self.element.bytes()];
+        // Checkpoints hold hundreds of megabytes in these forms, so they get loops that vectorise.
+        let values: Vec<f32> = match self.element {
+            Element::F32 if is_dense => {
+                dense().as_chunks().0.iter().map(|&word| f32::from_le_bytes(word)).collect()
+            }
+            Element::F16 if is_dense => {
+                let halves: Vec<_> =
+                    dense().as_chunks().0.iter().map(|&word| f16::from_le_bytes(word)).collect();
+                halves.to_f32_vec()
+            }
+            _ => self.values().map(|value| value as f32).collect(),
+        };
+        let are_finite = values.iter().fold(true, |finite, value| finite & value.is_finite());
+        ensure!(are_finite, "it has non-finite values");
         Ok(values)
     }
 }

@@ -1,0 +1,136 @@
+//! Importing other software's models, and exporting ours.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+
+use crate::advice::{self, wrong_call};
+use crate::choice::choices;
+use crate::config::{Purpose, Settings};
+use crate::convert;
+use crate::io::checkpoint::{Checkpoint, Group, StoredType};
+use crate::io::guard::check_output;
+use crate::models::{self, Model};
+use crate::runtime::Device;
+
+/// What [`import`] found in its source.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ImportSummary {
+    /// The published preset that the tensors were found to fit, if the settings named none.
+    pub preset: Option<&'static str>,
+    /// The number of weights.
+    pub parameters: usize,
+    /// The training step at which it was saved.
+    pub step: u64,
+    /// Whether it held a moving average of the weights.
+    pub has_average: bool,
+    /// Whether it held Adam's state, with which training can go on exactly.
+    pub has_adam: bool,
+}
+
+/// Converts a score_sde `.pth` file or a diffusers folder to the checkpoint `out`.
+///
+/// Keys that `settings` set outrank what the source reveals, which outranks their preset. With
+/// `Settings::default()`, a `.pth` file is matched with the published presets.
+pub fn import(source: impl AsRef<Path>, settings: &Settings, out: impl AsRef<Path>) -> Result<ImportSummary> {
+    let source = source.as_ref();
+    check_file_output(out.as_ref(), source)?;
+    ensure!(
+        !(source.is_dir() && settings.names_a_base()),
+        wrong_call(format!(
+            "a diffusers folder holds its own settings{}",
+            advice::ways(&["leave out <preset>"])
+        ))
+    );
+    let imported = convert::open(source, settings)?;
+    imported.write(out.as_ref())?;
+    Ok(ImportSummary {
+        preset: imported.preset,
+        parameters: imported.parameter_count(),
+        step: imported.header.progress.step,
+        has_average: imported.has(Group::Ema),
+        has_adam: imported.has(Group::AdamFirst),
+    })
+}
+
+impl Model {
+    /// Opens anything that [`import`] or [`Model::open`] takes, without writing a file.
+    pub fn import(source: impl AsRef<Path>, settings: &Settings, device: &Device) -> Result<Self> {
+        let source = source.as_ref();
+        let mut checkpoint = open_any(source, settings)?;
+        if !convert::is_foreign(source) {
+            let settings = settings.over(checkpoint.header.config.clone())?;
+            checkpoint.header.config = settings.finish_for(Purpose::Inference)?;
+        }
+        Self::from_checkpoint(&checkpoint, device, false)
+    }
+}
+
+/// A checkpoint file or a run folder, or the bundled model for `small` and for none.
+pub fn open_checkpoint(path: Option<&Path>) -> Result<Checkpoint> {
+    match path.filter(|path| *path != Path::new("small") || path.exists()) {
+        Some(path) => Checkpoint::open(path),
+        None => models::bundled_checkpoint(),
+    }
+}
+
+/// The weights of a checkpoint, or of anything that [`import`] opens.
+pub fn open_any(path: &Path, settings: &Settings) -> Result<Checkpoint> {
+    if convert::is_foreign(path) {
+        convert::open(path, settings)?.into_weights()
+    } else {
+        open_checkpoint(Some(path))
+    }
+}
+
+choices! {
+    /// What [`export`] writes.
+    ExportFormat {
+        /// One set of weights, which every command opens.
+        Weights = "weights",
+        /// A `.pth` file with the weights, their average and Adam's state.
+        ScoreSde = "score-sde" | "score_sde",
+    }
+}
+
+/// The choices of [`export`].
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct ExportOptions {
+    /// Without one, it is score_sde's for a `.pth` or `.pt` file, and weights otherwise.
+    pub format: Option<ExportFormat>,
+    /// The type in which weights are stored. Without one, it is `f32`.
+    pub dtype: Option<StoredType>,
+    /// Whether to write the weights as trained, and not their moving average.
+    pub raw_weights: bool,
+}
+
+/// Writes a checkpoint's weights alone, or in the form of other software.
+pub fn export(checkpoint: impl AsRef<Path>, out: impl AsRef<Path>, options: &ExportOptions) -> Result<()> {
+    let out = out.as_ref();
+    let is_torch = out
+        .extension()
+        .is_some_and(|suffix| ["pth", "pt"].iter().any(|known| suffix.eq_ignore_ascii_case(known)));
+    let format =
+        options.format.unwrap_or(if is_torch { ExportFormat::ScoreSde } else { ExportFormat::Weights });
+    ensure!(
+        !(options.raw_weights && format == ExportFormat::ScoreSde),
+        wrong_call(format!(
+            "a score_sde file holds both sets of weights{}",
+            advice::ways(&["leave out <raw_weights>"])
+        ))
+    );
+    let checkpoint = open_checkpoint(Some(checkpoint.as_ref()))?;
+    let dtype = options.dtype.unwrap_or(StoredType::F32);
+    check_file_output(out, &checkpoint.path)?;
+    match format {
+        ExportFormat::Weights => convert::export_weights(&checkpoint, options.raw_weights, dtype, out),
+        ExportFormat::ScoreSde => convert::export_score_sde(&checkpoint, dtype, out),
+    }
+}
+
+fn check_file_output(out: &Path, source: &Path) -> Result<()> {
+    ensure!(!out.is_dir(), "{} is a folder; name a file to write", out.display());
+    check_output(out, &[source])
+}
