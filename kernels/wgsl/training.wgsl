@@ -37,30 +37,52 @@ fn run(image: u32) {
 }
 
 #kernel clip_gradient
-#buffers squares: f32, losses: f32, settings: f32x4, status: f32, history: f32
+#buffers squares: u32, losses: u32, settings: f32x4, status: f32, history: u32
 #scalars square_count: u32, loss_count: u32, rows: u32
 #use block
 
-// Tested on the bits, since fast-math may drop a comparison with NaN or infinity.
-fn is_finite(value: f32) -> bool {
-    return (bitcast<u32>(value) & 0x7F800000u) != 0x7F800000u;
+// Under fast-math a compiler takes every float for finite, and sees through a cast to its bits. So values are loaded
+// as integers, and only finite ones ever become floats.
+const INFINITE = 0x7F800000u;
+const NOT_A_NUMBER = 0x7FC00000u;
+const SIGN = 0x80000000u;
+// A sum at this scale cannot overflow, so it tells whether the true one would.
+const SHRINK = 0x1p-32f;
+const SHRUNK_LIMIT = 0x1.fffffp95f;
+
+// A value's part in a tally: itself and itself shrunk if it is finite, and counts of infinities and of NaNs.
+fn tally(bits: u32) -> vec4f {
+    let magnitude = bits & ~SIGN;
+    let value = bitcast<f32>(select(0u, bits, magnitude < INFINITE));
+    return vec4f(value, SHRINK * value, f32(magnitude == INFINITE), f32(magnitude > INFINITE));
+}
+
+fn is_finite(total: vec4f) -> bool {
+    return abs(total.y) < SHRUNK_LIMIT && total.z + total.w == 0.0;
+}
+
+// The bits of `value`, which was computed from a tally's sum, or of what that sum truly is.
+fn logged(total: vec4f, value: f32) -> u32 {
+    if is_finite(total) { return bitcast<u32>(value); }
+    return select(INFINITE, NOT_A_NUMBER, total.w > 0.0);
 }
 
 fn run(group: u32) {
-    var sums = ZERO;
-    for (var i = thread; i < args.square_count; i += THREADS) { sums.x += squares_get(i); }
-    for (var i = thread; i < args.loss_count; i += THREADS) { sums.y += losses_get(i); }
-    let totals = block_sum(sums);
+    var squares = ZERO;
+    var losses = ZERO;
+    for (var i = thread; i < args.square_count; i += THREADS) { squares += tally(squares_get(i)); }
+    for (var i = thread; i < args.loss_count; i += THREADS) { losses += tally(losses_get(i)); }
+    squares = block_sum(squares);
+    losses = block_sum(losses);
     if thread != 0u { return; }
     let settings = settings_get4(0u);
     let max_norm = settings.x;
     let unscale = settings.y;
-    let loss = totals.y;
-    let norm = select(totals.x, unscale * sqrt(totals.x), is_finite(totals.x));
+    let norm = unscale * sqrt(select(0.0, squares.x, is_finite(squares)));
     let row = min(u32(max(settings.z, 0.0)), args.rows - 1u);
-    history_set(2u * row, loss);
-    history_set(2u * row + 1u, norm);
-    let halted = status_get(1u) != 0.0 || !is_finite(loss) || !is_finite(norm);
+    history_set(2u * row, logged(losses, losses.x));
+    history_set(2u * row + 1u, logged(squares, norm));
+    let halted = status_get(1u) != 0.0 || !is_finite(losses) || !is_finite(squares);
     var factor = unscale;
     if norm + 1e-6 > max_norm { factor *= max_norm / (norm + 1e-6); }
     status_set(0u, select(factor, 0.0, halted));

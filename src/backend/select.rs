@@ -1,88 +1,134 @@
-//! Finding and opening devices.
+//! Choosing and opening a device, and saying why others were passed over.
 
-use std::str::FromStr;
+use anyhow::{Context, Result};
 
-use anyhow::{Result, bail};
-
-use super::{cpu, cuda, wgpu};
+use super::options::{DeviceOptions, DeviceSelector};
+use super::survey::{Survey, check_precision};
+use super::{cpu, cuda, first_contact, race, wgpu};
+use crate::report;
 use crate::runtime::passes::Passes;
-use crate::runtime::{Device, DeviceInfo, DeviceKind, Precision};
+use crate::runtime::{Device, DeviceInfo, DeviceKind};
 
-/// Which device to open. It parses from `auto`, `cpu`, `wgpu[:N]` and `cuda[:N]`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum DeviceSelector {
-    /// CUDA, then a hardware wgpu adapter, then the processor. Never a GPU imitated in software.
-    #[default]
-    Auto,
-    /// The host's processor.
-    Cpu,
-    /// A wgpu adapter, by index.
-    Wgpu(Option<usize>),
-    /// An NVIDIA GPU, by index.
-    Cuda(Option<usize>),
+/// One way to reach GPUs.
+struct Api {
+    survey: fn() -> Survey,
+    open: fn(usize, &DeviceOptions) -> Result<Device>,
 }
 
-impl FromStr for DeviceSelector {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let lower = text.trim().to_lowercase();
-        let (name, index) =
-            lower.split_once(':').map_or((lower.as_str(), None), |(name, index)| (name, Some(index)));
-        Ok(match (name, index.map(str::parse).transpose()) {
-            ("auto", Ok(None)) => Self::Auto,
-            ("cpu", Ok(None)) => Self::Cpu,
-            ("wgpu", Ok(index)) => Self::Wgpu(index),
-            ("cuda", Ok(index)) => Self::Cuda(index),
-            _ => bail!(
-                "`{text}` is not a device; use auto, cpu, wgpu[:N] or cuda[:N], as `engine devices` lists them"
-            ),
-        })
-    }
-}
-
-/// How to open a device.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct DeviceOptions {
-    /// By default `tf32` where there are tensor cores for it, and `f32` elsewhere.
-    pub precision: Option<Precision>,
-    /// The threads of the `cpu` device. By default, one for each core.
-    pub threads: Option<usize>,
-    /// This process's place among the ranks on its machine. It picks the GPU when the selector names none.
-    pub local_rank: usize,
-}
+const CUDA: Api = Api { survey: cuda::survey, open: cuda::open };
+const WGPU: Api = Api { survey: wgpu::survey, open: wgpu::open };
 
 impl Device {
     /// Opens the device that `selector` names.
+    ///
+    /// The first time that a GPU is given one of our kernels, that kernel is checked against the CPU.
     pub fn open(selector: DeviceSelector, options: &DeviceOptions) -> Result<Self> {
         let passes = Passes::from_environment()?;
-        Ok(Self::open_backend(selector, options)?.with_passes(passes))
-    }
-
-    fn open_backend(selector: DeviceSelector, options: &DeviceOptions) -> Result<Self> {
-        let by_rank = |devices: Vec<DeviceInfo>| {
-            let real = devices.iter().filter(|device| device.kind == DeviceKind::Gpu).count();
-            options.local_rank % if real > 0 { real } else { devices.len().max(1) }
-        };
-        let has_gpu = |devices: Vec<DeviceInfo>| devices.iter().any(|device| device.kind == DeviceKind::Gpu);
-        match selector {
+        let device = match selector {
             DeviceSelector::Cpu => cpu::open(options),
-            DeviceSelector::Wgpu(index) => {
-                wgpu::open(index.unwrap_or_else(|| by_rank(wgpu::list())), options)
-            }
-            DeviceSelector::Cuda(index) => {
-                cuda::open(index.unwrap_or_else(|| by_rank(cuda::list())), options)
-            }
-            DeviceSelector::Auto if has_gpu(cuda::list()) => Self::open(DeviceSelector::Cuda(None), options),
-            DeviceSelector::Auto if has_gpu(wgpu::list()) => Self::open(DeviceSelector::Wgpu(None), options),
-            DeviceSelector::Auto => cpu::open(options),
-        }
+            DeviceSelector::Wgpu(index) => WGPU.open_named(index, options),
+            DeviceSelector::Cuda(index) => CUDA.open_named(index, options),
+            DeviceSelector::Auto => open_best(options),
+        };
+        Ok(device?.with_passes(passes))
     }
 }
 
-/// Every device of this machine.
-pub fn list() -> Vec<DeviceInfo> {
-    [cuda::list(), wgpu::list(), cpu::list()].concat()
+impl Api {
+    fn open_vetted(&self, index: usize, options: &DeviceOptions) -> Result<Device> {
+        (self.open)(index, options).map(first_contact::guard)
+    }
+
+    /// With no index, it takes this rank's share of the devices that offer the precision.
+    fn open_named(&self, index: Option<usize>, options: &DeviceOptions) -> Result<Device> {
+        if let Some(index) = index {
+            return self.open_vetted(index, options);
+        }
+        let mut devices = (self.survey)().devices;
+        prefer(&mut devices, |info| info.kind == DeviceKind::Gpu);
+        prefer(&mut devices, |info| {
+            options.precision.is_none_or(|precision| info.precisions.contains(&precision))
+        });
+        // With no device at all, opening the first says what is wrong.
+        let index = in_rank_order(devices, options).first().map_or(Ok(0), index_of)?;
+        self.open_vetted(index, options)
+    }
+
+    /// `None` if the CPU is faster.
+    fn open_if_worthwhile(&self, info: &DeviceInfo, options: &DeviceOptions) -> Result<Option<Device>> {
+        let device = self.open_vetted(index_of(info)?, options)?;
+        // A GPU that cannot even finish an empty queue is found out while there is still a choice.
+        device.backend().synchronize()?;
+        let title = format!("{} ({})", info.id, info.name);
+        let is_integrated = info.limits.get("integrated") == Some(&1);
+        // The CPU is no rival at a precision that it lacks.
+        let Some(rival) = is_integrated.then(|| cpu::open(options).ok()).flatten() else {
+            report::note(format!("device: chose {title}"));
+            return Ok(Some(device));
+        };
+        let ratio = race::speed_ratio(&device, &rival)?;
+        if ratio < 1.0 {
+            report::note(format!(
+                "device: passed over {title}, since the CPU is {:.1} times as fast",
+                ratio.recip()
+            ));
+            return Ok(None);
+        }
+        report::note(format!("device: chose {title}, which is {ratio:.1} times as fast as the CPU"));
+        Ok(Some(device))
+    }
+}
+
+fn open_best(options: &DeviceOptions) -> Result<Device> {
+    let pass_over = |device: &str, reason: String| report::warn(format!("passed over {device}: {reason}"));
+    for api in [CUDA, WGPU] {
+        let Survey { mut devices, passed_over } = (api.survey)();
+        for passed in passed_over.into_iter().filter(|passed| passed.is_installed) {
+            pass_over(&passed.device, passed.reason);
+        }
+        devices.retain(|info| info.kind == DeviceKind::Gpu);
+        devices.retain(|info| {
+            let offered = options.precision.map_or(Ok(()), |precision| check_precision(info, precision));
+            offered.map_err(|error| pass_over("a GPU", error.to_string())).is_ok()
+        });
+        for info in in_rank_order(devices, options) {
+            match api.open_if_worthwhile(&info, options) {
+                Ok(Some(device)) => return Ok(device),
+                Ok(None) => {}
+                Err(error) => pass_over(&format!("{} ({})", info.id, info.name), format!("{error:#}")),
+            }
+        }
+    }
+    cpu::open(options)
+}
+
+/// Keeps the devices for which `is_good` holds, if there are any.
+fn prefer(devices: &mut Vec<DeviceInfo>, is_good: impl Fn(&DeviceInfo) -> bool) {
+    if devices.iter().any(&is_good) {
+        devices.retain(is_good);
+    }
+}
+
+/// Puts this rank's own device first, so that the ranks of a machine spread over its GPUs.
+fn in_rank_order(mut devices: Vec<DeviceInfo>, options: &DeviceOptions) -> Vec<DeviceInfo> {
+    let own = options.local_rank % devices.len().max(1);
+    devices.rotate_left(own);
+    devices
+}
+
+/// A survey leaves out GPUs that cannot be used, so a device's place in it is not its index.
+fn index_of(info: &DeviceInfo) -> Result<usize> {
+    info.id.rsplit(':').next().and_then(|index| index.parse().ok()).context("a GPU has no index")
+}
+
+/// Every device of this machine, and every GPU that cannot be used.
+pub fn survey() -> Survey {
+    let mut all = Survey::default();
+    for api in [CUDA, WGPU] {
+        let found = (api.survey)();
+        all.devices.extend(found.devices);
+        all.passed_over.extend(found.passed_over);
+    }
+    all.devices.extend(cpu::list());
+    all
 }

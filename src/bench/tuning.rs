@@ -1,15 +1,14 @@
 //! Choosing kernel variants by timing them, and the cache of those choices.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::{Mode, Workload};
+use crate::backend::cache::Entry;
 use crate::config::Config;
-use crate::io::write_atomically;
 use crate::ranks::World;
 use crate::report::Progress;
 use crate::runtime::{Device, DeviceInfo, Tuning};
@@ -43,45 +42,16 @@ pub fn tune(config: &Config, device: &Device, budget: u64) -> Result<Tuning> {
 
 #[derive(Serialize, Deserialize)]
 struct Cache {
-    /// All that the choices hold for. A cache with another identity is stale.
-    identity: String,
     variants: Tuning,
-}
-
-fn identity(info: &DeviceInfo) -> String {
-    format!(
-        "score-engine {}; {}; {}; {}; {:?}",
-        env!("CARGO_PKG_VERSION"),
-        info.name,
-        info.driver,
-        info.precision,
-        info.limits.get("threads")
-    )
-}
-
-fn cache_path(info: &DeviceInfo) -> Option<PathBuf> {
-    let variable = |name: &str| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    let folder = variable("XDG_CACHE_HOME")
-        .or_else(|| variable("LOCALAPPDATA"))
-        .or_else(|| Some(variable("HOME")?.join(".cache")))?;
-    let mut checksum = flate2::Crc::new();
-    checksum.update(identity(info).as_bytes());
-    Some(folder.join("score-engine").join(format!("tune-{:08x}.json", checksum.sum())))
 }
 
 /// Empty when the cache is missing, stale or damaged.
 pub fn cached_tuning(info: &DeviceInfo) -> Tuning {
-    let cache = || serde_json::from_str::<Cache>(&crate::config::read_text(&cache_path(info)?).ok()?).ok();
-    cache().filter(|cache| cache.identity == identity(info)).map(|cache| cache.variants).unwrap_or_default()
+    Entry::new("tune", &[info]).load().map(|cache: Cache| cache.variants).unwrap_or_default()
 }
 
 /// Adds `chosen` to the device's cache, and returns where that is.
 pub fn save_tuning(info: &DeviceInfo, chosen: &Tuning) -> Result<PathBuf> {
-    let path = cache_path(info).context("there is no folder for the cache; set XDG_CACHE_HOME")?;
-    let cache = Cache {
-        identity: identity(info),
-        variants: cached_tuning(info).into_iter().chain(chosen.clone()).collect(),
-    };
-    write_atomically(&path, |file| Ok(file.write_all(&serde_json::to_vec_pretty(&cache)?)?))?;
-    Ok(path)
+    let variants = cached_tuning(info).into_iter().chain(chosen.clone()).collect();
+    Entry::new("tune", &[info]).store(&Cache { variants })
 }

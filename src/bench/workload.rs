@@ -16,6 +16,8 @@ use crate::runtime::{Array, Bytes, Device, Executable, Graph, Launches, Plan, Sh
 use crate::train::{Example, LossScale, Objective, Trainer};
 
 const KEY: Key = Key { seed: 0, step: 0, first_image: 0 };
+/// The loss scale is lowered by this. An overflow would halt the optimiser, and make the step look faster than it is.
+const HEADROOM: f64 = 16.0;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Mode {
@@ -67,13 +69,12 @@ impl Workload {
             })
             .collect();
         let features = objective.features().resolve(&trainer.state.weights)?;
-        // A gradient that overflowed would halt the optimiser, and make the step look faster than it is.
         let upload = objective.pack(
             &features,
             &examples,
             count,
             KEY,
-            LossScale { share: (images as f64).recip(), gradient: trainer.gradient_scale() / 16.0 },
+            LossScale { share: (images as f64).recip(), gradient: trainer.gradient_scale() / HEADROOM },
         );
         let (plan, uploads) = (trainer.plan()?, vec![upload; trainer.split.rounds]);
         Ok(Self {
@@ -123,6 +124,14 @@ impl Workload {
             planned_bytes,
             device: device.clone(),
         })
+    }
+
+    /// The gradients of the last training step, bucket by bucket, with no loss scale. Other modes have none.
+    pub fn gradients(&self) -> Result<Vec<Vec<f64>>> {
+        let Kind::Training(trainer, _) = &self.kind else { return Ok(Vec::new()) };
+        let scale = trainer.gradient_scale() / HEADROOM;
+        let unscaled = |bucket: Vec<f32>| bucket.into_iter().map(|value| f64::from(value) / scale).collect();
+        Ok(trainer.gradients()?.into_iter().map(unscaled).collect())
     }
 
     pub fn rounds(&self) -> usize {

@@ -54,8 +54,9 @@ pub struct Devices;
 
 impl Devices {
     pub fn run(self) -> Report {
-        let (devices, mut text) = (backend::list(), String::new());
-        for device in &devices {
+        let survey = backend::survey();
+        let mut text = String::new();
+        for device in &survey.devices {
             let software =
                 if device.kind == DeviceKind::Software { ", software: never chosen by auto" } else { "" };
             let precisions: Vec<_> = device.precisions.iter().map(ToString::to_string).collect();
@@ -69,6 +70,9 @@ impl Devices {
             text.extend(device.free_bytes.map(|free| format!("  free memory: {}\n", Bytes(free))));
             text.extend(device.limits.iter().map(|(name, value)| format!("  {name}: {value}\n")));
         }
-        Report::new(json!({ "devices": devices }), text)
+        for passed in &survey.passed_over {
+            text += &format!("{} is passed over: {}\n", passed.device, passed.reason);
+        }
+        Report::new(json!(survey), text)
     }
 }

@@ -65,12 +65,14 @@ impl Session {
 
     /// The device, with the kernel variants that `tune` chose for it.
     pub fn device(&self) -> Result<Device> {
-        let options = DeviceOptions {
-            precision: self.flags.precision,
-            threads: Some(self.threads),
-            local_rank: self.world.local_rank,
-        };
-        let device = Device::open(self.flags.device, &options)?;
+        self.device_with(self.flags.device, self.flags.precision)
+    }
+
+    /// As [`device`](Self::device), whatever the flags name.
+    pub fn device_with(&self, selector: DeviceSelector, precision: Option<Precision>) -> Result<Device> {
+        let options =
+            DeviceOptions { precision, threads: Some(self.threads), local_rank: self.world.local_rank };
+        let device = Device::open(selector, &options)?;
         Ok(device.with_tuning(cached_tuning(device.info())))
     }
 }

@@ -30,7 +30,8 @@ impl Tune {
         let mut settings = self.settings.settings()?;
         settings.training().batch_size(self.batch);
         let config = settings.finish()?;
-        let (chosen, info) = (tune(&config, &device, session.own_budget(&device))?, device.info());
+        let chosen = tune(&config, &device, session.own_budget(&device))?;
+        let info = device.info();
         let path = save_tuning(info, &chosen)?.display().to_string();
         let mut text: String = chosen.iter().map(|(op, variant)| format!("{variant:24} {op}\n")).collect();
         let software = if info.kind == DeviceKind::Software { ", a GPU imitated in software," } else { "" };

@@ -46,7 +46,9 @@ impl<'a> Drawing<'a> {
             self.sampler.on_progress(advance);
             let results = work(&mut self.sampler, items);
             self.sampler.on_progress(|_| ());
-            self.evaluations = (self.evaluations.0 + self.sampler.evaluations(), self.evaluations.1 + 1);
+            if results.is_ok() {
+                self.evaluations = (self.evaluations.0 + self.sampler.evaluations(), self.evaluations.1 + 1);
+            }
             results
         };
         self.workers.in_batches(what, items, self.batch, work, take)

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use crate::ranks::World;
 use crate::report::{self, Progress};
-use crate::runtime::{Bytes, Device, DeviceKind, largest_batch};
+use crate::runtime::{Bytes, Device, DeviceKind, OutOfMemory, largest_batch};
 
 /// The most images in a batch, unless the caller asks for another size.
 const USUAL_BATCH: usize = 64;
@@ -83,16 +83,36 @@ impl Workers {
         ensure!(plans.iter().all(|plan| *plan == plans[0]), "the ranks differ in their counts or batches");
         report::catch_interrupts();
         let progress = Rc::new(RefCell::new(Progress::new(what, items.start as u64, items.end as u64)));
+        // It falls when the device cannot allocate what was planned.
+        let mut fitting = batch;
         let round = batch * self.world.size;
         for start in items.clone().step_by(round) {
             let first = start + self.world.rank * batch;
             let ours = first..items.end.min(first + batch);
             let length = round.min(items.end - start);
-            let progress = progress.clone();
-            let advance = Box::new(move |share: f64| {
-                progress.borrow_mut().advance_to(start as f64 + share * length as f64)
-            });
-            let results = if ours.is_empty() { Vec::new() } else { work(ours, advance)? };
+            let mut results = Vec::new();
+            let mut done = 0;
+            while done < ours.len() {
+                let count = fitting.min(ours.len() - done);
+                let progress = progress.clone();
+                let ranks_per_item = length as f64 / ours.len() as f64;
+                let advance = Box::new(move |share: f64| {
+                    let items = (done as f64 + share * count as f64) * ranks_per_item;
+                    progress.borrow_mut().advance_to(start as f64 + items);
+                });
+                match work(first + done..first + done + count, advance) {
+                    Err(error) if count > 1 && error.is::<OutOfMemory>() => {
+                        fitting = count.div_ceil(2);
+                        report::note(format!(
+                            "memory: a batch of {count} could not be allocated, so trying {fitting}"
+                        ));
+                    }
+                    outcome => {
+                        results.extend(outcome?);
+                        done += count;
+                    }
+                }
+            }
             self.world
                 .all_gather(&results)
                 .into_iter()

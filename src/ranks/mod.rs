@@ -8,7 +8,8 @@ use std::ops::Range;
 use anyhow::{Result, bail, ensure};
 
 use crate::config::{Config, Data};
-use crate::runtime::{Device, Peers, Reducer};
+use crate::report;
+use crate::runtime::{Device, OwnReducer, Peers, Reducer};
 
 /// Launchers that tell a process how many ranks there are: Open MPI, MPICH and Intel MPI, and `srun`.
 const SIZE_VARIABLES: [&str; 4] =
@@ -123,7 +124,16 @@ impl World {
     /// A way to sum arrays across ranks: the device's own if it has one. `None` when this rank is alone.
     pub fn reducer(&self, device: &Device) -> Result<Option<Box<dyn Reducer>>> {
         let Some(transport) = &self.transport else { return Ok(None) };
-        Ok(Some(device.backend().reducer(self)?.unwrap_or_else(|| transport.reducer())))
+        Ok(Some(match device.backend().reducer(self)? {
+            OwnReducer::Present { name, reducer } => {
+                report::note(format!("{} ranks sum their gradients with {name}", self.size));
+                reducer
+            }
+            OwnReducer::Absent(reason) => {
+                report::note(format!("{} ranks sum their gradients with MPI, since {reason}", self.size));
+                transport.reducer()
+            }
+        }))
     }
 
     /// Ends the other ranks too, which may be waiting for this one. It returns when there are none.
@@ -139,16 +149,8 @@ impl Peers for World {
         self.rank
     }
 
-    fn size(&self) -> usize {
-        self.size
-    }
-
-    fn broadcast(&self, bytes: &mut [u8]) {
-        bytes.copy_from_slice(&self.all_gather(bytes)[0]);
-    }
-
-    fn all(&self, holds: bool) -> bool {
-        self.min(holds.into()) == 1
+    fn all_gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
+        World::all_gather(self, bytes)
     }
 }
 

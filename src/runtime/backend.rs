@@ -36,14 +36,34 @@ pub trait Backend: Send + Sync {
         Vec::new()
     }
 
+    /// The names of the GPU kernels that would run `op` as `variant`, or as the backend's own choice.
+    fn kernels(&self, _op: &Op, _variant: Option<&str>) -> Vec<String> {
+        Vec::new()
+    }
+
     /// The measured rate of back-to-back multiply-adds at this precision, in FLOP/s.
     fn measure_peak_flops(&self) -> Result<f64>;
 
-    /// The device's own way to sum arrays across ranks, if it has one. All ranks call this together, and all
-    /// get the same answer.
-    fn reducer(&self, _peers: &dyn Peers) -> Result<Option<Box<dyn Reducer>>> {
-        Ok(None)
+    /// The device's own way to sum arrays across ranks. All ranks call this together, whatever their devices, and
+    /// all get the same kind of answer.
+    fn reducer(&self, peers: &dyn Peers) -> Result<OwnReducer> {
+        // Ranks on NVIDIA GPUs start by asking everyone for an identity, and would wait for this one.
+        let identities = peers.all_gather(&[]);
+        let is_mixed = identities.iter().any(|identity| !identity.is_empty());
+        Ok(OwnReducer::Absent(
+            if is_mixed { "not every rank is on CUDA" } else { "NCCL serves only CUDA" }.into(),
+        ))
     }
+}
+
+/// What a backend offers for summing across ranks.
+pub enum OwnReducer {
+    Present {
+        name: String,
+        reducer: Box<dyn Reducer>,
+    },
+    /// There is none, for this reason.
+    Absent(String),
 }
 
 /// One allocation. Offsets count `f32`s, and bit patterns pass through unchanged.
@@ -65,8 +85,8 @@ pub trait Program: Send {
     /// Queues one of [`Plan::stages`]. Stages run in order, and temporaries carry over from one to the next.
     fn run_stage(&mut self, stage: usize) -> Result<()>;
 
-    /// Runs the whole plan once and returns each op's time by the device's own clock. Ops that were fused
-    /// report their joint time on the last of them.
+    /// Runs the whole plan and returns each op's time, by the device's own clock where that works. Finding that it
+    /// does not may take a second run.
     fn profile(&mut self) -> Result<Vec<Duration>>;
 
     /// What one replay asks of a GPU. Other devices launch nothing.
@@ -87,13 +107,8 @@ pub struct Launches {
 pub trait Peers {
     fn rank(&self) -> usize;
 
-    fn size(&self) -> usize;
-
-    /// Replaces `bytes` with rank 0's.
-    fn broadcast(&self, bytes: &mut [u8]);
-
-    /// Whether `holds` is true on every rank.
-    fn all(&self, holds: bool) -> bool;
+    /// Each rank's `bytes`, in rank order.
+    fn all_gather(&self, bytes: &[u8]) -> Vec<Vec<u8>>;
 }
 
 /// Sums arrays across ranks, in place, while other work goes on.

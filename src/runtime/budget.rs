@@ -6,6 +6,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Device, Plan};
+use crate::advice;
 
 /// A number of bytes. It parses from `4GiB`, `4G`, `1.5 GB`, `512m` and the like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,11 +41,28 @@ impl fmt::Display for Bytes {
     }
 }
 
+/// An allocation failed. The device is still usable, so the caller may plan again with less.
+#[derive(Debug)]
+pub struct OutOfMemory {
+    pub wanted: Bytes,
+}
+
+impl fmt::Display for OutOfMemory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let ways =
+            advice::ways(&["lower <memory>", "lower <batch>", "stop other programs that use the device"]);
+        write!(f, "out of memory: cannot allocate {}{ways}", self.wanted)
+    }
+}
+
+impl std::error::Error for OutOfMemory {}
+
 impl Device {
     /// Most of what was free, since the process needs some besides. Unlimited where the driver does not tell.
     pub(crate) fn default_budget(&self) -> u64 {
         self.info().free_bytes.map_or(u64::MAX, |free| free / 10 * 9)
     }
+
     /// The memory that compiling and running `plan` takes, with every array that it uses.
     pub(crate) fn footprint(&self, plan: &Plan) -> Result<u64> {
         let arrays = plan.buffers().map(|buffer| buffer.bytes()).fold(0, u64::saturating_add);
@@ -72,21 +90,26 @@ pub fn largest_batch(
     let mut fitting = |batch| needs(batch).ok().filter(|&bytes| bytes <= roomy);
     ensure!(
         least <= budget,
-        "this needs {} of memory even for one image at a time, and the budget is {}; raise --memory, or use a \
-         smaller model or image size",
+        "this needs {} of memory even for one image at a time, and the budget is {}{}",
         Bytes(least),
-        Bytes(budget)
+        Bytes(budget),
+        advice::ways(&["raise <memory>", "use a smaller model or image size"])
     );
-    let (mut best, mut too_large) = ((1, least), first_try);
-    while too_large - best.0 > 1 {
-        let middle = best.0.midpoint(too_large);
+    let mut best = 1;
+    let mut best_bytes = least;
+    let mut too_large = first_try;
+    while too_large - best > 1 {
+        let middle = best.midpoint(too_large);
         match fitting(middle) {
-            Some(bytes) => best = (middle, bytes),
+            Some(bytes) => {
+                best = middle;
+                best_bytes = bytes;
+            }
             None => too_large = middle,
         }
     }
-    let even = wanted.div_ceil(wanted.div_ceil(best.0));
-    Ok(fitting(even).map_or(best, |bytes| (even, bytes)))
+    let even = wanted.div_ceil(wanted.div_ceil(best));
+    Ok(fitting(even).map_or((best, best_bytes), |bytes| (even, bytes)))
 }
 
 #[cfg(test)]

@@ -52,7 +52,7 @@ pub enum DeviceKind {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct DeviceInfo {
-    /// What `--device` calls it, such as `cuda:0`.
+    /// The name that selects it, such as `cuda:0`.
     pub id: String,
     /// The maker's name for it.
     pub name: String,
@@ -73,17 +73,25 @@ pub struct DeviceInfo {
 /// The kernel variant to use, by [`Op::signature`](super::Op::signature).
 pub type Tuning = BTreeMap<String, String>;
 
+/// Decides whether a device's kernels can be trusted with a plan, before it is compiled.
+pub trait Vetting: Send + Sync {
+    /// The plan's tuning, with another variant wherever a kernel is at fault. Plans compiled on `device` are not
+    /// vetted in turn.
+    fn vet(&self, device: &Device, plan: &Plan) -> Result<Tuning>;
+}
+
 /// A CPU or GPU, opened at one precision. Clones share it.
 #[derive(Clone)]
 pub struct Device {
     backend: Arc<dyn Backend>,
     tuning: Arc<Tuning>,
     passes: Passes,
+    vetting: Option<Arc<dyn Vetting>>,
 }
 
 impl Device {
     pub(crate) fn new(backend: impl Backend + 'static) -> Self {
-        Self { backend: Arc::new(backend), tuning: Arc::default(), passes: Passes::default() }
+        Self { backend: Arc::new(backend), tuning: Arc::default(), passes: Passes::default(), vetting: None }
     }
 
     /// The device's identity and limits.
@@ -113,7 +121,16 @@ impl Device {
         Self { passes, ..self.clone() }
     }
 
+    /// The same device, showing each plan to `vetting` before it compiles it.
+    pub(crate) fn with_vetting(&self, vetting: Option<Arc<dyn Vetting>>) -> Self {
+        Self { vetting, ..self.clone() }
+    }
+
     pub(crate) fn compile(&self, plan: &Plan) -> Result<Executable> {
+        if let Some(vetting) = &self.vetting {
+            let unvetted = self.with_vetting(None);
+            return unvetted.compile(&plan.with_tuning(vetting.vet(&unvetted, plan)?));
+        }
         Ok(Executable {
             program: self.backend.compile(plan)?,
             stages: plan.stages().len(),

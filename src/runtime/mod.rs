@@ -17,9 +17,9 @@ mod plan;
 mod tensor;
 
 pub use array::{Array, Buffer};
-pub use backend::{Backend, Launches, Memory, Peers, Program, Reducer};
-pub use budget::{Bytes, largest_batch};
-pub use device::{Device, DeviceInfo, DeviceKind, Executable, Precision, Tuning};
+pub use backend::{Backend, Launches, Memory, OwnReducer, Peers, Program, Reducer};
+pub use budget::{Bytes, OutOfMemory, largest_batch};
+pub use device::{Device, DeviceInfo, DeviceKind, Executable, Precision, Tuning, Vetting};
 pub use graph::Graph;
 pub use op::Op;
 pub use plan::{Plan, Slot};

@@ -70,7 +70,8 @@ impl Key {
     /// Elements `4 * index ..` of an image's standard normal noise.
     pub fn normals(self, purpose: u32, image: usize, index: usize) -> [f64; 4] {
         let [a, b, c, d] = self.bits(purpose, image, index);
-        let ([z0, z1], [z2, z3]) = (box_muller(a, b), box_muller(c, d));
+        let [z0, z1] = box_muller(a, b);
+        let [z2, z3] = box_muller(c, d);
         [z0, z1, z2, z3]
     }
 

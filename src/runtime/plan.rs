@@ -21,6 +21,7 @@ pub enum Slot {
 }
 
 /// A checked, flat list of ops over slots.
+#[derive(Clone)]
 pub struct Plan {
     slots: Vec<Slot>,
     ops: Vec<Op>,
@@ -40,6 +41,14 @@ impl Plan {
     /// Consecutive ranges of ops that cover the plan. Most plans have one, and a stage may be empty.
     pub fn stages(&self) -> &[Range<usize>] {
         &self.stages
+    }
+
+    pub fn tuning(&self) -> &Tuning {
+        &self.tuning
+    }
+
+    pub(super) fn with_tuning(&self, tuning: Tuning) -> Self {
+        Self { tuning: Arc::new(tuning), ..self.clone() }
     }
 
     /// The kernel variant that tuning chose for `op`.

@@ -112,6 +112,7 @@ impl Job<'_> {
         let mut trainer = Trainer::new(objective, &self.device, images, self.world.reducer(&self.device)?);
         let budget = self.world.min(self.budget);
         let planned_bytes = trainer.fit(images, resumed.micro_batch.unwrap_or(images), budget)?;
+        let planned_bytes = trainer.allocate(images, planned_bytes, self.world)?;
         let parameters = trainer.objective.parameters();
         match start {
             Start::New => trainer.state.initialize(parameters, self.config.seed)?,

@@ -11,8 +11,12 @@ use super::objective::Objective;
 use super::optimizer::{Optimizer, StepLog};
 use super::state::State;
 use crate::nn::Pass;
+use crate::ranks::World;
+use crate::report;
 use crate::runtime::op::{Combine, Fill};
-use crate::runtime::{Array, Device, Executable, Graph, Plan, Precision, Reducer, Shape, largest_batch};
+use crate::runtime::{
+    Array, Bytes, Device, Executable, Graph, OutOfMemory, Plan, Precision, Reducer, Shape, largest_batch,
+};
 
 /// A micro-batch's upload starts with the optimiser's settings, and four ones with which to sum the losses.
 const SETTINGS: usize = Optimizer::SETTINGS + 4;
@@ -83,6 +87,32 @@ impl Trainer {
         let (split, bytes) = search(false).or_else(|_| search(true))?;
         self.split = split;
         Ok(bytes)
+    }
+
+    /// Compiles the step that [`fit`](Self::fit) planned in `planned_bytes`. While any rank cannot allocate that after
+    /// all, it plans again with less. Returns the bytes of the last plan.
+    pub fn allocate(&mut self, images: usize, mut planned_bytes: u64, world: &World) -> Result<u64> {
+        loop {
+            let failure = match self.compile().map(drop) {
+                Err(error) if !error.is::<OutOfMemory>() => return Err(error),
+                outcome => outcome.err(),
+            };
+            if world.any([failure.is_some()]) == [false] {
+                return Ok(planned_bytes);
+            }
+            self.release();
+            // Some drivers give memory back only once their queue is empty.
+            self.device.backend().synchronize()?;
+            let refused = Bytes(planned_bytes);
+            let smaller = self.fit(images, self.split.micro_batch.div_ceil(2), planned_bytes - 1);
+            planned_bytes = smaller.map_err(|error| failure.unwrap_or(error))?;
+            report::note(format!("memory: {refused} could not be allocated, so planning again with less"));
+        }
+    }
+
+    /// Waits for the last step, and reads the gradient of each bucket.
+    pub fn gradients(&self) -> Result<Vec<Vec<f32>>> {
+        self.optimizer.gradients.buckets().iter().map(Array::download).collect()
     }
 
     pub fn plan(&self) -> Result<Plan> {

@@ -9,10 +9,14 @@ use crate::support::*;
 const SIMULATOR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tools/cudasim/run");
 
 fn simulated(place: &Workplace, launcher: &[&str], line: &str) -> Command {
-    let mut command =
-        place.command(&[&[SIMULATOR], launcher].concat(), &format!("{line} --device cuda --json"));
+    on_simulator(place.command(&[&[SIMULATOR], launcher].concat(), &format!("{line} --device cuda --json")))
+}
+
+fn on_simulator(mut command: Command) -> Command {
     // The simulator is a development dependency, so cargo has built it beside the tests.
     command.env("CUDASIM_LIBRARY", std::env::current_exe().unwrap().with_file_name("libcudasim.so"));
+    // Each test has an empty cache, so only the tests of the first check pay for it.
+    command.env("ENGINE_SKIP_FIRST_CHECK", "1");
     command
 }
 
@@ -41,7 +45,39 @@ fn check_passes_and_calls_the_simulator_software() {
 }
 
 #[test]
-fn training_and_sampling_agree_with_the_processor() {
+fn a_whole_step_is_checked_against_the_cpu() {
+    let place = Workplace::new();
+    let check = |broken: &str| {
+        let mut command = on_simulator(place.command(&[SIMULATOR], "check --device cuda --precision bf16"));
+        command.arg("step of quick").env("CUDASIM_BROKEN_KERNELS", broken).output().unwrap()
+    };
+    let sound = check("");
+    assert!(
+        sound.status.success() && String::from_utf8_lossy(&sound.stdout).contains("1 passed"),
+        "{sound:?}"
+    );
+    let broken = check("group_norm_affine");
+    assert!(
+        !broken.status.success() && String::from_utf8_lossy(&broken.stdout).contains("an error of"),
+        "{broken:?}"
+    );
+}
+
+#[test]
+fn a_report_has_the_device_and_the_checks_and_timings_of_each_precision() {
+    let place = Workplace::new();
+    let mut command = simulated(&place, &[], "bench report squared_loss --out gpu.md");
+    command.env("CUDASIM_MULTIPROCESSORS", "1");
+    json_of(command);
+    let report = String::from_utf8(place.read("gpu.md")).unwrap();
+    for part in ["## Devices", "## Checks in f32", "0 failed", "## Kernels in bf16", "imitated in software"] {
+        assert!(report.contains(part), "{report}");
+    }
+    place.fails("bench report nonsense", 2, "no check or timing");
+}
+
+#[test]
+fn training_and_sampling_agree_with_the_cpu() {
     let place = Workplace::new();
     let train = format!("train {TINY} --set model.dropout=0.2 --set model.init_scale=1 --steps 3");
     let sample = "--count 3 --steps 4 --sampler pc --corrector langevin --float";
@@ -76,6 +112,55 @@ fn a_further_sampler_step_is_one_graph_launch_with_no_allocation_and_no_wait() {
         (of("graph_launch"), [of("launch") - in_graphs, of("alloc"), of("read_back"), of("synchronize")])
     });
     assert_eq!(more, (graphs + 2, others));
+}
+
+/// Samples from `run` on a driver that compiles `broken` wrongly. Returns whether it succeeded, and what it said.
+fn sample_with_broken_kernels(place: &Workplace, broken: &str, out: &str) -> (bool, String) {
+    let mut command = simulated(place, &[], &format!("{SAMPLE} --precision f32 --out {out}"));
+    let output =
+        command.env_remove("ENGINE_SKIP_FIRST_CHECK").env("CUDASIM_BROKEN_KERNELS", broken).output().unwrap();
+    (output.status.success(), String::from_utf8_lossy(&output.stderr).into_owned())
+}
+
+const SAMPLE: &str = "sample run --count 1 --steps 2 --sampler pc --corrector none --float";
+
+#[test]
+fn a_kernel_that_fails_its_first_check_is_named_and_replaced_and_the_verdict_is_kept() {
+    let place = Workplace::new();
+    place.run(&format!("train {TINY} --set model.init_scale=1 --steps 3 --out run"));
+    place.run(&format!("{SAMPLE} --out cpu.npy"));
+    for (out, is_first) in [("first.npy", true), ("second.npy", false)] {
+        let (succeeded, said) = sample_with_broken_kernels(&place, "conv_64x64,conv_64x64_group", out);
+        assert!(
+            succeeded && said.contains("kernel conv_64x64 fails") && said.contains("takes its place"),
+            "{said}"
+        );
+        assert_eq!(said.contains("kernels against the CPU"), is_first, "{said}");
+        assert!(relative_difference(&place.array(out).0, &place.array("cpu.npy").0) < 1e-4);
+    }
+}
+
+#[test]
+fn a_kernel_with_no_sound_variant_stops_the_run() {
+    let place = Workplace::new();
+    place.run(&format!("train {TINY} --steps 1 --out run"));
+    let (succeeded, said) = sample_with_broken_kernels(&place, "combine", "wrong.npy");
+    assert!(!succeeded && said.contains("kernel combine fails") && said.contains("--device cpu"), "{said}");
+    assert!(!place.path("wrong.npy").exists());
+}
+
+#[test]
+fn auto_and_devices_say_why_the_driver_was_passed_over() {
+    let place = Workplace::new();
+    for line in ["devices", "check fill --device auto --quiet"] {
+        let mut command = on_simulator(place.command(&[SIMULATOR], line));
+        let output = command.env("CUDASIM_DRIVER_MISMATCH", "1").output().unwrap();
+        let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(
+            output.status.success() && said.contains("passed over") && said.contains("restart"),
+            "{said}"
+        );
+    }
 }
 
 #[cfg(feature = "mpi")]

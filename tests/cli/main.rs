@@ -6,6 +6,8 @@ mod convert;
 mod cuda;
 mod data;
 mod eval;
+#[cfg(target_os = "linux")]
+mod faulty_gpu;
 mod filled;
 mod keeping;
 #[cfg(feature = "mpi")]

@@ -7,7 +7,7 @@ mod setup;
 mod table;
 
 use anyhow::Result;
-pub use table::{cases, workloads};
+pub use table::{cases, workloads, workloads_at};
 
 use self::setup::{Output, Setup};
 use super::reference;
@@ -81,29 +81,45 @@ impl Case {
         setup.finish()
     }
 
+    /// The op under test, as `device` would be given it. Nothing is allocated.
+    pub fn op(&self, device: &Device) -> Result<Op> {
+        let mut setup = Setup::new(device, device.info().precision.activation_dtype());
+        (self.record)(&mut setup);
+        Ok(setup.finish_without_values()?.op().clone())
+    }
+
     /// Checks the device's own choice of kernel, and then each variant that it offers.
     pub fn check(&self, device: &Device) -> Result<Vec<Outcome>> {
-        let precision = device.info().precision;
+        let expected = self.expected(device.info().precision)?;
+        let named = device.backend().variants(&self.op(device)?).into_iter().map(Some);
+        std::iter::once(None).chain(named).map(|variant| self.judge(device, variant, &expected)).collect()
+    }
+
+    /// Checks one variant, or with `None` the device's own choice.
+    pub fn check_variant(&self, device: &Device, variant: Option<&str>) -> Result<Outcome> {
+        self.judge(device, variant, &self.expected(device.info().precision)?)
+    }
+
+    fn expected(&self, precision: Precision) -> Result<Vec<Vec<f32>>> {
         let definition = self.record_rounded(&reference::open(), precision)?;
         reference::open().compile(&definition.plan)?.run()?;
-        let expected = definition.outputs.iter().map(Output::read).collect::<Result<Vec<_>>>()?;
-        let judge = |name: String, device: &Device, recorded: &Recorded| -> Result<Outcome> {
-            let error = recorded.results(device)?.map_or(f64::INFINITY, |actual| {
-                actual
-                    .iter()
-                    .zip(&expected)
-                    .map(|(actual, expected)| setup::error(actual, expected))
-                    .fold(0.0, f64::max)
-            });
-            Ok(Outcome { name, error, tolerance: tolerance(recorded.op(), precision) })
-        };
-        let recorded = self.record(device)?;
-        let mut outcomes = vec![judge(self.name.clone(), device, &recorded)?];
-        for variant in device.backend().variants(recorded.op()) {
-            let forced = device.with_tuning(Tuning::from([(recorded.op().signature(), variant.to_owned())]));
-            outcomes.push(judge(format!("{} [{variant}]", self.name), &forced, &self.record(&forced)?)?);
-        }
-        Ok(outcomes)
+        definition.outputs.iter().map(Output::read).collect()
+    }
+
+    fn judge(&self, device: &Device, variant: Option<&str>, expected: &[Vec<f32>]) -> Result<Outcome> {
+        let op = self.op(device)?;
+        let tuning = variant.map(|variant| (op.signature(), variant.to_owned()));
+        // Vetting would replace the very variant that is to be judged.
+        let device = device.with_vetting(None).with_tuning(Tuning::from_iter(tuning));
+        let error = self.record(&device)?.results(&device)?.map_or(f64::INFINITY, |actual| {
+            actual
+                .iter()
+                .zip(expected)
+                .map(|(actual, expected)| setup::error(actual, expected))
+                .fold(0.0, f64::max)
+        });
+        let name = variant.map_or_else(|| self.name.clone(), |variant| format!("{} [{variant}]", self.name));
+        Ok(Outcome { name, error, tolerance: tolerance(&op, device.info().precision) })
     }
 
     /// Activations are rounded as `precision` would store them, so the definition sees the same inputs.

@@ -90,6 +90,7 @@ pub fn conv_weight_grad(shapes: ConvShapes, accumulate: bool) -> Case {
 /// One [`Group`] of the ops of `members`, which are all of one kind.
 pub fn group(members: Vec<Case>) -> Case {
     case(format!("group of {} {}", members.len(), members[0].name), move |s| {
+        s.share_one_allocation();
         members.iter().for_each(|member| (member.record)(s));
     })
 }

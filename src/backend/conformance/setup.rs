@@ -49,7 +49,14 @@ pub fn error(actual: &[f32], expected: &[f32]) -> f64 {
     actual[inner.clone()].iter().zip(&expected[inner]).map(difference).fold(0.0, f64::max)
 }
 
+/// One array that tensors are cut from.
+struct Pool {
+    array: Array,
+    used: usize,
+}
+
 pub struct Setup {
+    pool: Option<Pool>,
     graph: Graph,
     rounding: Dtype,
     margin: usize,
@@ -65,6 +72,7 @@ pub struct Setup {
 impl Setup {
     pub fn new(device: &Device, rounding: Dtype) -> Self {
         Self {
+            pool: None,
             graph: Graph::new(device),
             rounding,
             margin: MARGIN,
@@ -79,6 +87,13 @@ impl Setup {
     /// For timing and counting. The outputs are then not for [`error`].
     pub fn aligned(self) -> Self {
         Self { margin: ALIGNED_MARGIN, ..self }
+    }
+
+    /// Puts all later tensors in one allocation, as a plan's arena does. Only then can wgpu bind a group's members
+    /// together.
+    pub fn share_one_allocation(&mut self) {
+        const ELEMENTS: usize = 1 << 20;
+        self.pool = Some(Pool { array: Array::zeros(self.graph.device(), Shape::vector(ELEMENTS)), used: 0 });
     }
 
     /// Values uniform on `centre ± spread`.
@@ -170,7 +185,13 @@ impl Setup {
         self.subjects.push(op.into());
     }
 
-    pub fn finish(mut self) -> Result<Recorded> {
+    pub fn finish(self) -> Result<Recorded> {
+        self.inputs.iter().chain(&self.outputs).try_for_each(Output::reset)?;
+        self.finish_without_values()
+    }
+
+    /// The plan alone. Its arrays are not yet allocated.
+    pub fn finish_without_values(mut self) -> Result<Recorded> {
         let subject = match <[Op; 1]>::try_from(self.subjects) {
             Ok([op]) => op,
             Err(members) => Group { members }.into(),
@@ -178,7 +199,6 @@ impl Setup {
         self.graph.push(subject);
         let widenings = self.widenings.len();
         self.widenings.into_iter().for_each(|cast| self.graph.push(cast));
-        self.inputs.iter().chain(&self.outputs).try_for_each(Output::reset)?;
         let plan = self.graph.finish()?;
         Ok(Recorded { subject: plan.ops().len() - 1 - widenings, plan, outputs: self.outputs })
     }
@@ -186,7 +206,15 @@ impl Setup {
     fn padded(&mut self, shape: Shape, values: &[f32]) -> (Tensor, Output) {
         let margin = vec![POISON; self.margin];
         let initial = [&margin, values, &margin].concat();
-        let padded = Array::zeros(self.graph.device(), Shape::vector(initial.len()));
+        let whole = Shape::vector(initial.len());
+        let padded = match &mut self.pool {
+            Some(Pool { array, used }) => {
+                let padded = array.slice(*used, whole);
+                *used += initial.len().next_multiple_of(ALIGNED_MARGIN);
+                padded
+            }
+            None => Array::zeros(self.graph.device(), whole),
+        };
         (self.graph.bind(&padded.slice(self.margin, shape)), Output { padded, initial })
     }
 }

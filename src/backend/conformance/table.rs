@@ -94,6 +94,9 @@ fn norm_cases() -> Vec<Case> {
         NormSetting { activation: Activation::Relu, ..NormSetting::new([2, 6, 5, 12], 4, 1) },
         NormSetting { centre: 20.0, ..NormSetting::new([2, 47, 45, 8], 0, 2) },
         NormSetting::new([1, 2, 2, 1024], 512, 32),
+        // A GPU's thread holds 8 and 16 pixels of these, as it does in the published networks.
+        NormSetting { dropout: true, ..NormSetting::new([2, 21, 19, 16], 16, 2) },
+        NormSetting::new([2, 31, 29, 32], 0, 2),
     ];
     let mut cases = Vec::new();
     for (index, setting) in settings.into_iter().enumerate() {
@@ -185,24 +188,30 @@ fn training_cases() -> Vec<Case> {
     ]
 }
 
-/// The shapes of the CIFAR-10 networks at batch 8, and of the starter networks at batch 32.
+/// The [workloads](workloads_at) at a batch that suits a CPU.
 pub fn workloads() -> Vec<Case> {
+    workloads_at(8)
+}
+
+/// The shapes of the CIFAR-10 networks at batch `n`, and of the small networks at four times that.
+pub fn workloads_at(n: usize) -> Vec<Case> {
+    let parameters = n.min(32) << 20;
     let mut cases = Vec::new();
     for shapes in [
-        ConvShapes::same([8, 32, 32, 128], [3, 3], 128),
-        ConvShapes::same([8, 32, 32, 256], [3, 3], 128),
-        ConvShapes::same([8, 16, 16, 256], [3, 3], 256),
-        ConvShapes::same([8, 16, 16, 512], [3, 3], 256),
-        ConvShapes::same([8, 8, 8, 256], [3, 3], 256),
-        ConvShapes::same([8, 4, 4, 256], [3, 3], 256),
-        ConvShapes::same([8, 32, 32, 3], [3, 3], 128),
-        ConvShapes::same([8, 32, 32, 128], [3, 3], 3),
-        ConvShapes::same([8, 16, 16, 256], [1, 1], 256),
-        ConvShapes::same([8, 1, 1, 512], [1, 1], 256),
-        ConvShapes::padded([8, 17, 17, 128], 256, 2, [0, 0]),
-        ConvShapes::same([32, 28, 28, 32], [3, 3], 32),
-        ConvShapes::same([32, 14, 14, 64], [3, 3], 64),
-        ConvShapes::same([32, 7, 7, 64], [3, 3], 64),
+        ConvShapes::same([n, 32, 32, 128], [3, 3], 128),
+        ConvShapes::same([n, 32, 32, 256], [3, 3], 128),
+        ConvShapes::same([n, 16, 16, 256], [3, 3], 256),
+        ConvShapes::same([n, 16, 16, 512], [3, 3], 256),
+        ConvShapes::same([n, 8, 8, 256], [3, 3], 256),
+        ConvShapes::same([n, 4, 4, 256], [3, 3], 256),
+        ConvShapes::same([n, 32, 32, 3], [3, 3], 128),
+        ConvShapes::same([n, 32, 32, 128], [3, 3], 3),
+        ConvShapes::same([n, 16, 16, 256], [1, 1], 256),
+        ConvShapes::same([n, 1, 1, 512], [1, 1], 256),
+        ConvShapes::padded([n, 17, 17, 128], 256, 2, [0, 0]),
+        ConvShapes::same([4 * n, 28, 28, 32], [3, 3], 32),
+        ConvShapes::same([4 * n, 14, 14, 64], [3, 3], 64),
+        ConvShapes::same([4 * n, 7, 7, 64], [3, 3], 64),
     ] {
         cases.extend([
             conv(shapes, Epilogue::Full),
@@ -213,25 +222,25 @@ pub fn workloads() -> Vec<Case> {
     let matmul = conv(ConvShapes::same([2048, 1, 1, 2048], [1, 1], 2048), Epilogue::None);
     cases.push(Case { name: "matmul 2048x2048x2048".into(), ..matmul });
     for setting in [
-        NormSetting::new([8, 32, 32, 128], 0, 32),
-        NormSetting { dropout: true, ..NormSetting::new([8, 16, 16, 256], 0, 32) },
-        NormSetting::new([8, 16, 16, 256], 256, 32),
-        NormSetting::new([32, 28, 28, 32], 0, 8),
+        NormSetting::new([n, 32, 32, 128], 0, 32),
+        NormSetting { dropout: true, ..NormSetting::new([n, 16, 16, 256], 0, 32) },
+        NormSetting::new([n, 16, 16, 256], 256, 32),
+        NormSetting::new([4 * n, 28, 28, 32], 0, 8),
     ] {
         cases.extend([group_norm(setting), group_norm_grad(setting, true, Some(false))]);
     }
     let (images, features, fir) =
-        (Shape::new(128, 32, 32, 3), Shape::new(8, 32, 32, 128), [0.125, 0.375, 0.375, 0.125]);
-    cases.extend(attention(Shape::new(8, 16, 16, 256), 1, 0.0));
+        (Shape::new(16 * n, 32, 32, 3), Shape::new(n, 32, 32, 128), [0.125, 0.375, 0.375, 0.125]);
+    cases.extend(attention(Shape::new(n, 16, 16, 256), 1, 0.0));
     cases.extend(pointwise(features));
     cases.extend([
         bias_grad(features, true, false),
-        resample(Shape::new(8, 16, 16, 256), [32, 32], filter(&fir, 2, 1, 2), false),
+        resample(Shape::new(n, 16, 16, 256), [32, 32], filter(&fir, 2, 1, 2), false),
         resample(features, [16, 16], filter(&fir, 1, 2, 1), false),
         combine(images, 2, true, false, true),
         squared_loss(images),
-        dot(Shape::vector(1 << 23), true),
-        adam(1 << 23, false),
+        dot(Shape::vector(parameters), true),
+        adam(parameters, false),
     ]);
     cases
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use memmap2::{MmapMut, MmapRaw};
 
 use super::pool::Pool;
-use crate::runtime::{Bytes, Memory};
+use crate::runtime::{Bytes, Memory, OutOfMemory};
 
 /// Whoever holds the pool is the only one to touch the device's memory.
 #[derive(Clone)]
@@ -32,9 +32,7 @@ pub struct Allocation {
 impl Allocation {
     pub fn new(elements: usize, queue: &Queue) -> Result<Self> {
         let bytes = elements.max(1).saturating_mul(4);
-        let map = MmapMut::map_anon(bytes).with_context(|| {
-            format!("out of memory: cannot allocate {}; lower --batch or --memory", Bytes(bytes as u64))
-        })?;
+        let map = MmapMut::map_anon(bytes).context(OutOfMemory { wanted: Bytes(bytes as u64) })?;
         // Only a hint: large pages save page faults and TLB misses.
         #[cfg(target_os = "linux")]
         let _ = map.advise(memmap2::Advice::HugePage);

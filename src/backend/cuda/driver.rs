@@ -5,14 +5,15 @@ use std::ffi::{CStr, c_void};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
 
-use crate::runtime::Bytes;
+use crate::advice;
+use crate::runtime::{Bytes, OutOfMemory};
 
 /// CUDA 12.0, whose PTX version the kernels claim.
 const OLDEST_DRIVER: i32 = 12000;
-const UPDATE: &str = "update the NVIDIA driver to release 525 or later, or use --device wgpu";
+const UPDATE: &[&str] = &["update the NVIDIA driver to release 525 or later", "use <device=wgpu>"];
 
 /// Calls the driver. Each use states why its arguments are valid.
 macro_rules! call {
@@ -24,36 +25,41 @@ pub(super) use call;
 
 pub fn check(function: &str, result: CUresult) -> Result<()> {
     use CUresult::*;
-    let explanation = match result {
+    let (cause, ways): (&str, &[&str]) = match result {
         CUDA_SUCCESS => return Ok(()),
-        CUDA_ERROR_OUT_OF_MEMORY => {
-            "the GPU is out of memory; lower --memory or --batch, or stop other programs that use it".to_owned()
-        }
-        CUDA_ERROR_NO_DEVICE => {
-            "the NVIDIA driver finds no GPU; check `nvidia-smi` and CUDA_VISIBLE_DEVICES, or use --device cpu".into()
-        }
-        CUDA_ERROR_STUB_LIBRARY => {
-            "libcuda is the CUDA toolkit's stub, not a driver; take its `stubs` folder off the library path".into()
-        }
-        CUDA_ERROR_SYSTEM_DRIVER_MISMATCH => {
-            "the NVIDIA driver's library and kernel module differ, as after an update; restart the machine".into()
-        }
-        CUDA_ERROR_UNSUPPORTED_PTX_VERSION => format!("the driver is too old for the kernels; {UPDATE}"),
+        CUDA_ERROR_OUT_OF_MEMORY => (
+            "the GPU is out of memory",
+            &["lower <memory>", "lower <batch>", "stop other programs that use it"],
+        ),
+        CUDA_ERROR_NO_DEVICE => (
+            "the NVIDIA driver finds no GPU",
+            &["check `nvidia-smi` and CUDA_VISIBLE_DEVICES", "use <device=cpu>"],
+        ),
+        CUDA_ERROR_STUB_LIBRARY => (
+            "libcuda is the CUDA toolkit's stub, not a driver",
+            &["take its `stubs` folder off the library path"],
+        ),
+        CUDA_ERROR_SYSTEM_DRIVER_MISMATCH => (
+            "the NVIDIA driver's library and kernel module differ, as after an update",
+            &["restart the machine"],
+        ),
+        CUDA_ERROR_UNSUPPORTED_PTX_VERSION => ("the driver is too old for the kernels", UPDATE),
         CUDA_ERROR_JIT_COMPILER_NOT_FOUND => {
-            "the driver's PTX compiler, libnvidia-ptxjitcompiler, is missing; install the whole driver".into()
+            ("the driver's PTX compiler, libnvidia-ptxjitcompiler, is missing", &["install the whole driver"])
         }
-        CUDA_ERROR_LAUNCH_TIMEOUT => "a kernel ran past the display's time limit; lower --batch".into(),
-        _ => "the GPU failed; run `engine check --device cuda` to find the kernel at fault and report it, and use \
-              another --precision or --device wgpu meanwhile"
-            .into(),
+        CUDA_ERROR_LAUNCH_TIMEOUT => ("a kernel ran past the display's time limit", &["lower <batch>"]),
+        _ => (
+            "the GPU failed",
+            &["run <check()> to find the kernel at fault", "use another <precision>", "use <device=wgpu>"],
+        ),
     };
     let mut name = c"an unknown error".as_ptr();
-    // SAFETY: the driver stores null or a static string.
+    // SAFETY: `result` came from the driver, so it is loaded, and it stores null or a static C string in `name`.
     let name = unsafe {
         sys::cuGetErrorName(result, &mut name);
         if name.is_null() { "an unknown error".into() } else { CStr::from_ptr(name).to_string_lossy() }
     };
-    Err(anyhow!("{explanation} ({name} from {function})"))
+    Err(anyhow!("{cause} ({name} from {function}){}", advice::ways(ways)))
 }
 
 /// Gives a call somewhere to leave its result.
@@ -69,14 +75,21 @@ pub struct Driver {
 }
 
 impl Driver {
-    pub fn load() -> Result<Self> {
+    pub fn is_installed() -> bool {
         // SAFETY: loading the driver runs only its own initialisers.
-        let is_present = unsafe { sys::is_culib_present() };
+        unsafe { sys::is_culib_present() }
+    }
+
+    pub fn load() -> Result<Self> {
         ensure!(
-            is_present,
-            "there is no NVIDIA driver: {} cannot be loaded; install the driver (no CUDA toolkit is needed), or \
-             use --device wgpu or --device cpu",
-            if cfg!(windows) { "nvcuda.dll" } else { "libcuda.so" }
+            Self::is_installed(),
+            "there is no NVIDIA driver: {} cannot be loaded{}",
+            if cfg!(windows) { "nvcuda.dll" } else { "libcuda.so" },
+            advice::ways(&[
+                "install the driver (no CUDA toolkit is needed)",
+                "use <device=wgpu>",
+                "use <device=cpu>"
+            ])
         );
         // SAFETY: the library is there, and the calls take only places for results.
         unsafe {
@@ -84,7 +97,8 @@ impl Driver {
             let version = format!("CUDA {}.{}", number / 1000, number % 1000 / 10);
             ensure!(
                 number >= OLDEST_DRIVER,
-                "the driver is too old: it has {version}, and 12.0 is needed; {UPDATE}"
+                "the driver is too old: it has {version}, and 12.0 is needed{}",
+                advice::ways(UPDATE)
             );
             call!(cuInit(0))?;
             Ok(Self { version, devices: output(|count| call!(cuDeviceGetCount(count)))? as usize })
@@ -121,7 +135,7 @@ pub struct Context {
 
 // SAFETY: the driver's calls are thread-safe, and its handles are not tied to threads.
 unsafe impl Send for Context {}
-// SAFETY: as for `Send`.
+// SAFETY: the fields never change, and the driver locks the context itself.
 unsafe impl Sync for Context {}
 
 impl Context {
@@ -137,6 +151,15 @@ impl Context {
     pub fn enter(&self) -> Result<()> {
         // SAFETY: the context is retained.
         unsafe { call!(cuCtxSetCurrent(self.raw)) }
+    }
+
+    /// What tells this GPU from every other, whatever index each process has for it.
+    pub fn uuid(&self) -> Result<[u8; 16]> {
+        let mut uuid = sys::CUuuid { bytes: [0; 16] };
+        // SAFETY: the device is the driver's, and `uuid` has room for the result. The second version of the call
+        // tells the parts of a partitioned GPU apart.
+        unsafe { call!(cuDeviceGetUuid_v2(&mut uuid, self.device)) }?;
+        Ok(bytemuck::cast(uuid.bytes))
     }
 
     pub fn free_bytes(&self) -> Result<u64> {
@@ -157,23 +180,24 @@ impl Context {
 
     /// Memory that holds anything at first.
     pub fn allocate(self: &Arc<Self>, bytes: u64) -> Result<Owned<sys::CUdeviceptr>> {
-        // SAFETY: the call takes only a place for its result.
-        self.own(sys::cuMemFree_v2, |address| unsafe { call!(cuMemAlloc_v2(address, bytes.max(1) as usize)) })
-            .with_context(|| {
-                let free = self.free_bytes().map_or("nothing".into(), |free| Bytes(free).to_string());
-                format!("cannot allocate {} with {free} free", Bytes(bytes))
-            })
+        self.own(sys::cuMemFree_v2, |address| {
+            // SAFETY: `own` has entered the context, and `address` is a place for the result.
+            match unsafe { sys::cuMemAlloc_v2(address, bytes.max(1) as usize) } {
+                CUresult::CUDA_ERROR_OUT_OF_MEMORY => Err(OutOfMemory { wanted: Bytes(bytes) }.into()),
+                result => check("cuMemAlloc_v2", result),
+            }
+        })
     }
 
     pub fn allocate_pinned(self: &Arc<Self>, bytes: usize) -> Result<Owned<*mut c_void>> {
-        // SAFETY: the call takes only a place for its result.
+        // SAFETY: `own` has entered the context, and the one pointer is a place for the result.
         self.own(sys::cuMemFreeHost, |address| unsafe { call!(cuMemHostAlloc(address, bytes, 0)) })
     }
 
     /// A stream that does not wait for the default one.
     pub fn stream(self: &Arc<Self>) -> Result<Stream> {
         let flags = sys::CUstream_flags::CU_STREAM_NON_BLOCKING as u32;
-        // SAFETY: the call takes only a place for its result.
+        // SAFETY: `own` has entered the context, and the one pointer is a place for the result.
         self.own(sys::cuStreamDestroy_v2, |stream| unsafe { call!(cuStreamCreate(stream, flags)) })
     }
 
@@ -188,7 +212,7 @@ impl Context {
     }
 
     fn event_with(self: &Arc<Self>, flags: u32) -> Result<Event> {
-        // SAFETY: the call takes only a place for its result.
+        // SAFETY: `own` has entered the context, and the one pointer is a place for the result.
         self.own(sys::cuEventDestroy_v2, |event| unsafe { call!(cuEventCreate(event, flags)) })
     }
 }
@@ -207,9 +231,9 @@ pub struct Owned<T: Copy> {
     context: Arc<Context>,
 }
 
-// SAFETY: as for `Context`.
+// SAFETY: `T` is a driver handle, which any thread may use or destroy once it has entered the context.
 unsafe impl<T: Copy> Send for Owned<T> {}
-// SAFETY: as for `Context`.
+// SAFETY: a shared reference gives only a copy of the handle, and the driver's calls on it are thread-safe.
 unsafe impl<T: Copy> Sync for Owned<T> {}
 
 impl<T: Copy> Drop for Owned<T> {
@@ -235,6 +259,13 @@ impl Stream {
     pub fn record(&self, event: &Event) -> Result<()> {
         // SAFETY: both handles are live.
         unsafe { call!(cuEventRecord(event.raw, self.raw)) }
+    }
+
+    /// Captures the recording of `event` as a node of the graph, so that each launch of the graph records it anew.
+    pub fn record_in_graph(&self, event: &Event) -> Result<()> {
+        let external = sys::CUevent_record_flags::CU_EVENT_RECORD_EXTERNAL as u32;
+        // SAFETY: both handles are owned, and so live.
+        unsafe { call!(cuEventRecordWithFlags(event.raw, self.raw, external)) }
     }
 
     /// Makes later work wait for what `other` holds now. The host does not wait.

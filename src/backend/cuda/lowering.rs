@@ -8,7 +8,7 @@ use super::kernels::has_group_form;
 use super::mirror::{Mirror, mirrors};
 use crate::backend::gpu::{self, Builder, Launch, Products, Schedule};
 use crate::runtime::op::{Attention, AttentionGrad, Conv, ConvInputGrad, ConvWeightGrad};
-use crate::runtime::{Op, Plan, Precision, Slot};
+use crate::runtime::{DeviceInfo, Op, Plan, Precision, Slot};
 
 /// What the choice of kernels depends on.
 #[derive(Clone, Copy)]
@@ -31,6 +31,10 @@ impl Lowered {
 }
 
 impl Target {
+    pub fn of(info: &DeviceInfo) -> Self {
+        Self { precision: info.precision, multiprocessors: info.limits["multiprocessors"] as usize }
+    }
+
     pub fn lower(self, plan: &Plan) -> Result<Lowered> {
         plan.ops()
             .iter()
@@ -47,20 +51,27 @@ impl Target {
         Ok(Lowered { schedule: Schedule::new(plan, ops, u64::MAX), mirrors })
     }
 
+    /// The launches of `op` by itself, with no mirror of its weights.
+    pub fn launches(self, op: &Op, variant: Option<&str>) -> Vec<Launch> {
+        gpu::lower_detached(op, variant, &Lowering { target: self, mirrors: &[] }).launches
+    }
+
     pub fn scratch_bytes(self, plan: &Plan) -> Vec<u64> {
         let ops = gpu::lower(plan, &Lowering { target: self, mirrors: &mirrors(plan) });
         ops.iter().map(Builder::scratch_bytes).collect()
     }
 
     pub fn variants(self, op: &Op) -> Vec<&'static str> {
-        match (op, Convolution::of(gpu::largest_member(op))) {
+        let mut variants = match (op, Convolution::of(gpu::largest_member(op))) {
             (_, Some(convolution)) => convolution
                 .tilings(self.multiprocessors, op.members().len())
                 .map(|tiling| tiling.variant())
                 .collect(),
             (Op::Attention(_) | Op::AttentionGrad(_), _) => attention::variants(self.precision),
-            _ => gpu::variants(op),
-        }
+            _ => Vec::new(),
+        };
+        variants.extend(gpu::variants(op));
+        variants
     }
 }
 

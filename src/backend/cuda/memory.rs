@@ -53,7 +53,8 @@ impl Uploads {
     fn reserve(&mut self, bytes: usize, queue: &Stream) -> Result<usize> {
         if self.used + bytes > SEGMENT_BYTES {
             queue.record(&self.consumed[self.segment])?;
-            (self.segment, self.used) = ((self.segment + 1) % SEGMENTS, 0);
+            self.segment = (self.segment + 1) % SEGMENTS;
+            self.used = 0;
             self.consumed[self.segment].wait()?;
         }
         let offset = self.segment * SEGMENT_BYTES + self.used;
@@ -67,7 +68,8 @@ impl Uploads {
         let offset = self.reserve(bytes.len(), queue)?;
         // SAFETY: the reserved range lies in both rings, and is not handed out again until the queue has passed it.
         unsafe {
-            let (pinned, staged) = (self.pinned.raw.add(offset), self.staging.raw + offset as u64);
+            let pinned = self.pinned.raw.add(offset);
+            let staged = self.staging.raw + offset as u64;
             pinned.copy_from_nonoverlapping(bytes.as_ptr().cast(), bytes.len());
             if bytes.len() <= DIRECT_BYTES {
                 return call!(cuMemcpyHtoDAsync_v2(to, pinned, bytes.len(), queue.raw));
@@ -121,7 +123,8 @@ impl Memory for Allocation {
     }
 
     fn download(&self, offset: usize, values: &mut [f32]) -> Result<()> {
-        let (from, stream) = (self.floats(offset, values.len()), &self.queue.stream);
+        let from = self.floats(offset, values.len());
+        let stream = &self.queue.stream;
         self.queue.context.enter()?;
         // SAFETY: the range was checked, and `values` is borrowed until the copy is done.
         unsafe {

@@ -8,6 +8,7 @@ mod lowering;
 mod memory;
 mod mirror;
 mod nccl;
+mod nccl_library;
 mod program;
 #[cfg(all(test, target_os = "linux"))]
 mod tests;
@@ -22,12 +23,13 @@ use self::driver::{Context, Driver};
 use self::kernels::Kernels;
 use self::lowering::Target;
 use self::memory::{Allocation, Queue};
-use self::nccl::Nccl;
 use self::program::Replay;
 use super::DeviceOptions;
 use super::gpu::{Grid, Launch, THREADS};
+use super::survey::{PassedOver, Survey, check_precision};
+use crate::advice;
 use crate::runtime::{
-    Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Peers, Plan, Precision, Program, Reducer,
+    Backend, Device, DeviceInfo, DeviceKind, Memory, Op, OwnReducer, Peers, Plan, Precision, Program,
 };
 
 const OLDEST_SM: u64 = 75;
@@ -41,12 +43,15 @@ fn describe(driver: &Driver, index: usize) -> Result<DeviceInfo> {
     let sm = limits["sm"];
     ensure!(
         sm >= OLDEST_SM,
-        "{name} is sm_{sm}, and the cuda backend needs sm_{OLDEST_SM} or later; use --device wgpu"
+        "{name} is sm_{sm}, and the cuda backend needs sm_{OLDEST_SM} or later{}",
+        advice::ways(&["use <device=wgpu>"])
     );
-    let (precision, precisions) = match sm >= TENSOR_SM {
-        true => (Precision::Tf32, vec![Precision::F32, Precision::Tf32, Precision::Bf16]),
-        false => (Precision::F32, vec![Precision::F32]),
-    };
+    let has_tensor_cores = sm >= TENSOR_SM;
+    let precision = if has_tensor_cores { Precision::Tf32 } else { Precision::F32 };
+    let mut precisions = vec![Precision::F32];
+    if has_tensor_cores {
+        precisions.extend([Precision::Tf32, Precision::Bf16]);
+    }
     Ok(DeviceInfo {
         id: format!("cuda:{index}"),
         kind: if name.starts_with(SIMULATOR) { DeviceKind::Software } else { DeviceKind::Gpu },
@@ -60,35 +65,42 @@ fn describe(driver: &Driver, index: usize) -> Result<DeviceInfo> {
     })
 }
 
-/// The devices that can be opened, in index order. It is empty when the driver is missing or too old.
-pub fn list() -> Vec<DeviceInfo> {
-    let Ok(driver) = Driver::load() else { return Vec::new() };
-    (0..driver.devices).filter_map(|index| describe(&driver, index).ok()).collect()
+pub fn survey() -> Survey {
+    let mut survey = Survey::default();
+    let mut pass_over = |device: String, error: anyhow::Error| {
+        survey.passed_over.push(PassedOver {
+            device,
+            reason: format!("{error:#}"),
+            is_installed: Driver::is_installed(),
+        });
+    };
+    match Driver::load() {
+        Err(error) => pass_over("cuda".into(), error),
+        Ok(driver) => {
+            for index in 0..driver.devices {
+                match describe(&driver, index) {
+                    Ok(info) => survey.devices.push(info),
+                    Err(error) => pass_over(format!("cuda:{index}"), error),
+                }
+            }
+        }
+    }
+    survey
 }
 
 pub fn open(index: usize, options: &DeviceOptions) -> Result<Device> {
     let driver = Driver::load()?;
     ensure!(
         index < driver.devices,
-        "there is no cuda:{index}: the driver finds {} GPU(s), counted from 0; `engine devices` lists them",
+        "there is no cuda:{index}: the driver finds {} GPU(s), counted from 0",
         driver.devices
     );
     let info = describe(&driver, index)?;
     let precision = options.precision.unwrap_or(info.precision);
-    ensure!(
-        info.precisions.contains(&precision),
-        "{} (sm_{}) does not compute in {precision}; use --precision {}",
-        info.name,
-        info.limits["sm"],
-        info.precisions.iter().map(Precision::to_string).collect::<Vec<_>>().join(" or ")
-    );
+    check_precision(&info, precision)?;
     let queue = Queue::new(Context::retain(&driver, index)?)?;
-    Ok(Device::new(Cuda {
-        target: Target { precision, multiprocessors: info.limits["multiprocessors"] as usize },
-        info: DeviceInfo { precision, free_bytes: Some(queue.context.free_bytes()?), ..info },
-        kernels: Kernels::new(&queue, precision),
-        queue,
-    }))
+    let info = DeviceInfo { precision, free_bytes: Some(queue.context.free_bytes()?), ..info };
+    Ok(Device::new(Cuda { target: Target::of(&info), info, kernels: Kernels::new(&queue, precision), queue }))
 }
 
 struct Cuda {
@@ -127,11 +139,17 @@ impl Backend for Cuda {
         self.target.variants(op)
     }
 
+    fn kernels(&self, op: &Op, variant: Option<&str>) -> Vec<String> {
+        self.target.launches(op, variant).iter().map(Launch::path).collect()
+    }
+
     /// Doubles the work until its time dwarfs the launch's.
     fn measure_peak_flops(&self) -> Result<f64> {
         const FLOPS_PER_ROUND: usize = 2048;
         let Queue { context, stream, .. } = &*self.queue;
-        let (blocks, start, end) = (4 * self.target.multiprocessors, context.timer()?, context.timer()?);
+        let blocks = 4 * self.target.multiprocessors;
+        let start = context.timer()?;
+        let end = context.timer()?;
         let mut best = 0.0;
         for rounds in (0..24).map(|power| 1 << power) {
             let mut launch = Launch::new("peak", Grid::each(blocks, 1));
@@ -150,7 +168,7 @@ impl Backend for Cuda {
         Ok(best)
     }
 
-    fn reducer(&self, peers: &dyn Peers) -> Result<Option<Box<dyn Reducer>>> {
-        Ok(Nccl::connect(&self.queue, peers)?.map(|nccl| Box::new(nccl) as _))
+    fn reducer(&self, peers: &dyn Peers) -> Result<OwnReducer> {
+        nccl::connect(&self.queue, peers)
     }
 }

@@ -1,58 +1,84 @@
 //! Sums gradients across GPUs with NCCL, on a stream beside the backward pass.
 
-use std::ffi::CStr;
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
-use cudarc::nccl::sys::{self, ncclResult_t};
+use anyhow::Result;
 
 use super::driver::{Event, Stream};
 use super::memory::{Allocation, Queue};
-use crate::runtime::{Array, Peers, Reducer};
+use super::nccl_library::{Communicator, FLOAT32, Library, NAMES, SUM, UniqueId};
+use crate::runtime::{Array, OwnReducer, Peers, Reducer};
 
-pub struct Nccl {
+struct Nccl {
+    library: &'static Library,
     queue: Arc<Queue>,
     stream: Stream,
     link: Event,
-    communicator: sys::ncclComm_t,
+    communicator: Communicator,
     /// What is being summed stays alive until the queue has been told to wait for it.
     pending: Vec<Array>,
 }
 
-fn check(result: ncclResult_t) -> Result<()> {
-    if result == ncclResult_t::ncclSuccess {
-        return Ok(());
+/// Joining waits for every rank, with no time limit. So the ranks first agree that all of them will.
+pub fn connect(queue: &Arc<Queue>, peers: &dyn Peers) -> Result<OwnReducer> {
+    let gpus = peers.all_gather(&queue.context.uuid()?);
+    if let Some(reason) = obstacle(&gpus) {
+        return Ok(OwnReducer::Absent(reason));
     }
-    // SAFETY: NCCL is loaded, and gives a static string.
-    let text = unsafe { CStr::from_ptr(sys::ncclGetErrorString(result)) }.to_string_lossy();
-    bail!("NCCL failed: {text}; another rank may have stopped, and NCCL_DEBUG=WARN tells more")
+    let library = match agree(peers, Library::get().ok_or_else(missing_library)) {
+        Ok(library) => library,
+        Err(reason) => return Ok(OwnReducer::Absent(reason)),
+    };
+    let stream = queue.context.stream()?;
+    let link = queue.context.event()?;
+    let mut id = UniqueId([0; _]);
+    // SAFETY: `id` is a place for the result.
+    let status = if peers.rank() == 0 { unsafe { (library.get_unique_id)(&mut id) } } else { 0 };
+    let joined = agree(peers, library.check(status)).and_then(|()| {
+        let ids = peers.all_gather(&id.0);
+        id.0.copy_from_slice(&ids[0]);
+        let mut communicator = std::ptr::null_mut();
+        // SAFETY: making the stream left the device's context current, and `communicator` is a place for the result.
+        let status = unsafe {
+            (library.comm_init_rank)(&mut communicator, gpus.len() as i32, id, peers.rank() as i32)
+        };
+        let nccl = || Nccl { library, queue: queue.clone(), stream, link, communicator, pending: Vec::new() };
+        agree(peers, library.check(status).map(|()| nccl()))
+    });
+    Ok(match joined {
+        Ok(nccl) => {
+            OwnReducer::Present { name: format!("NCCL {}", library.version()?), reducer: Box::new(nccl) }
+        }
+        Err(reason) => OwnReducer::Absent(reason),
+    })
 }
 
-impl Nccl {
-    /// `None` on every rank if any lacks NCCL or cannot join, as when two ranks share a GPU.
-    pub fn connect(queue: &Arc<Queue>, peers: &dyn Peers) -> Result<Option<Self>> {
-        let (stream, link) = (queue.context.stream()?, queue.context.event()?);
-        let mut id = sys::ncclUniqueId { internal: [0; _] };
-        // SAFETY: loading NCCL runs only its own initialisers, and `id` is a place for a result.
-        let is_ready = unsafe {
-            sys::is_culib_present() && (peers.rank() > 0 || check(sys::ncclGetUniqueId(&mut id)).is_ok())
-        };
-        if !peers.all(is_ready) {
-            return Ok(None);
-        }
-        peers.broadcast(bytemuck::cast_slice_mut(&mut id.internal));
-        let mut communicator = std::ptr::null_mut();
-        // SAFETY: the device's context is current, and `communicator` is a place for a result.
-        let joined =
-            unsafe { sys::ncclCommInitRank(&mut communicator, peers.size() as i32, id, peers.rank() as i32) };
-        let nccl = check(joined).ok().map(|()| Self {
-            queue: queue.clone(),
-            stream,
-            link,
-            communicator,
-            pending: Vec::new(),
-        });
-        Ok(if peers.all(nccl.is_some()) { nccl } else { None })
+/// Why NCCL cannot join these GPUs, of which each rank has one. A rank on another backend has sent no identity.
+fn obstacle(gpus: &[Vec<u8>]) -> Option<String> {
+    if gpus.iter().any(Vec::is_empty) {
+        return Some("not every rank is on CUDA".into());
+    }
+    gpus.iter().enumerate().find_map(|(rank, gpu)| {
+        let earlier = gpus[..rank].iter().position(|other| other == gpu)?;
+        Some(format!("ranks {earlier} and {rank} share a GPU, which NCCL does not allow"))
+    })
+}
+
+fn missing_library() -> anyhow::Error {
+    let name = NAMES[0].to_string_lossy();
+    anyhow::anyhow!("{name} cannot be loaded; `pip install nvidia-nccl-cu12` has it, for LD_LIBRARY_PATH")
+}
+
+/// `outcome` if every rank succeeded, and otherwise the first rank's failure, on all of them.
+fn agree<T>(peers: &dyn Peers, outcome: Result<T>) -> Result<T, String> {
+    let own = outcome
+        .as_ref()
+        .err()
+        .map(|error| format!("on rank {}, {error:#}", peers.rank()))
+        .unwrap_or_default();
+    match peers.all_gather(own.as_bytes()).into_iter().find(|failure| !failure.is_empty()) {
+        Some(failure) => Err(String::from_utf8_lossy(&failure).into_owned()),
+        None => outcome.map_err(|_| own),
     }
 }
 
@@ -64,19 +90,12 @@ impl Reducer for Nccl {
         self.pending.push(array.clone());
         self.queue.context.enter()?;
         self.stream.follow(&self.queue.stream, &self.link)?;
-        let (float, sum) = (sys::ncclDataType_t::ncclFloat32, sys::ncclRedOp_t::ncclSum);
+        let stream = self.stream.raw.cast();
         // SAFETY: the range was checked and `pending` keeps it alive. NCCL allows a sum in place.
-        check(unsafe {
-            sys::ncclAllReduce(
-                address as _,
-                address as _,
-                count,
-                float,
-                sum,
-                self.communicator,
-                self.stream.raw.cast(),
-            )
-        })
+        let status = unsafe {
+            (self.library.all_reduce)(address, address, count, FLOAT32, SUM, self.communicator, stream)
+        };
+        self.library.check(status)
     }
 
     fn finish(&mut self) -> Result<()> {
@@ -92,13 +111,8 @@ impl Drop for Nccl {
         // Sums that are unfinished may be waiting for a rank that has died.
         let is_idle =
             self.pending.is_empty() && self.queue.context.enter().is_ok() && self.link.wait().is_ok();
+        let end = if is_idle { self.library.comm_destroy } else { self.library.comm_abort };
         // SAFETY: the communicator is live, and is not used again.
-        unsafe {
-            if is_idle {
-                sys::ncclCommDestroy(self.communicator)
-            } else {
-                sys::ncclCommAbort(self.communicator)
-            }
-        };
+        unsafe { end(self.communicator) };
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use cudarc::driver::sys;
 
-use super::driver::{Context, Event, Owned, call};
+use super::driver::{Context, Event, Owned, Stream, call};
 use super::kernels::{Call, Kernels};
 use super::lowering::Lowered;
 use super::memory::{Allocation, Queue};
@@ -33,8 +33,39 @@ pub struct Replay {
     /// The ends of the latest replays, oldest first.
     ends: VecDeque<Event>,
     launches: Launches,
-    /// All that the calls point to.
-    _memory: (Vec<Allocation>, HashMap<usize, Allocation>, Vec<Arc<Buffer>>),
+    /// It is made by the first profile.
+    timed: Option<TimedGraph>,
+    _memory: Referenced,
+}
+
+/// All the memory that a replay's calls point to.
+struct Referenced {
+    _arenas: Vec<Allocation>,
+    _mirrors: HashMap<usize, Allocation>,
+    _buffers: Vec<Arc<Buffer>>,
+}
+
+/// The whole plan as one graph, with a timer before its first op and after each. Launched one by one, small kernels
+/// would be timed at the pace of the host.
+struct TimedGraph {
+    graph: Owned<sys::CUgraphExec>,
+    timers: Vec<Event>,
+}
+
+impl TimedGraph {
+    fn new(context: &Arc<Context>, ops: &[Vec<Call>]) -> Result<Self> {
+        let timers: Vec<_> = (0..=ops.len()).map(|_| context.timer()).collect::<Result<_>>()?;
+        let graph = capture(context, |stream| {
+            stream.record_in_graph(&timers[0])?;
+            for (calls, timer) in ops.iter().zip(&timers[1..]) {
+                // SAFETY: the stream is capturing, so nothing runs until the replay, which owns the memory, launches it.
+                calls.iter().try_for_each(|call| unsafe { call.launch(stream) })?;
+                stream.record_in_graph(timer)?;
+            }
+            Ok(())
+        })?;
+        Ok(Self { graph, timers })
+    }
 }
 
 impl Replay {
@@ -67,7 +98,7 @@ impl Replay {
                 });
             }
         }
-        let graphs = plan.stages().iter().map(|stage| capture(&queue.context, &ops[stage.clone()]));
+        let graphs = plan.stages().iter().map(|stage| stage_graph(&queue.context, &ops[stage.clone()]));
         Ok(Self {
             queue: queue.clone(),
             graphs: graphs.collect::<Result<_>>()?,
@@ -75,7 +106,12 @@ impl Replay {
             refreshes,
             ends: (0..REPLAYS_IN_FLIGHT).map(|_| queue.context.event()).collect::<Result<_>>()?,
             launches: schedule.launches(),
-            _memory: (arenas, copies, plan.buffers().cloned().collect()),
+            timed: None,
+            _memory: Referenced {
+                _arenas: arenas,
+                _mirrors: copies,
+                _buffers: plan.buffers().cloned().collect(),
+            },
         })
     }
 
@@ -91,25 +127,33 @@ impl Replay {
     }
 }
 
-/// It records on a stream of its own, so other threads may go on using the device.
-fn capture(context: &Arc<Context>, ops: &[Vec<Call>]) -> Result<Option<Owned<sys::CUgraphExec>>> {
+fn stage_graph(context: &Arc<Context>, ops: &[Vec<Call>]) -> Result<Option<Owned<sys::CUgraphExec>>> {
     if ops.iter().all(Vec::is_empty) {
         return Ok(None);
     }
+    // SAFETY: the stream is capturing, so nothing runs until the replay, which owns the memory, launches it.
+    capture(context, |stream| ops.iter().flatten().try_for_each(|call| unsafe { call.launch(stream) }))
+        .map(Some)
+}
+
+/// The graph of what `record` queues. It has a stream of its own, so other threads may go on using the device.
+fn capture(
+    context: &Arc<Context>,
+    record: impl FnOnce(&Stream) -> Result<()>,
+) -> Result<Owned<sys::CUgraphExec>> {
     let stream = context.stream()?;
-    // SAFETY: the handles are live, and captured launches do not run.
-    unsafe {
-        call!(cuStreamBeginCapture_v2(
-            stream.raw,
-            sys::CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL
-        ))?;
-        let recorded = ops.iter().flatten().try_for_each(|call| call.launch(&stream));
-        let graph = context.own(sys::cuGraphDestroy, |graph| call!(cuStreamEndCapture(stream.raw, graph)));
-        let graph = recorded.and(graph)?;
-        context
-            .own(sys::cuGraphExecDestroy, |ready| call!(cuGraphInstantiateWithFlags(ready, graph.raw, 0)))
-            .map(Some)
-    }
+    let mode = sys::CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL;
+    // SAFETY: the stream is live and is not capturing yet.
+    unsafe { call!(cuStreamBeginCapture_v2(stream.raw, mode)) }?;
+    let recorded = record(&stream);
+    // SAFETY: this thread began the capture. It must end even if recording failed.
+    let graph =
+        context.own(sys::cuGraphDestroy, |graph| unsafe { call!(cuStreamEndCapture(stream.raw, graph)) });
+    let graph = recorded.and(graph)?;
+    // SAFETY: the graph is live, and `ready` is a place for the result.
+    context.own(sys::cuGraphExecDestroy, |ready| unsafe {
+        call!(cuGraphInstantiateWithFlags(ready, graph.raw, 0))
+    })
 }
 
 impl Program for Replay {
@@ -129,14 +173,13 @@ impl Program for Replay {
 
     fn profile(&mut self) -> Result<Vec<Duration>> {
         self.refresh_weights()?;
-        let Queue { context, stream, .. } = &*self.queue;
-        let timers: Vec<_> = (0..=self.ops.len()).map(|_| context.timer()).collect::<Result<_>>()?;
-        stream.record(&timers[0])?;
-        for (calls, timer) in self.ops.iter().zip(&timers[1..]) {
-            // SAFETY: `_memory` outlives the queued work.
-            calls.iter().try_for_each(|call| unsafe { call.launch(stream) })?;
-            stream.record(timer)?;
-        }
+        let TimedGraph { graph, timers } = match &mut self.timed {
+            Some(timed) => timed,
+            absent => absent.insert(TimedGraph::new(&self.queue.context, &self.ops)?),
+        };
+        // SAFETY: the handles are live, and `_memory` outlives the queued work.
+        unsafe { call!(cuGraphLaunch(graph.raw, self.queue.stream.raw)) }?;
+        self.queue.stream.synchronize()?;
         timers.windows(2).map(|pair| pair[1].since(&pair[0])).collect()
     }
 

@@ -8,6 +8,14 @@ use std::cmp::Reverse;
 use super::{Builder, Launch};
 use crate::runtime::Op;
 
+/// The variant in which members run one after another, on their ordinary kernels.
+pub const APART: &str = "apart";
+
+/// How many ops share the device while a member of `op` runs.
+pub fn size(op: &Op, variant: Option<&str>) -> usize {
+    if variant == Some(APART) { 1 } else { op.members().len() }
+}
+
 /// The member that decides the group's kernel variant.
 pub fn largest_member(op: &Op) -> &Op {
     op.members().iter().min_by_key(|member| Reverse(member.flops())).unwrap_or(op)
@@ -20,6 +28,9 @@ pub fn lower(
     lower_member: impl Fn(&mut Builder, &Op),
     can_join: impl Fn(&Launch) -> bool,
 ) {
+    if b.variant() == Some(APART) {
+        return members.iter().for_each(|member| lower_member(b, member));
+    }
     let mut members: Vec<&Op> = members.iter().collect();
     members.sort_by_key(|member| Reverse(member.flops()));
     let mut rounds: Vec<Vec<Launch>> = Vec::new();

@@ -118,6 +118,14 @@ impl Launch {
         self
     }
 
+    /// Names the code that it runs: the kernel, its constants, and its `phase` if it has several.
+    pub fn path(&self) -> String {
+        let phase = self.scalars.iter().filter(|(name, _)| *name == "phase");
+        let settings = self.constants.iter().chain(phase).map(|(name, value)| format!(" {name}={value}"));
+        let group = if self.siblings.is_empty() { "" } else { " in a group" };
+        format!("{}{}{group}", self.kernel, settings.collect::<String>())
+    }
+
     /// The size of its own buffers together, without its siblings'.
     pub fn bytes(&self) -> u64 {
         self.buffers.iter().filter_map(|buffer| buffer.tensor).map(|tensor| tensor.bytes()).sum()

@@ -39,12 +39,19 @@ pub trait Products {
 
 /// The launches and scratch of each op. A backend may rework them before it makes the [`Schedule`].
 pub fn lower(plan: &Plan, products: &impl Products) -> Vec<Builder> {
-    let lower = |(index, op)| {
-        let mut builder = Builder::new(plan.slots().len() + index, plan.variant(op), op.members().len());
-        lower_op(&mut builder, op, products);
-        builder
-    };
+    let lower = |(index, op)| lower_alone(op, plan.variant(op), plan.slots().len() + index, products);
     plan.ops().iter().enumerate().map(lower).collect()
+}
+
+/// What `op` would become as `variant`, for a caller that only looks at the launches.
+pub fn lower_detached(op: &Op, variant: Option<&str>, products: &impl Products) -> Builder {
+    lower_alone(op, variant, usize::MAX, products)
+}
+
+fn lower_alone(op: &Op, variant: Option<&str>, scratch_slot: usize, products: &impl Products) -> Builder {
+    let mut builder = Builder::new(scratch_slot, variant, group::size(op, variant));
+    lower_op(&mut builder, op, products);
+    builder
 }
 
 /// The variants of the ops that are lowered here. A backend adds those of its [`Products`].
@@ -52,6 +59,7 @@ pub fn variants(op: &Op) -> Vec<&'static str> {
     match op {
         Op::GroupNorm(op) => norm::variants(op),
         Op::GroupNormGrad(op) => norm::variants(&op.forward),
+        Op::Group(_) => vec![group::APART],
         _ => Vec::new(),
     }
 }

@@ -3,13 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use wgpu::{DeviceType, Features};
 
+use super::budget;
 use super::gpu::THREADS;
 use super::prelude::BINDINGS;
 use super::queue::Queue;
+use crate::advice;
 use crate::backend::host;
+use crate::backend::survey::{PassedOver, Survey, check_precision};
 use crate::runtime::{Bytes, DeviceInfo, DeviceKind, Precision};
 
 /// Shaders index a binding in 32 bits, and some drivers do so by signed byte.
@@ -49,35 +52,65 @@ pub struct Adapter {
     pub limits: Limits,
 }
 
-pub fn all() -> &'static [Adapter] {
-    static ADAPTERS: LazyLock<Vec<Adapter>> = LazyLock::new(enumerate);
-    &ADAPTERS
+/// The adapters that can run our kernels, best first, and the others.
+#[derive(Default)]
+struct Found {
+    adapters: Vec<Adapter>,
+    passed_over: Vec<PassedOver>,
+}
+
+static FOUND: LazyLock<Found> = LazyLock::new(enumerate);
+
+fn no_adapter() -> String {
+    let ways = advice::ways(&["install your GPU's Vulkan, Metal or DirectX 12 driver", "use <device=cpu>"]);
+    format!("no wgpu adapter was found{ways}")
+}
+
+pub fn survey() -> Survey {
+    let devices: Vec<_> = FOUND.adapters.iter().map(|adapter| adapter.info(Precision::F32)).collect();
+    let mut passed_over = FOUND.passed_over.clone();
+    if devices.is_empty() && passed_over.is_empty() {
+        passed_over.push(PassedOver { device: "wgpu".into(), reason: no_adapter(), is_installed: false });
+    }
+    Survey { devices, passed_over }
 }
 
 pub fn find(index: usize) -> Result<&'static Adapter> {
-    match all() {
-        [] => bail!(
-            "no wgpu adapter was found; install your GPU's Vulkan, Metal or DirectX 12 driver, or use --device cpu"
-        ),
-        all => all.get(index).with_context(|| {
-            format!("there is no wgpu:{index}; the last is wgpu:{}, as `engine devices` shows", all.len() - 1)
-        }),
-    }
+    let Found { adapters, passed_over } = &*FOUND;
+    let last = adapters.len().checked_sub(1).with_context(|| match passed_over.first() {
+        Some(passed) => format!("{} cannot be used: {}", passed.device, passed.reason),
+        None => no_adapter(),
+    })?;
+    adapters.get(index).with_context(|| format!("there is no wgpu:{index}; the last is wgpu:{last}"))
 }
 
-fn enumerate() -> Vec<Adapter> {
+/// The first of our kernels' needs that an adapter does not meet.
+fn shortfall(limits: &wgpu::Limits) -> Option<String> {
+    let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
+    let needs = [
+        ("storage buffers", limits.max_storage_buffers_per_shader_stage, BINDINGS as u32),
+        ("threads in a workgroup", threads, THREADS as u32),
+        ("bytes of workgroup memory", limits.max_compute_workgroup_storage_size, WORKGROUP_BYTES),
+    ];
+    let (what, offered, needed) = needs.into_iter().find(|(_, offered, needed)| offered < needed)?;
+    Some(format!("it offers {offered} {what}, and the kernels need {needed}"))
+}
+
+fn enumerate() -> Found {
     if wgpu::Instance::enabled_backend_features().is_empty() {
-        return Vec::new();
+        return Found::default();
     }
     let instance = wgpu::Instance::new(wgpu::InstanceDescriptor::new_without_display_handle_from_env());
-    let mut handles = pollster::block_on(instance.enumerate_adapters(wgpu::Backends::all()));
-    handles.retain(|handle| {
-        let limits = handle.limits();
-        limits.max_storage_buffers_per_shader_stage as usize >= BINDINGS
-            && limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x) as usize
-                >= THREADS
-            && limits.max_compute_workgroup_storage_size >= WORKGROUP_BYTES
-    });
+    let mut handles = Vec::new();
+    let mut passed_over = Vec::new();
+    for handle in pollster::block_on(instance.enumerate_adapters(wgpu::Backends::all())) {
+        match shortfall(&handle.limits()) {
+            None => handles.push(handle),
+            Some(reason) => {
+                passed_over.push(PassedOver { device: handle.get_info().name, reason, is_installed: true })
+            }
+        }
+    }
     // Windows shows a GPU under both Vulkan and DirectX, and two ranks must not take it for two.
     let infos: Vec<_> = handles.iter().map(wgpu::Adapter::get_info).collect();
     handles.retain(|handle| {
@@ -91,12 +124,15 @@ fn enumerate() -> Vec<Adapter> {
         DeviceType::VirtualGpu | DeviceType::Other => 2,
         DeviceType::Cpu => 3,
     });
-    handles.into_iter().enumerate().map(|(index, handle)| Adapter::new(index, handle)).collect()
+    let adapters =
+        handles.into_iter().enumerate().map(|(index, handle)| Adapter::new(index, handle)).collect();
+    Found { adapters, passed_over }
 }
 
 impl Adapter {
     fn new(index: usize, handle: wgpu::Adapter) -> Self {
-        let (offered, kind) = (handle.limits(), handle.get_info().device_type);
+        let offered = handle.limits();
+        let kind = handle.get_info().device_type;
         let limits = Limits {
             buffer_bytes: offered.max_buffer_size & !15,
             binding_bytes: offered.max_storage_buffer_binding_size.min(MAX_BINDING_BYTES),
@@ -110,12 +146,14 @@ impl Adapter {
     }
 
     pub fn info(&self, precision: Precision) -> DeviceInfo {
-        let (info, features) = (self.handle.get_info(), self.handle.features());
+        let info = self.handle.get_info();
+        let features = self.handle.features();
         let half = features.contains(Features::SHADER_F16).then_some(Precision::F16);
         let limits = [
             ("buffer_bytes", self.limits.buffer_bytes),
             ("binding_bytes", self.limits.binding_bytes),
             ("dispatch_workgroups", self.limits.dispatch_groups as u64),
+            ("integrated", (!matches!(info.device_type, DeviceType::DiscreteGpu | DeviceType::Cpu)).into()),
             ("subgroups", self.limits.subgroups.into()),
             ("timestamps", features.contains(Features::TIMESTAMP_QUERY).into()),
         ];
@@ -127,20 +165,25 @@ impl Adapter {
             kind: if info.device_type == DeviceType::Cpu { DeviceKind::Software } else { DeviceKind::Gpu },
             precision,
             precisions: std::iter::once(Precision::F32).chain(half).collect(),
-            // wgpu does not tell, but a software adapter's memory is the host's.
-            free_bytes: host::free_bytes().filter(|_| info.device_type == DeviceType::Cpu),
+            free_bytes: self.free_bytes(),
             limits: BTreeMap::from(limits.map(|(name, value)| (name.to_owned(), value))),
         }
     }
 
+    fn free_bytes(&self) -> Option<u64> {
+        match self.handle.get_info().device_type {
+            DeviceType::Cpu => host::free_bytes(),
+            // It shares the host's memory, of which its API may promise more than is free.
+            DeviceType::IntegratedGpu => {
+                budget::free_bytes(&self.handle).into_iter().chain(host::free_bytes()).min()
+            }
+            _ => budget::free_bytes(&self.handle),
+        }
+    }
+
     pub fn open(&self, precision: Precision) -> Result<Queue> {
-        let DeviceInfo { id, name, precisions, .. } = self.info(precision);
-        let offered: Vec<_> = precisions.iter().map(Precision::to_string).collect();
-        ensure!(
-            precisions.contains(&precision),
-            "{id} ({name}) does not compute in {precision}; use --precision {}",
-            offered.join(" or ")
-        );
+        let info = self.info(precision);
+        check_precision(&info, precision)?;
         let wanted = Features::SHADER_F16 | Features::SUBGROUP | Features::TIMESTAMP_QUERY;
         let descriptor = wgpu::DeviceDescriptor {
             required_features: wanted & self.handle.features(),
@@ -149,7 +192,7 @@ impl Adapter {
             ..Default::default()
         };
         let (device, queue) = pollster::block_on(self.handle.request_device(&descriptor))
-            .with_context(|| format!("cannot open {id} ({name})"))?;
+            .with_context(|| format!("cannot open {} ({})", info.id, info.name))?;
         Queue::new(device, queue)
     }
 }

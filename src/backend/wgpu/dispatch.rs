@@ -13,6 +13,7 @@ use super::binding::{Piece, Place, Share};
 use super::conv::{self, Pixelwise};
 use super::gpu::{self, Builder, Grid, Home, Launch, Products, Schedule, THREADS};
 use super::prelude::{BINDINGS, MAX_MEMBERS};
+use crate::advice;
 use crate::runtime::op::{Attention, AttentionGrad, Conv, ConvInputGrad, ConvWeightGrad};
 use crate::runtime::{Bytes, Dtype, Op, Plan, Shape, Tensor};
 
@@ -29,6 +30,12 @@ pub struct Cut<'a> {
     pub op: usize,
     pub launch: &'a Launch,
     pub pieces: Vec<Piece>,
+}
+
+pub fn launches(op: &Op, variant: Option<&str>) -> Vec<Launch> {
+    let mut builder = gpu::lower_detached(op, variant, &Wgsl);
+    gather_surplus_buffers(&mut builder);
+    builder.launches
 }
 
 pub fn scratch_bytes(plan: &Plan) -> Vec<u64> {
@@ -57,8 +64,9 @@ pub fn cut_all<'a>(plan: &Plan, schedule: &'a Schedule, limits: &Limits) -> Resu
     for (index, (op, launches)) in plan.ops().iter().zip(&schedule.ops).enumerate() {
         ensure!(
             op.members().iter().all(|member| loop_iterations(member) <= limits.loop_iterations),
-            "{} is too large for a software adapter; use a smaller image size or --device cpu",
-            op.signature()
+            "{} is too large for a software adapter{}",
+            op.signature(),
+            advice::ways(&["use a smaller image size", "use <device=cpu>"])
         );
         for launch in launches {
             let too_large = || {

@@ -5,9 +5,10 @@ use std::sync::Mutex;
 
 use anyhow::{Context, Result, ensure};
 
+use super::create::guarded;
 use super::gpu::Launch;
 use super::prelude::{BINDINGS, Declaration, Form, prelude};
-use super::queue::{Queue, guarded, lock};
+use super::queue::{Queue, lock};
 use crate::runtime::Precision;
 
 struct Kernel {

@@ -6,7 +6,10 @@
 mod adapter;
 mod attention;
 mod binding;
+mod budget;
 mod conv;
+mod counter;
+mod create;
 mod dispatch;
 mod kernels;
 mod prelude;
@@ -21,22 +24,18 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+pub use self::adapter::survey;
 use self::adapter::{Adapter, Limits};
 use self::binding::Place;
 use self::dispatch::Cut;
 use self::kernels::Pipelines;
-use self::program::{Dispatches, Replay};
-use self::queue::{Allocation, Queue};
+use self::program::{Dispatches, Gpu, Replay};
+use self::queue::Allocation;
 use super::DeviceOptions;
 use super::gpu::{self, Grid, Launch, THREADS};
 use crate::runtime::{
     Backend, Device, DeviceInfo, Dtype, Memory, Op, Plan, Precision, Program, Shape, Tensor,
 };
-
-/// The devices in index order, real GPUs first. It is empty when the driver is missing.
-pub fn list() -> Vec<DeviceInfo> {
-    adapter::all().iter().map(|adapter| adapter.info(Precision::F32)).collect()
-}
 
 pub fn open(index: usize, options: &DeviceOptions) -> Result<Device> {
     let adapter = adapter::find(index)?;
@@ -46,16 +45,14 @@ pub fn open(index: usize, options: &DeviceOptions) -> Result<Device> {
 #[derive(Clone)]
 struct Wgpu {
     info: DeviceInfo,
-    limits: Limits,
-    queue: Arc<Queue>,
-    pipelines: Arc<Pipelines>,
+    gpu: Gpu,
 }
 
 impl Wgpu {
     fn new(adapter: &Adapter, precision: Precision, limits: Limits) -> Result<Self> {
         let queue = Arc::new(adapter.open(precision)?);
         let pipelines = Arc::new(Pipelines::new(&queue, precision, limits.subgroups));
-        Ok(Self { info: adapter.info(precision), limits, queue, pipelines })
+        Ok(Self { info: adapter.info(precision), gpu: Gpu { limits, queue, pipelines } })
     }
 
     /// The rate of `groups` workgroups of the `burn` kernel, and the time that they took.
@@ -65,15 +62,15 @@ impl Wgpu {
         let y = Tensor { slot: 0, offset: 0, shape: Shape::rows(groups, 4 * THREADS), dtype: Dtype::F32 };
         let mut launch = Launch::new("burn", Grid::each(groups, 1));
         launch.swept("y", y).uint("rounds", ROUNDS).float("factor", 1e-4);
-        let buffer = self.queue.storage(y.bytes())?;
-        let pieces = dispatch::cut(&launch, 0, &self.limits, &|_| Place { allocation: 0, offset: 0 })
+        let buffer = self.gpu.queue.storage(y.bytes())?;
+        let pieces = dispatch::cut(&launch, 0, &self.gpu.limits, &|_| Place { allocation: 0, offset: 0 })
             .context("the adapter's bindings are too small")?;
         let dispatches =
-            Dispatches::bind(self, &[Cut { op: 0, launch: &launch, pieces }], &|_| Ok(buffer.clone()))?;
-        self.queue.wait()?;
+            Dispatches::bind(&self.gpu, &[Cut { op: 0, launch: &launch, pieces }], &|_| Ok(buffer.clone()))?;
+        self.gpu.queue.wait()?;
         let start = Instant::now();
         dispatches.submit(0..1)?;
-        self.queue.wait()?;
+        self.gpu.queue.wait()?;
         let time = start.elapsed();
         Ok(((groups * THREADS * ROUNDS * FLOPS_PER_ROUND) as f64 / time.as_secs_f64(), time))
     }
@@ -85,13 +82,13 @@ impl Backend for Wgpu {
     }
 
     fn allocate(&self, elements: usize) -> Result<Box<dyn Memory>> {
-        self.limits.check_buffer((elements as u64).saturating_mul(4))?;
-        Ok(Box::new(Allocation::new(&self.queue, elements)?))
+        self.gpu.limits.check_buffer((elements as u64).saturating_mul(4))?;
+        Ok(Box::new(Allocation::new(&self.gpu.queue, elements)?))
     }
 
     fn workspace_bytes(&self, plan: &Plan) -> Result<u64> {
-        let schedule = dispatch::schedule(plan, &self.limits)?;
-        dispatch::cut_all(plan, &schedule, &self.limits)?;
+        let schedule = dispatch::schedule(plan, &self.gpu.limits)?;
+        dispatch::cut_all(plan, &schedule, &self.gpu.limits)?;
         Ok(schedule.layout.total_bytes())
     }
 
@@ -100,15 +97,21 @@ impl Backend for Wgpu {
     }
 
     fn compile(&self, plan: &Plan) -> Result<Box<dyn Program>> {
-        Ok(Box::new(Replay::new(self, plan)?))
+        Ok(Box::new(Replay::new(&self.gpu, plan)?))
     }
 
     fn synchronize(&self) -> Result<()> {
-        self.queue.wait()
+        self.gpu.queue.wait()
     }
 
     fn variants(&self, op: &Op) -> Vec<&'static str> {
-        [gpu::variants(op), conv::variants(op)].concat()
+        [conv::variants(op), gpu::variants(op)].concat()
+    }
+
+    /// Siblings that cannot be bound together run on their kernel's ordinary form, so that is named too.
+    fn kernels(&self, op: &Op, variant: Option<&str>) -> Vec<String> {
+        let launches = dispatch::launches(op, variant);
+        launches.iter().flat_map(|launch| launch.members().take(2)).map(Launch::path).collect()
     }
 
     /// The work grows until it takes long enough to time, so a slow adapter never meets its watchdog.

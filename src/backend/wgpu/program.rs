@@ -2,23 +2,33 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use wgpu::BufferUsages;
 
-use super::Wgpu;
+use super::adapter::Limits;
 use super::binding::Piece;
+use super::create::{create_buffer, guarded};
 use super::dispatch::{self, Cut};
 use super::gpu::Home;
+use super::kernels::Pipelines;
 use super::prelude::{ARGS_BYTES, BINDINGS, MAX_MEMBERS};
-use super::queue::{Allocation, Queue, create_buffer, guarded};
+use super::queue::{Allocation, Queue};
 use crate::runtime::{Launches, Plan, Program, Tensor};
 
 /// A group's kernel declares this much, however few members it has.
 const GROUP_ARGS_BYTES: u64 = (MAX_MEMBERS * ARGS_BYTES) as u64;
 /// Short submissions let the GPU start while the host records the rest.
 const MAX_SUBMISSION_DISPATCHES: usize = 128;
+
+/// An open adapter: what programs are bound with, and run on.
+#[derive(Clone)]
+pub struct Gpu {
+    pub limits: Limits,
+    pub queue: Arc<Queue>,
+    pub pipelines: Arc<Pipelines>,
+}
 
 struct Dispatch {
     op: usize,
@@ -45,12 +55,8 @@ pub struct Dispatches {
 }
 
 impl Dispatches {
-    pub fn bind(
-        backend: &Wgpu,
-        cuts: &[Cut],
-        buffer_of: &dyn Fn(Tensor) -> Result<wgpu::Buffer>,
-    ) -> Result<Self> {
-        let queue = &backend.queue;
+    pub fn bind(gpu: &Gpu, cuts: &[Cut], buffer_of: &dyn Fn(Tensor) -> Result<wgpu::Buffer>) -> Result<Self> {
+        let queue = &gpu.queue;
         // No adapter asks a uniform for a wider alignment than the size of one `args`.
         let pieces = cuts.iter().flat_map(|cut| &cut.pieces);
         let words: Vec<u32> = pieces.flat_map(|piece| &piece.uniform).copied().collect();
@@ -58,7 +64,7 @@ impl Dispatches {
         let uniforms = create_buffer(&queue.device, 4 * words.len() as u64 + GROUP_ARGS_BYTES, usage)?;
         queue.write(&uniforms, 0, bytemuck::cast_slice(&words))?;
         // Writable bindings may not overlap even where a kernel does not use them, so each has its own spare stretch.
-        let spare_bytes = backend.limits.binding_alignment;
+        let spare_bytes = gpu.limits.binding_alignment;
         let spare = queue.storage(BINDINGS as u64 * spare_bytes)?;
 
         let bind = |piece: &Piece, args_offset: u64| {
@@ -83,11 +89,8 @@ impl Dispatches {
                     wgpu::BindGroupEntry { binding, resource }
                 })
                 .collect();
-            let descriptor = wgpu::BindGroupDescriptor {
-                label: None,
-                layout: &backend.pipelines.bindings,
-                entries: &entries,
-            };
+            let descriptor =
+                wgpu::BindGroupDescriptor { label: None, layout: &gpu.pipelines.bindings, entries: &entries };
             guarded(&queue.device, || queue.device.create_bind_group(&descriptor))
         };
         let mut all = Vec::new();
@@ -96,7 +99,7 @@ impl Dispatches {
             for piece in &cut.pieces {
                 all.push(Dispatch {
                     op: cut.op,
-                    pipeline: backend.pipelines.get(cut.launch, &piece.form)?,
+                    pipeline: gpu.pipelines.get(cut.launch, &piece.form)?,
                     bindings: bind(piece, args_offset)?,
                     groups: piece.groups as u32,
                     rows: piece.rows as u32,
@@ -105,16 +108,13 @@ impl Dispatches {
                 args_offset += 4 * piece.uniform.len() as u64;
             }
         }
-        Ok(Self { all, queue: queue.clone(), submission_work: backend.limits.submission_work })
+        Ok(Self { all, queue: queue.clone(), submission_work: gpu.limits.submission_work })
     }
 
     /// Queues the dispatches of a range of ops, in one pass for each submission.
     pub fn submit(&self, ops: Range<usize>) -> Result<()> {
         self.submissions(ops).try_for_each(|dispatches| {
-            self.queue.submit(|encoder| {
-                let mut pass = encoder.begin_compute_pass(&Default::default());
-                dispatches.iter().for_each(|dispatch| dispatch.record(&mut pass));
-            })
+            self.queue.submit_pass(|pass| dispatches.iter().for_each(|dispatch| dispatch.record(pass)))
         })
     }
 
@@ -132,13 +132,31 @@ impl Dispatches {
         })
     }
 
-    /// Timestamps are portable only at the ends of a pass, so each dispatch gets its own.
-    fn time(&self, ops: usize) -> Result<Vec<Duration>> {
+    /// Each op's time by the host's clock, less that of an empty submission.
+    fn time_by_clock(&self, ops: usize) -> Result<Vec<Duration>> {
+        let time = |work: &dyn Fn() -> Result<()>| -> Result<Duration> {
+            let start = Instant::now();
+            work()?;
+            self.queue.wait()?;
+            Ok(start.elapsed())
+        };
+        let mut overhead = Duration::MAX;
+        for _ in 0..4 {
+            overhead = overhead.min(time(&|| self.queue.submit_pass(|_| ()))?);
+        }
+        // An op that is lost in the overhead still took some time.
+        let net = |gross: Duration| gross.saturating_sub(overhead).max(gross / 20);
+        (0..ops).map(|op| time(&|| self.submit(op..op + 1)).map(net)).collect()
+    }
+
+    /// Each op's time by the device's clock, or `None` if it has none or that reads as zeros. Timestamps are portable
+    /// only at the ends of a pass, so each dispatch gets its own.
+    fn time_by_timestamps(&self, ops: usize) -> Result<Option<Vec<Duration>>> {
         let device = &self.queue.device;
-        ensure!(
-            device.features().contains(wgpu::Features::TIMESTAMP_QUERY),
-            "this wgpu adapter has no timestamps, so its kernels cannot be timed"
-        );
+        if !device.features().contains(wgpu::Features::TIMESTAMP_QUERY) {
+            return Ok(None);
+        }
+        let mut are_sound = true;
         let count = 2 * MAX_SUBMISSION_DISPATCHES as u32;
         let descriptor = wgpu::QuerySetDescriptor { label: None, ty: wgpu::QueryType::Timestamp, count };
         let query_set = &guarded(device, || device.create_query_set(&descriptor))?;
@@ -171,11 +189,12 @@ impl Dispatches {
             let mut ticks = vec![[0_u64; 2]; dispatches.len()];
             self.queue.read(&resolved, 0, bytemuck::cast_slice_mut(&mut ticks))?;
             for (dispatch, [start, end]) in dispatches.iter().zip(ticks) {
+                are_sound &= 0 < start && start <= end;
                 let nanoseconds = end.saturating_sub(start) as f64 * self.queue.nanoseconds_per_tick();
                 times[dispatch.op] += Duration::from_nanos(nanoseconds as u64);
             }
         }
-        Ok(times)
+        Ok((are_sound && times.iter().any(|time| !time.is_zero())).then_some(times))
     }
 }
 
@@ -184,28 +203,33 @@ pub struct Replay {
     stages: Vec<Range<usize>>,
     ops: usize,
     launches: Launches,
+    /// It turns false once the timestamps have been found wanting.
+    trusts_timestamps: bool,
 }
 
 impl Replay {
-    pub fn new(backend: &Wgpu, plan: &Plan) -> Result<Self> {
-        let schedule = dispatch::schedule(plan, &backend.limits)?;
-        let cuts = dispatch::cut_all(plan, &schedule, &backend.limits)?;
-        let arenas = schedule.layout.arena_bytes.iter().map(|&bytes| backend.queue.storage(bytes));
+    pub fn new(gpu: &Gpu, plan: &Plan) -> Result<Self> {
+        let schedule = dispatch::schedule(plan, &gpu.limits)?;
+        let cuts = dispatch::cut_all(plan, &schedule, &gpu.limits)?;
+        let arenas = schedule.layout.arena_bytes.iter().map(|&bytes| gpu.queue.storage(bytes));
         let arenas = arenas.collect::<Result<Vec<_>>>()?;
         let buffer_of = |tensor| match schedule.locate(tensor).0 {
             Home::Arena(index) => Ok(arenas[index].clone()),
             Home::Persistent(buffer) => {
                 let allocation = buffer.memory_as::<Allocation>()?;
-                ensure!(
-                    Arc::ptr_eq(&allocation.queue, &backend.queue),
-                    "an array of another device was used"
-                );
+                ensure!(Arc::ptr_eq(&allocation.queue, &gpu.queue), "an array of another device was used");
                 Ok(allocation.buffer.clone())
             }
         };
-        let dispatches = Dispatches::bind(backend, &cuts, &buffer_of)?;
+        let dispatches = Dispatches::bind(gpu, &cuts, &buffer_of)?;
         let launches = Launches { count: dispatches.all.len(), ..schedule.launches() };
-        Ok(Self { dispatches, stages: plan.stages().to_vec(), ops: plan.ops().len(), launches })
+        Ok(Self {
+            dispatches,
+            stages: plan.stages().to_vec(),
+            ops: plan.ops().len(),
+            launches,
+            trusts_timestamps: true,
+        })
     }
 }
 
@@ -215,7 +239,13 @@ impl Program for Replay {
     }
 
     fn profile(&mut self) -> Result<Vec<Duration>> {
-        self.dispatches.time(self.ops)
+        if self.trusts_timestamps
+            && let Some(times) = self.dispatches.time_by_timestamps(self.ops)?
+        {
+            return Ok(times);
+        }
+        self.trusts_timestamps = false;
+        self.dispatches.time_by_clock(self.ops)
     }
 
     fn launches(&self) -> Option<Launches> {

@@ -23,7 +23,7 @@ fn limited(change: impl FnOnce(&mut Limits)) -> Option<Device> {
         adapter::find(0).and_then(|adapter| Wgpu::new(adapter, Precision::F32, adapter.limits))
     });
     let mut backend = or_skip(BACKEND.as_ref())?.clone();
-    change(&mut backend.limits);
+    change(&mut backend.gpu.limits);
     Some(Device::new(backend))
 }
 
@@ -178,7 +178,7 @@ fn real_layers_fill_a_device_and_move_little_more_than_their_operands() {
     let Some(device) = limited(|_| ()) else { return };
     for case in workloads() {
         let recorded = case.record(&device).unwrap();
-        let schedule = dispatch::schedule(&recorded.plan, &adapter::all()[0].limits).unwrap();
+        let schedule = dispatch::schedule(&recorded.plan, &adapter::find(0).unwrap().limits).unwrap();
         let (op, launches) = (recorded.op(), &schedule.ops[recorded.subject]);
         if op.flops() == 0 {
             let bytes: u64 = launches.iter().map(Launch::bytes).sum();
@@ -202,4 +202,13 @@ fn passes_keep_results_whether_or_not_siblings_can_be_bound_together() {
         let Some(device) = limited(|limits| limits.binding_bytes = binding_bytes) else { return };
         crate::backend::tests::passes::assert_passes_keep_results(&device);
     }
+}
+
+#[test]
+fn the_conformance_table_reaches_every_path_of_real_steps() {
+    let Some(device) = limited(|_| ()) else { return };
+    crate::backend::tests::coverage::assert_checks_reach_every_path_of_real_steps(
+        &device,
+        &dispatch::launches,
+    );
 }

@@ -13,6 +13,12 @@ pub struct Config {
     /// 75 or 80.
     pub arch: u32,
     pub devices: u32,
+    /// How many of the first devices are sm_70 cards, which load no module of a later target.
+    pub old_devices: u32,
+    /// Whether initialisation fails as it does between a driver's update and the restart.
+    pub is_mismatched: bool,
+    /// Kernels whose launches do nothing, as if the driver had compiled them wrongly.
+    pub broken_kernels: Vec<String>,
     pub multiprocessors: u32,
     pub memory: usize,
     /// As `cuDriverGetVersion` gives it: 12040 is CUDA 12.4.
@@ -40,11 +46,19 @@ impl Config {
         Ok(Self {
             arch,
             devices: number("CUDASIM_DEVICES", 1)?,
+            old_devices: number("CUDASIM_OLD_DEVICES", 0)?,
+            is_mismatched: variable("CUDASIM_DRIVER_MISMATCH").is_some(),
+            broken_kernels: variable("CUDASIM_BROKEN_KERNELS")
+                .map_or_else(Vec::new, |list| list.split(',').map(String::from).collect()),
             multiprocessors: number("CUDASIM_MULTIPROCESSORS", if arch == 80 { 108 } else { 40 })?.max(1),
             memory: number("CUDASIM_MEMORY", 16 << 30)?,
             driver_version: number("CUDASIM_DRIVER_VERSION", 13000)?,
             counters: variable("CUDASIM_COUNTERS").map(PathBuf::from),
         })
+    }
+
+    pub fn arch_of(&self, device: u32) -> u32 {
+        if device < self.old_devices { 70 } else { self.arch }
     }
 
     /// Shared memory that a block may use after opting in.

@@ -44,7 +44,7 @@ fn a_training_step_is_one_graph_launch_with_no_allocation_and_no_read_back() {
 fn passes_save_launches_and_no_memory_is_spent_on_them() {
     simulated(&[], || {
         let device = open(Precision::Bf16).unwrap();
-        let target = Target { precision: Precision::Bf16, multiprocessors: 108 };
+        let target = Target::of(device.info());
         for (preset, most_launches) in [("quick", 343), ("ve/cifar10_ncsnpp_continuous", 1278)] {
             let objective = Objective::new(&Config::preset(preset).unwrap(), Role::Score, None).unwrap();
             let [plain, merged] = ["all", ""].map(|skipped| {

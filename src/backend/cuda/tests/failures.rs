@@ -5,7 +5,7 @@ use crate::backend::cuda::kernels::Kernels;
 use crate::backend::cuda::{self, driver};
 use crate::backend::gpu::{Grid, Launch};
 use crate::backend::{DeviceOptions, DeviceSelector};
-use crate::runtime::{Array, Device, Dtype, Precision, Shape, Tensor};
+use crate::runtime::{Array, Device, Dtype, OutOfMemory, Precision, Shape, Tensor};
 
 fn assert_says<T>(outcome: anyhow::Result<T>, parts: &[&str]) {
     let message = format!("{:#}", outcome.err().expect("it fails"));
@@ -16,7 +16,24 @@ fn assert_says<T>(outcome: anyhow::Result<T>, parts: &[&str]) {
 fn a_driver_that_is_too_old() {
     simulated(&[("CUDASIM_DRIVER_VERSION", "11080")], || {
         assert_says(open(None), &["too old", "CUDA 11.8", "525"]);
-        assert!(cuda::list().is_empty());
+        assert!(cuda::survey().devices.is_empty());
+    });
+}
+
+#[test]
+fn an_old_card_is_passed_over_and_the_next_is_opened_by_its_own_index() {
+    simulated(&[("CUDASIM_DEVICES", "3"), ("CUDASIM_OLD_DEVICES", "1")], || {
+        let passed_over = cuda::survey().passed_over;
+        assert!(
+            passed_over.len() == 1
+                && passed_over[0].device == "cuda:0"
+                && passed_over[0].reason.contains("sm_70")
+        );
+        let opened = [0, 1, 2].map(|local_rank| {
+            let options = DeviceOptions { local_rank, ..DeviceOptions::default() };
+            Device::open(DeviceSelector::Cuda(None), &options).unwrap().info().id.clone()
+        });
+        assert_eq!(opened, ["cuda:1", "cuda:2", "cuda:1"]);
     });
 }
 
@@ -31,14 +48,14 @@ fn no_gpu() {
 fn a_missing_index_and_a_missing_precision() {
     simulated(&[("CUDASIM_DEVICES", "2")], || {
         assert_says(cuda::open(2, &DeviceOptions::default()), &["no cuda:2", "finds 2"]);
-        assert_says(open(Precision::F16), &["f16", "--precision f32 or tf32 or bf16"]);
+        assert_says(open(Precision::F16), &["f16", "precision = f32 or tf32 or bf16"]);
     });
 }
 
 #[test]
 fn the_simulator_is_never_chosen_by_accident() {
     simulated(&[], || {
-        assert_eq!(cuda::list().len(), 1);
+        assert_eq!(cuda::survey().devices.len(), 1);
         assert_ne!(
             Device::open(DeviceSelector::Auto, &DeviceOptions::default()).unwrap().info().id,
             "cuda:0"
@@ -51,7 +68,8 @@ fn out_of_memory_leaves_the_device_usable() {
     simulated(&[("CUDASIM_MEMORY", "67108864"), ("CUDASIM_DRIVER_VERSION", "12000")], || {
         let device = open(None).unwrap();
         let read = |elements| Array::zeros(&device, Shape::vector(elements)).download();
-        assert_says(read(1 << 24), &["cannot allocate 64 MiB with 32 MiB free", "--batch"]);
+        assert!(read(1 << 24).unwrap_err().is::<OutOfMemory>());
+        assert_says(read(1 << 24), &["cannot allocate 64 MiB", "`batch`"]);
         assert_eq!(read(3).unwrap(), [0.0; 3]);
     });
 }
@@ -71,6 +89,6 @@ fn a_failed_launch() {
         let call = prepare(launch.float("value", 1.0)).unwrap();
         // SAFETY: the simulator refuses the write past the end.
         let outcome = unsafe { call.launch(&context.stream().unwrap()) };
-        assert_says(outcome, &["kernel copy", "CUDA_ERROR_ILLEGAL_ADDRESS", "engine check"]);
+        assert_says(outcome, &["kernel copy", "CUDA_ERROR_ILLEGAL_ADDRESS", "check()"]);
     });
 }

@@ -2,6 +2,7 @@
 
 mod counts;
 mod failures;
+mod first_contact;
 mod queue;
 
 use std::process::Command;
@@ -81,7 +82,7 @@ fn conforms_in_f32() {
 fn conforms_as_sm_75_in_f32_alone() {
     simulated(&[("CUDASIM_ARCH", "sm_75")], || {
         let refusal = open(Precision::Bf16).err().unwrap().to_string();
-        assert!(refusal.ends_with("(sm_75) does not compute in bf16; use --precision f32"), "{refusal}");
+        assert!(refusal.ends_with("sm_75) does not compute in bf16; use `precision = f32`"), "{refusal}");
         assert_conforms(&open(None).unwrap());
     });
 }

@@ -5,7 +5,7 @@ use std::sync::{Barrier, Mutex};
 use super::{counted, open, simulated};
 use crate::backend::{DeviceOptions, cuda};
 use crate::runtime::op::{Cast, Conv, Fill, Window};
-use crate::runtime::{Array, Device, Graph, Peers, Precision, Shape};
+use crate::runtime::{Array, Device, Graph, OwnReducer, Peers, Precision, Shape};
 
 #[test]
 fn uploads_go_round_the_ring_and_keep_their_order() {
@@ -124,47 +124,60 @@ struct Thread<'a> {
     board: &'a Mutex<[Vec<u8>; RANKS]>,
 }
 
-impl Thread<'_> {
-    fn gather(&self, bytes: &[u8]) -> [Vec<u8>; RANKS] {
-        self.barrier.wait();
-        self.board.lock().unwrap()[self.rank] = bytes.to_vec();
-        self.barrier.wait();
-        self.board.lock().unwrap().clone()
-    }
-}
-
 impl Peers for Thread<'_> {
     fn rank(&self) -> usize {
         self.rank
     }
 
-    fn size(&self) -> usize {
-        RANKS
+    fn all_gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
+        self.barrier.wait();
+        self.board.lock().unwrap()[self.rank] = bytes.to_vec();
+        self.barrier.wait();
+        self.board.lock().unwrap().to_vec()
     }
+}
 
-    fn broadcast(&self, bytes: &mut [u8]) {
-        bytes.copy_from_slice(&self.gather(bytes)[0]);
-    }
-
-    fn all(&self, holds: bool) -> bool {
-        self.gather(&[holds.into()]).iter().all(|vote| vote == &[1])
-    }
+/// Gives each rank its device and what that offers it. A rank with no GPU takes the CPU.
+fn on_ranks(gpus: [Option<usize>; RANKS], test: impl Fn(usize, Device, OwnReducer) + Sync) {
+    let barrier = &Barrier::new(RANKS);
+    let board = &Mutex::default();
+    let run = &|rank: usize| {
+        let options = DeviceOptions::default();
+        let device = gpus[rank]
+            .map_or_else(|| crate::backend::cpu::open(&options), |gpu| cuda::open(gpu, &options))
+            .unwrap();
+        let offer = device.backend().reducer(&Thread { rank, barrier, board }).unwrap();
+        test(rank, device, offer);
+    };
+    std::thread::scope(|scope| (0..RANKS).for_each(|rank| drop(scope.spawn(move || run(rank)))));
 }
 
 #[test]
 fn nccl_sums_the_arrays_of_three_devices_in_place() {
     simulated(&[("CUDASIM_DEVICES", "3")], || {
-        let (barrier, board) = (&Barrier::new(RANKS), &Mutex::default());
-        let run = |rank: usize| {
-            let device = cuda::open(rank, &DeviceOptions::default()).unwrap();
-            let mut reducer = device.backend().reducer(&Thread { rank, barrier, board }).unwrap().unwrap();
+        on_ranks([Some(0), Some(1), Some(2)], |rank, device, offer| {
+            let OwnReducer::Present { name, mut reducer } = offer else { panic!("NCCL was not used") };
+            assert_eq!(name, "NCCL 2.18.5");
             let own = rank as f32;
             let array = Array::from_values(&device, Shape::vector(4), &[own, own, 1.0, 10.0 * own]).unwrap();
             reducer.start(&array.slice(1, Shape::vector(1))).unwrap();
             reducer.start(&array.slice(2, Shape::vector(2))).unwrap();
             reducer.finish().unwrap();
             assert_eq!(array.download().unwrap(), [own, 3.0, 3.0, 30.0]);
-        };
-        std::thread::scope(|scope| (0..RANKS).for_each(|rank| drop(scope.spawn(move || run(rank)))));
+        });
+    });
+}
+
+#[test]
+fn no_rank_joins_nccl_when_some_share_a_gpu_or_have_none() {
+    simulated(&[("CUDASIM_DEVICES", "2")], || {
+        for (gpus, cause) in [
+            ([Some(0), Some(1), Some(0)], "ranks 0 and 2 share a GPU"),
+            ([Some(0), None, Some(1)], "not every rank is on CUDA"),
+        ] {
+            on_ranks(gpus, |_, _, offer| {
+                assert!(matches!(offer, OwnReducer::Absent(reason) if reason.contains(cause)))
+            });
+        }
     });
 }

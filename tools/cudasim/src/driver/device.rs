@@ -26,7 +26,7 @@ fn release(driver: &mut Driver, device: u32) -> Result {
 }
 
 /// The limits of an A100 or a T4. Features that the simulator lacks read as 0.
-fn attribute(config: &Config, attribute: u32) -> Result<u32> {
+fn attribute(config: &Config, device: u32, attribute: u32) -> Result<u32> {
     let pick = |ampere, turing| if config.arch == 80 { ampere } else { turing };
     Ok(match attribute {
         1 => MAX_THREADS,
@@ -42,8 +42,8 @@ fn attribute(config: &Config, attribute: u32) -> Result<u32> {
         37 => pick(5120, 256),            // memory bus width
         38 => pick(40 << 20, 4 << 20),    // L2 bytes
         39 => pick(2048, 1024),           // threads of a multiprocessor
-        75 => config.arch / 10,
-        76 => config.arch % 10,
+        75 => config.arch_of(device) / 10,
+        76 => config.arch_of(device) % 10,
         81 => pick(164 << 10, 64 << 10), // shared bytes of a multiprocessor
         97 => config.shared_limit() as u32,
         106 => pick(32, 16),  // blocks of a multiprocessor
@@ -51,6 +51,12 @@ fn attribute(config: &Config, attribute: u32) -> Result<u32> {
         0 | 150.. => bail!(InvalidValue, "there is no device attribute {attribute}"),
         _ => 0,
     })
+}
+
+fn uuid(device: u32) -> [u8; 16] {
+    let mut bytes = *b"cudasim\0\0\0\0\0\0\0\0\0";
+    bytes[12..].copy_from_slice(&device.to_be_bytes());
+    bytes
 }
 
 fn describe(code: u32) -> Result<(&'static CStr, &'static CStr)> {
@@ -78,24 +84,24 @@ export! {
         put(device, driver.check_device(ordinal)?)
     }
     fn cuDeviceGetName(name: *mut u8, capacity: i32, device: i32) |driver| {
-        driver.check_device(device)?;
+        let device = driver.check_device(device)?;
         non_null(name)?;
         ensure!(capacity > 0, InvalidValue, "there is no room for the name");
-        let mut text = format!("cudasim sm_{}", driver.config.arch);
+        let mut text = format!("cudasim sm_{}", driver.config.arch_of(device));
         text.truncate(capacity as usize - 1);
         text.push('\0');
         // SAFETY: the caller's buffer holds `capacity` bytes.
         unsafe { name.copy_from(text.as_ptr(), text.len()) };
         Ok(())
     }
-    fn cuDeviceGetUuid(uuid: Out<[u8; 16]>, device: i32) |driver| {
-        let mut bytes = *b"cudasim\0\0\0\0\0\0\0\0\0";
-        bytes[12..].copy_from_slice(&driver.check_device(device)?.to_be_bytes());
-        put(uuid, bytes)
+    fn cuDeviceGetUuid(out: Out<[u8; 16]>, device: i32) |driver| {
+        put(out, uuid(driver.check_device(device)?))
+    }
+    fn cuDeviceGetUuid_v2(out: Out<[u8; 16]>, device: i32) |driver| {
+        put(out, uuid(driver.check_device(device)?))
     }
     fn cuDeviceGetAttribute(value: Out<u32>, which: u32, device: i32) |driver| {
-        driver.check_device(device)?;
-        put(value, attribute(&driver.config, which)?)
+        put(value, attribute(&driver.config, driver.check_device(device)?, which)?)
     }
     fn cuDeviceTotalMem_v2(bytes: Out<usize>, device: i32) |driver| {
         driver.check_device(device)?;

@@ -24,7 +24,9 @@ fn load(out: Out<Handle>, text: String) -> Result {
     let mut driver = lock()?;
     let device = driver.current_device()?;
     let mut module = Module::parse(text)?;
-    let (version, newest, arch) = (module.version, driver.config.newest_ptx(), driver.config.arch);
+    let version = module.version;
+    let newest = driver.config.newest_ptx();
+    let arch = driver.config.arch_of(device);
     ensure!(
         version <= newest,
         UnsupportedPtxVersion,

@@ -23,6 +23,7 @@ thread_local! {
 
 pub fn initialise() -> Result {
     let config = Config::from_env()?;
+    ensure!(!config.is_mismatched, DriverMismatch, "CUDASIM_DRIVER_MISMATCH is set");
     ensure!(config.devices > 0, NoDevice, "CUDASIM_DEVICES is 0");
     DRIVER.get_or_init(|| {
         Mutex::new(Driver {
@@ -123,6 +124,9 @@ impl Driver {
     }
 
     pub fn launch(&self, launch: &Launch) -> Result {
+        if self.config.broken_kernels.contains(&launch.kernel.name) {
+            return Ok(());
+        }
         let profiles = launch.run(&self.memory, self.config.counters.is_some())?;
         self.count("launch", || counters::launch_fields(launch, &profiles))
     }

@@ -4,8 +4,11 @@ use super::capture::{Event, Mark, Stream};
 use super::state::{Driver, lock};
 use super::{Handle, Out, put};
 use crate::error::{Result, bail, ensure};
+use std::sync::Arc;
+use std::time::Instant;
 
 const STREAM_NON_BLOCKING: u32 = 1;
+const EVENT_RECORD_EXTERNAL: u32 = 1;
 const EVENT_DISABLE_TIMING: u32 = 2;
 
 fn create_stream(driver: &mut Driver, stream: Out<Handle>, flags: u32) -> Result {
@@ -43,6 +46,19 @@ export! {
     }
     fn cuEventRecord(event: Handle, stream: Handle) |driver| {
         driver.record_event(event, stream)
+    }
+    fn cuEventRecordWithFlags(event: Handle, stream: Handle, flags: u32) |driver| {
+        if flags != EVENT_RECORD_EXTERNAL {
+            ensure!(flags == 0, InvalidValue, "the flags {flags:#x} are not valid for this call");
+            return driver.record_event(event, stream);
+        }
+        driver.events.get(event)?;
+        let Some(capture) = driver.capture_for_work(stream)? else {
+            bail!(IllegalState, "an external event can be recorded only during capture")
+        };
+        let record = move || lock()?.events.get(event).map(|event| event.mark = Mark::At(Instant::now()));
+        capture.record(stream, Arc::new(record));
+        Ok(())
     }
     fn cuEventQuery(event: Handle) |driver| {
         driver.event_time(event).map(drop)

@@ -1,17 +1,15 @@
 //! What the operating system tells about this machine.
 
+#[cfg_attr(target_os = "macos", path = "macos.rs")]
+#[cfg_attr(windows, path = "windows.rs")]
+#[cfg_attr(not(any(target_os = "macos", windows)), path = "linux.rs")]
+mod system;
+mod text;
+
 use std::fs::read_to_string;
 
-/// The value after `name` in a file of `name: value` lines.
-fn field(path: &str, name: &str) -> Option<String> {
-    let text = read_to_string(path).ok()?;
-    text.lines()
-        .find_map(|line| Some(line.strip_prefix(name)?.trim_start_matches([' ', '\t', ':']).to_owned()))
-}
-
-fn kibibytes(path: &str, name: &str) -> Option<u64> {
-    Some(field(path, name)?.strip_suffix(" kB")?.parse::<u64>().ok()? << 10)
-}
+pub use self::system::free_bytes;
+use self::text::{field, kibibytes};
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
@@ -26,18 +24,6 @@ pub fn cores_for_one_of(processes: usize) -> usize {
 
 pub fn processor_name() -> String {
     field("/proc/cpuinfo", "model name").unwrap_or_else(|| format!("{} processor", std::env::consts::ARCH))
-}
-
-/// The free memory, or what a container or scheduler still allows if that is less.
-pub fn free_bytes() -> Option<u64> {
-    let group = format!("/sys/fs/cgroup{}", field("/proc/self/cgroup", "0::").unwrap_or_default());
-    let allowance = |folder: &std::path::Path| {
-        let limit: u64 = read_to_string(folder.join("memory.max")).ok()?.trim().parse().ok()?;
-        let used: u64 = field(folder.join("memory.stat").to_str()?, "anon ")?.parse().ok()?;
-        Some(limit.saturating_sub(used))
-    };
-    let allowances = std::path::Path::new(&group).ancestors().filter_map(allowance);
-    allowances.chain(kibibytes("/proc/meminfo", "MemAvailable")).min()
 }
 
 /// The most memory that this process has held so far.
