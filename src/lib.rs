@@ -6,9 +6,9 @@
 //! | Train | [`Settings`], then [`train()`] or [`TrainingRun`] |
 //! | Convert models of other software | [`import`], [`export`] |
 //! | Draw images, take likelihoods, inpaint or restore | [`Model`], then [`Sampler`] |
-//! | Bring your own corrector, score or measurement | [`Corrector`], [`Score`], [`LinearOperator`] |
+//! | Bring your own solver, corrector, score or measurement | [`Predictor`], [`Corrector`], [`Score`], [`LinearOperator`] |
 //! | Bring your own network | [`nn::Network`], then [`nn::Blueprint`] |
-//! | Bring your own SDE | [`GeneralSde`], then [`GeneralModel`] |
+//! | Bring your own SDE | [`LinearSde`]; or [`GeneralSde`], then [`GeneralModel`] |
 
 #![warn(missing_docs)]
 
@@ -44,8 +44,14 @@ pub use jobs::{
 pub use models::{Classifier, Condition, Model};
 pub use report::{ProgressDisplay, Reporter, set_reporter};
 pub use runtime::{Device, DeviceInfo, DeviceKind, Precision};
-pub use sample::{Corrector, Field, LinearOperator, Sampler, Score, Separable, Step};
-pub use sde::{GeneralSde, Sde, probability_flow_drift, reverse_drift};
+pub use sample::{
+    Corrector, Field, LinearOperator, Masked, Predictor, Sampler, Score, Separable, Step,
+    spherical_interpolation,
+};
+pub use sde::{
+    GeneralSde, Level, LinearSde, Sde, probability_flow_drift, reverse_drift, try_probability_flow_drift,
+    try_reverse_drift,
+};
 pub use train::{Ending, GeneralModel, Metrics};
 
 /// What the `engine` binary and the benchmarks call. It is not part of the stable API.

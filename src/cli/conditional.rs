@@ -16,7 +16,7 @@ use crate::io::data::Dataset;
 use crate::io::read_mask;
 use crate::jobs::Drawing;
 use crate::runtime::Shape;
-use crate::sample::{Separable, degrade};
+use crate::sample::Separable;
 
 /// Without `--data`, only this many of the embedded images are shown.
 const EMBEDDED_COUNT: usize = 64;
@@ -138,7 +138,7 @@ impl Restore {
         self.common.output.draw(&mut drawing, count, None, |sampler, indices| {
             let images = data.read_range(indices.clone())?;
             let measurements =
-                if self.measured { images } else { degrade(&operator, &images, sampler.key(indices.start)) };
+                if self.measured { images } else { sampler.measure(indices.start, &images, &operator)? };
             sampler.restore(indices.start, &measurements, operator.clone())
         })
     }

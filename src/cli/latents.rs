@@ -52,7 +52,7 @@ impl Encode {
         is_root.then(|| check_writable(&self.out)).transpose()?;
         let count = data.len().min(self.count.unwrap_or(usize::MAX));
         let mut drawing =
-            Drawing::new(session, Sampler::for_ode(&model), &device, count, self.model.batch, false)?;
+            Drawing::new(session, Sampler::new(&model), &device, count, self.model.batch, false)?;
         let latents = encode(&mut drawing, &data, count)?;
         is_root.then(|| npy::write_nchw(&self.out, &latents)).transpose()?;
         let out = self.out.display().to_string();
@@ -99,7 +99,7 @@ impl Decode {
         check().with_context(|| format!("cannot decode {}", self.latents.display()))?;
         latents.values.iter_mut().for_each(|value| *value *= self.temperature);
         let mut drawing =
-            Drawing::new(session, Sampler::for_ode(&model), &device, count, self.model.batch, false)?;
+            Drawing::new(session, Sampler::new(&model), &device, count, self.model.batch, false)?;
         self.output
             .draw(&mut drawing, count, None, |sampler, indices| sampler.decode(&latents.slice(indices)))
     }
@@ -136,7 +136,7 @@ impl Interpolate {
         ensure!(ends >= 2, "interpolation needs two images, and there is one");
         let count = (ends - 1) * frames;
         let mut drawing =
-            Drawing::new(session, Sampler::for_ode(&model), &device, count, self.model.batch, false)?;
+            Drawing::new(session, Sampler::new(&model), &device, count, self.model.batch, false)?;
         let latents = encode(&mut drawing, &data, ends)?;
         let frame = |index: usize| {
             let [from, to] =

@@ -20,7 +20,5 @@ pub use classifier::Classifier;
 pub use condition::{Condition, ConditionInput};
 pub use inception::{Inception, InceptionProgram};
 pub use preconditioning::Preconditioner;
-#[cfg(test)]
-pub use score::Scalars;
-pub use score::{Evaluation, Model, Pullback, split_output};
+pub use score::{Evaluation, Model, Pullback, Scalars, split_output};
 pub use weights::{entry, load_for_fine_tuning, load_weights, save_weights};

@@ -23,7 +23,7 @@ fn the_score_matches() {
 fn likelihoods_and_latents_match() {
     let (mut sampler, mut x) = (Sampler::new(&model()), expected("x"));
     x.values.iter_mut().for_each(|value| *value = (*value + 1.0) / 2.0);
-    let (bits, latents) = sampler.likelihood_with(&x, &expected("probe").values).unwrap();
+    let (bits, latents) = sampler.likelihood_with(0, &x, &expected("probe").values).unwrap();
     let (_, published) = read_tensor(&folder().join("fashion.safetensors"), "bpd").unwrap();
     assert!(
         bits.iter().zip(&published).all(|(ours, &theirs)| (ours - f64::from(theirs)).abs() < 1e-3),

@@ -40,9 +40,8 @@ fn marginals_and_predictors_match() {
     }
     for row in expected["predictors"].as_array().unwrap() {
         let (schedule, step) = (Schedule::new(&sde(row), 1000), row["step"].as_u64().unwrap() as usize);
-        let [a, b, c] =
-            schedule.coefficients(serde_json::from_value(row["predictor"].clone()).unwrap(), false, step);
-        [("t", schedule.time(step)), ("a", a), ("b", b), ("c", c)]
+        let update = schedule.update(serde_json::from_value(row["predictor"].clone()).unwrap(), false, step);
+        [("t", schedule.time(step)), ("a", update.a), ("b", update.b), ("c", update.c)]
             .into_iter()
             .for_each(|(key, actual)| expect(row, key, actual));
     }

@@ -1,123 +1,115 @@
-//! Predictors: one step of the reverse SDE, from one time of a schedule to the next.
+//! Predictors, which take `x` from one noise level to the next. Here are the trait and the paper's own.
 
 use anyhow::Result;
 
-use super::{Field, Step};
-use crate::config::{PredictorKind, SdeKind};
-use crate::sde::{Scales, Sde};
+use super::field::Field;
+use super::schedule::{Forward, Schedule, Update};
+use super::step::Step;
+use crate::config::{PredictorKind, Variance};
+use crate::sde::{Level, Sde};
 
-/// Past this, a discrete β is far from the SDE's own step, and soon past 1.
-const LARGEST_DISCRETE_BETA: f64 = 0.5;
+/// One step of a sampler. `examples/custom_solver.rs` defines one.
+///
+/// A step is compiled once and then replayed with new numbers, so a predictor is fastest if it makes the same
+/// calls in every step. Give a term the factor 0 rather than leave it out.
+pub trait Predictor {
+    /// Called with the first `x` of each batch. A multistep method starts its history here.
+    fn start(&mut self, _step: &mut Step, _x: &Field) -> Result<()> {
+        Ok(())
+    }
 
-/// Evenly spaced times from 1 down, with as many discrete noise scales.
-pub struct Schedule {
-    sde: Sde,
-    scales: Scales,
+    /// What `x`, which is at the level `from`, becomes at the level `to`. The last `to` is usually
+    /// [`Level::CLEAN`], where there is no score.
+    fn predict(&mut self, step: &mut Step, x: &Field, from: Level, to: Level) -> Result<Field>;
 }
 
-impl Schedule {
-    pub fn new(sde: &Sde, steps: usize) -> Self {
-        Self { sde: sde.clone(), scales: Scales::new(sde, steps) }
-    }
+/// The paper's predictors, and a stochastic Heun method on the same SDE.
+pub struct ReverseSde {
+    pub kind: PredictorKind,
+    /// Whether it follows the probability flow.
+    pub flow: bool,
+    /// Present on the published code's grid, whose coefficients it then takes.
+    pub schedule: Option<Schedule>,
+}
 
-    pub fn steps(&self) -> usize {
-        self.scales.count()
-    }
+/// Whether a step adds so much noise, for what its end holds, that a discretisation of first order leaves the
+/// wrong amount. This is so at the top of a cosine schedule, and at the bottom of every coarse grid.
+fn is_coarse(from: Level, to: Level) -> bool {
+    Forward::between(to, from).variance > 0.5 * to.std.powi(2)
+}
 
-    /// When step `index` starts. The last one ends at 0.
-    pub fn time(&self, index: usize) -> f64 {
-        match index {
-            0 => 1.0,
-            _ if index >= self.steps() => 0.0,
-            _ => 1.0 + (self.sde.last_time() - 1.0) * index as f64 / (self.steps() - 1) as f64,
+impl ReverseSde {
+    fn update(&self, sde: &Sde, from: Level, to: Level) -> Update {
+        if let Some(schedule) = &self.schedule {
+            return schedule.update(self.kind, self.flow, schedule.index(from.t));
         }
-    }
-
-    /// The variance that DDPM's forward chain adds in this step. It is 0 for VE.
-    pub fn beta(&self, index: usize) -> f64 {
-        if self.scales.beta(self.steps() - 1) > LARGEST_DISCRETE_BETA || self.sde.kind == SdeKind::Ve {
-            return 1.0 - (self.sde.mean(self.time(index)) / self.sde.mean(self.time(index + 1))).powi(2);
+        if is_coarse(from, to) {
+            return if self.flow { Update::exact_flow(from, to) } else { Update::ancestral(from, to) };
         }
-        self.scales.beta(self.scales.index(self.time(index)))
-    }
-
-    /// SMLD's σ² at this step's scale and at the one below.
-    fn variances(&self, index: usize) -> [f64; 2] {
-        let scale = self.scales.index(self.time(index));
-        [Some(scale), scale.checked_sub(1)]
-            .map(|scale| scale.map_or(0.0, |scale| self.scales.sigma(scale).powi(2)))
-    }
-
-    /// The step as `x ← a x + b score + c z`. `flow` turns it into the probability flow's.
-    pub fn coefficients(&self, kind: PredictorKind, flow: bool, index: usize) -> [f64; 3] {
-        let [a, b, c] = match kind {
-            PredictorKind::None => [1.0, 0.0, 0.0],
-            PredictorKind::EulerMaruyama | PredictorKind::StochasticHeun => {
-                self.euler(self.time(index), 1.0 / self.steps() as f64)
+        let Forward { shrink, variance } = Forward::between(to, from);
+        self.as_asked(match self.kind {
+            PredictorKind::ReverseDiffusion | PredictorKind::ProbabilityFlow => {
+                Update::reverse_diffusion(shrink, variance)
             }
-            PredictorKind::ReverseDiffusion | PredictorKind::ProbabilityFlow => self.reverse_diffusion(index),
-            PredictorKind::AncestralSampling => self.ancestral(index),
-        };
-        if flow || kind == PredictorKind::ProbabilityFlow { [a, b / 2.0, 0.0] } else { [a, b, c] }
+            _ => Update::euler_maruyama(sde, from.t, from.t - to.t),
+        })
     }
 
-    fn euler(&self, t: f64, dt: f64) -> [f64; 3] {
-        let variance = self.sde.diffusion(t).powi(2) * dt;
-        [1.0 - self.sde.drift(t) * dt, variance, variance.sqrt()]
+    fn as_asked(&self, update: Update) -> Update {
+        if self.flow { update.into_flow() } else { update }
     }
 
-    fn reverse_diffusion(&self, index: usize) -> [f64; 3] {
-        let ([above, below], beta) = (self.variances(index), self.beta(index));
-        match self.sde.kind {
-            SdeKind::Ve => [1.0, above - below, (above - below).sqrt()],
-            SdeKind::Vp => [2.0 - (1.0 - beta).sqrt(), beta, beta.sqrt()],
-            SdeKind::Subvp => self.coefficients(PredictorKind::EulerMaruyama, false, index),
-        }
+    /// Where one step adds more noise than the data hold, Heun's second slope would amplify the error.
+    fn is_stiff(&self, sde: &Sde, from: Level, to: Level) -> bool {
+        to.is_clean()
+            || Update::euler_maruyama(sde, to.t, from.t - to.t).b > to.std.powi(2)
+            || self.schedule.is_none() && is_coarse(from, to)
     }
+}
 
-    fn ancestral(&self, index: usize) -> [f64; 3] {
-        let posterior = |shrink: f64, [above, below]: [f64; 2]| {
-            let added = (above - shrink * shrink * below).max(0.0);
-            [1.0 / shrink, added / shrink, (added * below / above).sqrt()]
-        };
-        let (times, beta) = ([index, index + 1].map(|index| self.time(index)), self.beta(index));
-        match self.sde.kind {
-            SdeKind::Ve => posterior(1.0, self.variances(index)),
-            SdeKind::Vp => [(1.0 - beta).sqrt().recip(), beta / (1.0 - beta).sqrt(), beta.sqrt()],
-            SdeKind::Subvp => posterior(
-                self.sde.mean(times[0]) / self.sde.mean(times[1]),
-                times.map(|t| self.sde.std(t).powi(2)),
-            ),
+impl Predictor for ReverseSde {
+    fn predict(&mut self, step: &mut Step, x: &Field, from: Level, to: Level) -> Result<Field> {
+        let score = step.score(x, from.t)?;
+        if self.kind != PredictorKind::StochasticHeun || self.is_stiff(step.sde(), from, to) {
+            let Update { a, b, c } = self.update(step.sde(), from, to);
+            return Ok(step.noisy_sum(&[(a, x), (b, &score)], c));
         }
-    }
-
-    pub(super) fn predict(
-        &self,
-        step: &mut Step,
-        kind: PredictorKind,
-        flow: bool,
-        x: &Field,
-        index: usize,
-    ) -> Result<()> {
-        if kind == PredictorKind::None {
-            return Ok(());
-        }
-        let (t, next) = (self.time(index), self.time(index + 1));
-        let score = step.score(x, t)?;
-        // Where one step adds more noise than the data hold, the second slope would amplify the error.
-        let is_stiff = next == 0.0 || self.euler(next, t - next)[1] > self.sde.std(next).powi(2);
-        if kind != PredictorKind::StochasticHeun || is_stiff {
-            let [a, b, c] = self.coefficients(kind, flow, index);
-            step.combine(x, &[(a, x), (b, &score)], Some(c));
-            return Ok(());
-        }
-        let as_asked = |[a, b, c]: [f64; 3]| if flow { [a, b / 2.0, 0.0] } else { [a, b, c] };
-        let ([a, b, c], [d, e, f]) =
-            (as_asked(self.euler(t, t - next)), as_asked(self.euler(next, t - next)));
+        let dt = from.t - to.t;
+        let first = self.as_asked(Update::euler_maruyama(step.sde(), from.t, dt));
+        let second = self.as_asked(Update::euler_maruyama(step.sde(), to.t, dt));
         let z = step.noisy_sum(&[], 1.0);
-        let guess = step.sum(&[(a, x), (b, &score), (c, &z)]);
-        let score = step.score(&guess, next)?;
-        step.combine(x, &[(0.5, x), (d / 2.0, &guess), (e / 2.0, &score), (f / 2.0, &z)], None);
-        Ok(())
+        let guess = step.sum(&[(first.a, x), (first.b, &score), (first.c, &z)]);
+        let score = step.score(&guess, to.t)?;
+        Ok(step.sum(&[(0.5, x), (second.a / 2.0, &guess), (second.b / 2.0, &score), (second.c / 2.0, &z)]))
+    }
+}
+
+/// Ancestral sampling with the exact transition between any two levels: equation 7 of Ho et al. (2020).
+pub struct Ancestral {
+    pub variance: Variance,
+}
+
+impl Predictor for Ancestral {
+    fn predict(&mut self, step: &mut Step, x: &Field, from: Level, to: Level) -> Result<Field> {
+        let Forward { shrink, variance: beta } = Forward::between(to, from);
+        let kept = (to.std / from.std).powi(2);
+        let beta_tilde = beta * kept;
+        // Below the first timestep there is no noise to draw.
+        let draws = if from.t > step.sde().last_time() + 1e-12 { 1.0 } else { 0.0 };
+        step.wants_variance = self.variance == Variance::LearnedRange;
+        let x0 = step.denoise(x, from.t)?;
+        step.wants_variance = false;
+        let mean = [(to.mean * beta / from.std.powi(2), &x0), (shrink * kept, x)];
+        let Some(v) = step.variance.take() else {
+            let variance = if self.variance == Variance::FixedLarge { beta } else { beta_tilde };
+            return Ok(step.noisy_sum(&mean, draws * variance.sqrt()));
+        };
+        // Nichol and Dhariwal (2021): from v = −1 to 1, the variance's logarithm goes from β̃'s to β's.
+        let log_large = beta.max(1e-20).ln();
+        let log_small = beta_tilde.max(1e-20).ln();
+        let deviation = step.exp(&v, (log_large - log_small) / 4.0, (log_large + log_small) / 4.0)?;
+        let z = step.noisy_sum(&[], draws);
+        let noise = step.product(&deviation, &z);
+        Ok(step.sum(&[mean[0], mean[1], (1.0, &noise)]))
     }
 }

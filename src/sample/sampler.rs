@@ -1,24 +1,29 @@
-//! The entry point: a score, its settings, and one method for each thing that can be drawn.
+//! The entry point: a score with its settings.
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
-use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
+use super::condition::{self, Guidance, Unasked};
+use super::corrector::Corrector;
 use super::guidance::{ClassGradient, Guided};
-use super::observation::{Conditioned, ConditionedOnHost, Observation};
-use super::ode::Flow;
-use super::operator::widen;
-use super::{Corrector, Field, LinearOperator, Score, Separable, Step, corrector, pc, solvers};
-use crate::config::{Config, Method, Sampling, Settings};
+use super::points::{Points, Product};
+use super::predictor::Predictor;
+use super::process::{Process, Timing};
+use super::step::{NoJacobian, Score, Step};
+use super::task::Task;
+use crate::advice::{self, wrong_call};
+use crate::config::{Config, CorrectorKind, Method, Posterior, Sampling, Settings};
 use crate::io::Images;
-use crate::models::{Classifier, Model};
+use crate::models::{Classifier, Condition, ConditionInput, Model};
+use crate::report;
 use crate::runtime::philox::Key;
 use crate::runtime::{Device, Shape};
-use crate::sde::Sde;
+use crate::sde::{LinearSde, Sde};
 
-/// Draws images from a score. Each call is one batch.
+/// Draws images from a score. Each call is one batch; a [`DrawJob`](crate::DrawJob) takes many.
 ///
 /// An image depends on the seed and its index, and not on the rest of its batch, except under the `ode`
 /// method and under `langevin` without `sampling.per_image_norms`.
@@ -35,9 +40,16 @@ use crate::sde::Sde;
 /// ```
 pub struct Sampler {
     pub(crate) config: Config,
+    /// What `config` was made from. It knows which keys were chosen on purpose.
+    settings: Settings,
     score: Rc<dyn Score>,
-    corrector: Option<Box<dyn Corrector>>,
+    condition: Option<Condition>,
+    pub(super) predictor: Option<Box<dyn Predictor>>,
+    pub(super) corrector: Option<Box<dyn Corrector>>,
+    pub(super) times: Option<Vec<f64>>,
+    pub(super) sde: Option<Sde>,
     pub(super) step: Step,
+    pub(super) points: Rc<RefCell<Points>>,
     /// Tells one guidance from another.
     pub(crate) guide_stamp: String,
 }
@@ -51,15 +63,34 @@ impl Sampler {
     /// Samples any score, with the SDE, image size and sampler that `config` describes.
     pub fn with_score(score: impl Score + 'static, config: &Config, device: &Device) -> Self {
         let score: Rc<dyn Score> = Rc::new(score);
-        let step = Step::new(device, Sde::new(config), score.clone(), config.image_shape());
-        Self { config: config.clone(), score, corrector: None, step, guide_stamp: String::new() }
+        let step = |network_plans| {
+            Step::new(device, Process::published(config), score.clone(), config.image_shape(), network_plans)
+        };
+        Self {
+            config: config.clone(),
+            settings: config.clone().into(),
+            condition: None,
+            predictor: None,
+            corrector: None,
+            times: None,
+            sde: None,
+            // A network's workspace is most of the memory, so a drawing never has a second one.
+            step: step(1),
+            points: Rc::new(RefCell::new(Points(step(Points::NETWORK_PLANS)))),
+            score,
+            guide_stamp: String::new(),
+        }
     }
 
-    /// One whose memory is planned for the ODE.
-    pub(crate) fn for_ode(model: &Model) -> Self {
-        let mut sampler = Self::new(model);
-        sampler.config.sampling.method = Method::Ode;
-        sampler
+    /// Samples a model whose configuration was made from `settings`.
+    pub(crate) fn with_settings(model: &Model, mut settings: Settings) -> Self {
+        settings.config = model.config().clone();
+        Self { settings, ..Self::new(model) }
+    }
+
+    /// The settings in force.
+    pub fn config(&self) -> &Config {
+        &self.config
     }
 
     /// Sets `seed` or a key of the `sampling` section.
@@ -68,21 +99,122 @@ impl Sampler {
             key == "seed" || key.starts_with("sampling."),
             "a sampler takes `seed` and `sampling.*` settings, not `{key}`"
         );
-        let mut settings = Settings::from(self.config.clone());
+        let mut settings = self.settings.clone();
         settings.set(key, value)?;
-        self.config = settings.finish()?;
+        self.adopt(settings)
+    }
+
+    /// Sets the seed or keys of the `sampling` section, with their types.
+    ///
+    /// ```
+    /// # use score_engine::{Device, DeviceOptions, DeviceSelector, Model, Sampler, config::Method};
+    /// # let device = Device::open(DeviceSelector::Cpu, &DeviceOptions::default())?;
+    /// # let mut sampler = Sampler::new(&Model::bundled(&device)?);
+    /// sampler.configure(|settings| {
+    ///     settings.sampling().method(Method::Ddim).eta(0.5);
+    /// })?;
+    /// # anyhow::Ok(())
+    /// ```
+    pub fn configure(&mut self, change: impl FnOnce(&mut Settings)) -> Result<()> {
+        let mut settings = self.settings.clone();
+        change(&mut settings);
+        for key in
+            settings.config.differences(&self.settings.config).into_iter().map(|difference| difference.key)
+        {
+            ensure!(
+                key == "seed" || key.starts_with("sampling."),
+                "a sampler takes `seed` and `sampling.*` settings, not `{key}`"
+            );
+        }
+        self.adopt(settings)
+    }
+
+    fn adopt(&mut self, settings: Settings) -> Result<()> {
+        let Config { seed, sampling, .. } = settings.finish()?;
+        self.config.seed = seed;
+        self.config.sampling = sampling;
+        self.settings = settings;
         Ok(())
+    }
+
+    /// Draws at another size than the model was trained on. A convolutional network takes any size, though its
+    /// pictures suit only textures and scenes that have no fixed layout.
+    pub fn resize(&mut self, height: usize, width: usize) -> Result<()> {
+        let mut config = self.config.clone();
+        config.data.image_size = height;
+        config.data.image_width = width;
+        ensure!(width > 0, "the width is 0");
+        config.validate()?;
+        self.config = config;
+        Ok(())
+    }
+
+    /// Takes every step with this predictor, on the grid of the present method. There is no corrector unless one
+    /// is chosen.
+    pub fn use_predictor(&mut self, predictor: impl Predictor + 'static) {
+        self.predictor = Some(Box::new(predictor));
     }
 
     /// Switches to the predictor-corrector method, with this corrector.
     pub fn use_corrector(&mut self, corrector: impl Corrector + 'static) {
+        self.settings.sampling().method(Method::Pc);
         self.config.sampling.method = Method::Pc;
         self.corrector = Some(Box::new(corrector));
     }
 
+    /// Steps through these times, in place of `sampling.steps` and `sampling.spacing`. They fall from at most 1.
+    /// A last 0 stands for the clean data, and is added unless `sampling.noise_removal` is off.
+    pub fn use_times(&mut self, times: &[f64]) -> Result<()> {
+        let falls = times.windows(2).all(|pair| pair[0] > pair[1]);
+        let is_in_range = times.iter().all(|t| (0.0..=1.0).contains(t));
+        ensure!(
+            falls && is_in_range && times.first().is_some_and(|&t| t > 0.0),
+            "the times must fall, from at most 1 to at least 0"
+        );
+        self.times = Some(times.to_vec());
+        Ok(())
+    }
+
+    /// Reverses this SDE in place of the configuration's. All later times are its own.
+    ///
+    /// A trained model serves any linear SDE, since it is evaluated where its own has the same noise over signal.
+    /// Sampling covers the noise levels that both have.
+    pub fn use_sde(&mut self, sde: impl LinearSde + 'static) -> Result<()> {
+        let own = Sde::new(&self.config);
+        let sde = own.replaced_by(sde)?;
+        let reached = sde.noise_level(sde.first_time());
+        let trained = own.noise_level(own.first_time());
+        if reached < 0.1 * trained {
+            report::warn(format!(
+                "the SDE ends at a noise over signal of {reached:.3}, and the model's at {trained:.3}, so pure noise \
+                 may be a poor start"
+            ));
+        }
+        self.sde = Some(sde);
+        Ok(())
+    }
+
+    /// The SDE that [`denoise`](Self::denoise) and [`sample_from`](Self::sample_from) take their times from.
+    pub fn sde(&self) -> Sde {
+        self.process(Process::exact).sde
+    }
+
+    /// What a conditional model is asked for from now on: one entry for all images, or one for each of a batch.
+    /// Until then, [`sample`](Self::sample) goes through a model's classes in turn. `sampling.guidance` sets the
+    /// weight of classifier-free guidance.
+    pub fn condition(&mut self, condition: Condition) -> Result<()> {
+        let Some(input) = ConditionInput::of(&self.config) else {
+            bail!(wrong_call("the model takes no condition"));
+        };
+        input.encode(&condition, self.config.image_shape().with_n(condition.count()))?;
+        self.condition = Some(condition);
+        Ok(())
+    }
+
     /// Steers all later images towards `class`. A `scale` of 1 is Bayes' rule, and more trades variety for purity.
     pub fn guide(&mut self, classifier: &Classifier, class: usize, scale: f64) -> Result<()> {
-        let (theirs, ours) = (classifier.config.image_shape(), self.config.image_shape());
+        let theirs = classifier.config.image_shape();
+        let ours = self.config.image_shape();
         ensure!(theirs == ours, "the classifier takes images of {theirs:?}, and the model draws {ours:?}");
         ensure!(
             class < classifier.classes,
@@ -91,125 +223,194 @@ impl Sampler {
         );
         ensure!(scale.is_finite(), "the guidance scale is not finite");
         self.guide_stamp += &format!("{} {class} {scale};", classifier.weights.checksum()?);
-        self.add_likelihood(
-            ClassGradient { classifier: classifier.clone(), class, config: self.config.clone() },
-            scale,
-        );
+        let gradient = ClassGradient { classifier: classifier.clone(), class, config: self.config.clone() };
+        self.add_likelihood(gradient, scale);
         Ok(())
     }
 
     pub(super) fn add_likelihood(&mut self, gradient: impl Score + 'static, scale: f64) {
-        self.score = Rc::new(Guided { prior: self.score.clone(), likelihood: Box::new(gradient), scale });
+        self.score = Rc::new(Guided { prior: self.score.clone(), likelihood: Rc::new(gradient), scale });
     }
 
-    /// How often the last call evaluated the score.
+    /// How often the last call evaluated the score. An evaluation with a vector-Jacobian product counts once.
     pub fn evaluations(&self) -> usize {
-        self.step.evaluations
+        self.step.evaluations + self.points.borrow().0.evaluations
     }
 
-    /// The images with these indices.
-    pub fn sample(&mut self, indices: Range<usize>) -> Result<Images> {
-        self.begin(indices.start, indices.len())?;
-        self.draw(None)
+    /// The score of `x` at time `t`, as [`Model::score`] gives it, with any guidance. Both are in the model's own
+    /// range. This and the next two keep their compiled plans, so they are cheap to call in a loop.
+    pub fn score(&mut self, x: &Images, t: f64) -> Result<Images> {
+        self.begin_points(x, t, self.process(Process::published))?;
+        let values = self.points.borrow_mut().score(&x.values, t)?;
+        Ok(Images { shape: x.shape, values })
     }
 
-    /// Fills in `images` where `mask`, one for all or one for each, is white. `first` is the first one's index.
-    pub fn inpaint(&mut self, first: usize, images: &Images, mask: &Images) -> Result<Images> {
-        self.begin_for(first, images)?;
-        let known = Observation::of_pixels(&mut self.step, images, mask, self.config.data_range())?;
-        self.draw(Some(known))
+    /// The score of `x` at time `t`, and the vector-Jacobian product of `probe` with it.
+    pub fn score_with_product(&mut self, x: &Images, t: f64, probe: &Images) -> Result<[Images; 2]> {
+        ensure!(probe.shape == x.shape, "the probe is {:?}, and the input {:?}", probe.shape, x.shape);
+        self.begin_points(x, t, self.process(Process::published))?;
+        let Product { score, product } =
+            self.points.borrow_mut().score_with_product(&x.values, t, &probe.values)?;
+        Ok([score, product].map(|values| Images { shape: x.shape, values }))
     }
 
-    /// Gives `images` new colours. Only the mean of their channels is read.
-    pub fn colorize(&mut self, first: usize, images: &Images) -> Result<Images> {
-        ensure!(self.step.shape.c > 1, "the model draws one channel, so it has no colours to give");
-        self.begin_for(first, images)?;
-        let grey = Separable::grey(images.shape);
-        let means: Vec<_> =
-            images.values.chunks(images.shape.per_image()).map(|image| grey.apply(&widen(image))).collect();
-        let known =
-            Observation::of_measurements(&mut self.step, &grey, &means, true, self.config.data_range())?;
-        self.draw(Some(known))
+    /// Tweedie's estimate of the clean images that `x` at time `t` came from. Both are in the model's own range,
+    /// and nothing is clipped.
+    pub fn denoise(&mut self, x: &Images, t: f64) -> Result<Images> {
+        let process = self.process(Process::exact);
+        let tweedie = process.sde.level(t).tweedie();
+        self.begin_points(x, t, process)?;
+        let scores = self.points.borrow_mut().score(&x.values, t)?;
+        let values =
+            x.values.iter().zip(scores).map(|(&x, score)| tweedie.denoised(x, score) as f32).collect();
+        Ok(Images { shape: x.shape, values })
     }
 
-    /// Draws an image that explains each of `measurements`.
-    pub fn restore(
-        &mut self,
-        first: usize,
-        measurements: &Images,
-        operator: Arc<dyn LinearOperator>,
-    ) -> Result<Images> {
-        self.begin(first, measurements.shape.n)?;
-        let (size, measured, range) =
-            (self.step.shape.per_image(), measurements.shape.per_image(), self.config.data_range());
-        let Shape { h, w, c, .. } = self.step.shape;
-        ensure!(
-            operator.separable().is_none_or(|operator| operator
-                .factors
-                .each_ref()
-                .map(|factor| factor.ncols())
-                == [h, w, c])
-                && operator.apply(&vec![0.0; size]).len() == measured
-                && operator.adjoint(&vec![0.0; measured]).len() == size,
-            "the operator does not map the model's {size} values to a measurement's {measured}"
-        );
-        let measurements: Vec<_> = measurements.values.chunks(measured).map(widen).collect();
-        // A measurement makes the score stiff at the end, where a predictor's last step would overshoot.
-        let mut settings = self.config.sampling.clone();
-        settings.tweedie |= settings.noise_removal;
-        if let Some(operator) = operator.separable() {
-            let known = Observation::of_measurements(&mut self.step, operator, &measurements, false, range)?;
-            return self.draw_by(&settings, Some(known));
-        }
-        self.step.score =
-            Rc::new(ConditionedOnHost { prior: self.score.clone(), operator, measurements, range });
-        self.draw_by(&settings, None)
+    fn begin_points(&mut self, x: &Images, t: f64, process: Process) -> Result<()> {
+        self.check_input(x)?;
+        check_time(&process.sde, t)?;
+        self.begin(0..x.shape.n, process, Unasked::IsRefused)
+    }
+}
+
+pub(super) fn check_time(sde: &Sde, t: f64) -> Result<()> {
+    ensure!(
+        (0.0..=1.0).contains(&t) && sde.std(t) > 0.0 && sde.mean(t) > 0.0,
+        "the time is {t}, and must be above 0 and at most 1"
+    );
+    Ok(())
+}
+
+impl Sampler {
+    pub(crate) fn has_condition(&self) -> bool {
+        self.condition.is_some() || Guidance::of(&self.config.sampling).is_unconditional()
+    }
+
+    pub(crate) fn device(&self) -> Device {
+        self.step.device().clone()
     }
 
     pub(crate) fn on_progress(&mut self, report: impl FnMut(f64) + 'static) {
         self.step.on_progress = Box::new(report);
     }
 
-    pub(crate) fn steps(&self) -> usize {
-        match (self.config.sampling.steps, self.config.sampling.method) {
+    /// The settings for `task`, in the light of the parts that the caller has brought.
+    pub(crate) fn sampling_for(&self, task: Task) -> Sampling {
+        let mut chosen = self.settings.clone();
+        let has_own_steps = self.predictor.is_some() || self.times.is_some();
+        if has_own_steps {
+            chosen.sampling().steps(self.config.sampling.steps);
+        }
+        let mut sampling = task.sampling(&self.config, &chosen);
+        if has_own_steps && sampling.method == Method::Ode && task != Task::Likelihood {
+            sampling.method = Method::Ddim;
+        }
+        if self.predictor.is_some() && !chosen.is_explicit("sampling.corrector") {
+            sampling.corrector = CorrectorKind::None;
+        }
+        sampling
+    }
+
+    /// The steps of `settings`, or their method's own.
+    pub(super) fn steps_of(&self, settings: &Sampling) -> usize {
+        match (settings.steps, settings.method) {
             (0, Method::Pc) => self.config.model.num_scales,
-            (0, Method::Ddim) => 50,
+            (0, Method::Ddim | Method::Euler) if settings.spacing.is_of_timesteps() => {
+                self.config.model.num_scales.min(50)
+            }
+            (0, Method::Ddim | Method::Euler) => 50,
             (0, Method::Heun) => 18,
             (0, _) => 20,
             (steps, _) => steps,
         }
     }
 
-    /// The memory that a batch of `count` takes, for a likelihood or for anything else.
-    pub(crate) fn footprint(&mut self, count: usize, for_likelihood: bool) -> Result<u64> {
-        self.begin(0, count)?;
-        let (step, settings) = (&mut self.step, &self.config.sampling);
-        let x = step.field();
-        match for_likelihood {
-            true => drop(self.score.evaluate_with_product(step, &x, 1.0, &x)?),
-            false => drop(self.score.evaluate(step, &x, 1.0)?),
+    pub(crate) fn steps(&self) -> usize {
+        self.steps_of(&self.config.sampling)
+    }
+
+    /// The caller's own SDE, or else what `usual` makes of the configuration.
+    pub(super) fn process(&self, usual: impl FnOnce(&Config) -> Process) -> Process {
+        match &self.sde {
+            Some(sde) => Process { sde: sde.clone(), timing: Timing::SameNoise },
+            None => usual(&self.config),
         }
+    }
+
+    /// The memory that a batch of `count` takes, for a likelihood or for drawing.
+    pub(crate) fn footprint(&mut self, count: usize, for_likelihood: bool) -> Result<u64> {
+        self.footprint_of(count, if for_likelihood { Task::Likelihood } else { Task::Sample })
+    }
+
+    pub(crate) fn footprint_of(&mut self, count: usize, task: Task) -> Result<u64> {
+        let settings = self.sampling_for(task);
+        self.restart(0..count, self.process(Process::published))?;
+        let encoded = condition::encode(&self.config, None, 0..count, Unasked::IsBlank)?;
+        let step = &mut self.step;
+        // The largest plan is the one that guides, wherever it does so.
+        step.guidance = step.guidance.everywhere();
+        step.condition = encoded.map(|encoded| step.array(encoded.shape));
+        let t = step.sde().first_time();
+        let x = step.field();
+        let mut bytes = 0;
+        if task != Task::Likelihood {
+            step.unclipped_score(&x, t)?;
+            bytes = step.queue.footprint()?.total;
+        }
+        let posterior = matches!(task, Task::Complete | Task::Restore).then(|| posterior_of(task, &settings));
+        let pulls_back = posterior == Some(Posterior::Dps)
+            || posterior == Some(Posterior::Moments) && settings.posterior_iterations > 0;
+        if task == Task::Likelihood || pulls_back {
+            match step.score_with_product(&x, t, &x) {
+                Ok(_) if pulls_back => bytes = bytes.saturating_add(step.queue.footprint()?.workspace),
+                Ok(_) => bytes = step.queue.footprint()?.total,
+                Err(error) if pulls_back && error.is::<NoJacobian>() => (),
+                Err(error) => return Err(error),
+            }
+        }
+        // Besides the network's own, a step holds about this many fields.
         let fields = match settings.method {
-            _ if for_likelihood => 32,
+            _ if task == Task::Likelihood => 32,
             Method::Ode => 26,
+            Method::Pc if settings.corrector == CorrectorKind::Hmc => {
+                4 + (2 + 3 * settings.leapfrog_steps as u64) * settings.n_steps_each as u64
+            }
             Method::Pc => 4 + 3 * settings.n_steps_each as u64,
             _ => 4,
         };
-        Ok(step.footprint()?.saturating_add(fields * 4 * step.shape.elements() as u64))
+        Ok(bytes.saturating_add(fields * 4 * step.shape.elements() as u64))
     }
 
     pub(crate) fn key(&self, first: usize) -> Key {
         Key { seed: self.config.seed, step: 0, first_image: first as u32 }
     }
 
-    fn begin(&mut self, first: usize, count: usize) -> Result<()> {
-        ensure!(count > 0, "there are no images in the batch");
-        self.step.restart(count, self.key(first), self.score.clone());
+    /// Starts the batch of the images with these indices.
+    pub(super) fn begin(&mut self, indices: Range<usize>, process: Process, unasked: Unasked) -> Result<()> {
+        self.restart(indices.clone(), process)?;
+        if let Some(encoded) = condition::encode(&self.config, self.condition.as_ref(), indices, unasked)? {
+            let array = self.step.array(encoded.shape);
+            array.upload(&encoded.values)?;
+            self.points.borrow_mut().0.condition = Some(array.clone());
+            self.step.condition = Some(array);
+        }
         Ok(())
     }
 
-    fn begin_for(&mut self, first: usize, images: &Images) -> Result<()> {
-        let (given, Shape { h, w, c, .. }) = (images.shape, self.step.shape);
+    fn restart(&mut self, indices: Range<usize>, process: Process) -> Result<()> {
+        ensure!(!indices.is_empty(), "there are no images in the batch");
+        let shape = self.config.image_shape().with_n(indices.len());
+        let key = self.key(indices.start);
+        for step in [&mut self.step, &mut self.points.borrow_mut().0] {
+            step.restart(shape, key, process.clone(), self.score.clone());
+            step.guidance = Guidance::of(&self.config.sampling);
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_size(&self, images: &Images) -> Result<()> {
+        let given = images.shape;
+        let Shape { h, w, c, .. } = self.config.image_shape();
         ensure!(
             [given.h, given.w, given.c] == [h, w, c],
             "the input has {} channels of {}x{} pixels, and the model takes {c} of {h}x{w}",
@@ -217,14 +418,16 @@ impl Sampler {
             given.h,
             given.w
         );
-        self.begin(first, given.n)
+        Ok(())
     }
 
-    /// Starts a batch of the shape of `images` from `values`.
-    pub(super) fn begin_at(&mut self, images: &Images, values: &[f32]) -> Result<Field> {
-        self.begin_for(0, images)?;
-        ensure!(values.iter().all(|value| value.is_finite()), "the input has values that are not finite");
-        self.step.write(values)
+    /// Refuses images that are not of the model's size, or not finite.
+    pub(crate) fn check_input(&self, images: &Images) -> Result<()> {
+        ensure!(
+            images.shape.n > 0 && images.values.iter().all(|value| value.is_finite()),
+            "the input is empty, or has values that are not finite"
+        );
+        self.check_size(images)
     }
 
     pub(super) fn in_model_range(&self, images: &Images) -> Vec<f32> {
@@ -232,53 +435,32 @@ impl Sampler {
         images.values.iter().map(|value| low + span * value).collect()
     }
 
-    fn draw(&mut self, known: Option<Observation>) -> Result<Images> {
-        self.draw_by(&self.config.sampling.clone(), known)
+    /// The batch's result, from values in the model's range.
+    pub(super) fn to_images(&self, values: Vec<f32>) -> Result<Images> {
+        let (low, span) = self.config.data_range();
+        self.checked(values.into_iter().map(|value| (value - low) / span).collect())
     }
 
-    fn draw_by(&mut self, settings: &Sampling, known: Option<Observation>) -> Result<Images> {
-        let (steps, step) = (self.steps(), &mut self.step);
-        let x = step.noisy_sum(&[], step.sde.prior_std());
-        let replaced = known.as_ref().filter(|known| known.is_exact() && settings.method == Method::Pc);
-        match (replaced, &known) {
-            (Some(known), _) => known.replace(step, &x, Some(1.0)),
-            (None, Some(known)) => step.score = Rc::new(Conditioned(self.score.clone(), known.clone())),
-            (None, None) => (),
-        }
-        step.hold()?;
-        step.end(0.0)?;
-        match settings.method {
-            Method::Pc => {
-                let built_in = corrector::built_in(settings);
-                pc::sample(
-                    step,
-                    &x,
-                    settings,
-                    steps,
-                    self.corrector.as_deref().or(built_in.as_deref()),
-                    replaced,
-                )?;
-            }
-            Method::Ode => {
-                let end = step.sde.last_time();
-                Flow::new(step, settings, &x, None, 1.0)?.solve(1.0, end)?;
-                if settings.noise_removal || settings.tweedie {
-                    let denoised = step.denoise(&x, end)?;
-                    step.assign(&x, &denoised);
-                }
-            }
-            Method::Heun | Method::Dpmpp | Method::Ddim => solvers::sample(step, &x, settings, steps)?,
-        }
-        known.filter(Observation::is_exact).inspect(|known| known.replace(step, &x, None));
-        self.read(&x, self.config.data_range())
-    }
-
-    pub(super) fn read(&mut self, x: &Field, (low, span): (f32, f32)) -> Result<Images> {
-        let values: Vec<f32> = self.step.read(x)?.iter().map(|value| (value - low) / span).collect();
+    pub(super) fn checked(&self, values: Vec<f32>) -> Result<Images> {
         ensure!(
             values.iter().all(|value| value.is_finite()),
-            "the sampler diverged; try more --steps, a lower --snr or --guidance, or a wider --precision"
+            "the sampler diverged{}",
+            advice::ways(&[
+                "raise <sampling.steps>",
+                "lower <sampling.snr>",
+                "lower <sampling.guidance>",
+                "use <precision=f32>"
+            ])
         );
         Ok(Images { shape: self.step.shape, values })
+    }
+}
+
+/// The way in which `task` imposes its measurement.
+pub(super) fn posterior_of(task: Task, settings: &Sampling) -> Posterior {
+    match settings.posterior {
+        Posterior::Auto if task == Task::Complete && settings.method == Method::Pc => Posterior::Replace,
+        Posterior::Auto => Posterior::Moments,
+        chosen => chosen,
     }
 }

@@ -1,90 +1,168 @@
-//! Few-step solvers of the probability flow. They step in the noise level σ = std / mean, which makes them
-//! the same for every SDE.
+//! Few-step solvers. They are written in a level's mean and deviation, which makes them the same for every SDE.
 
+use std::collections::VecDeque;
 use std::f64::consts::SQRT_2;
 
 use anyhow::Result;
 
-use super::{Field, Step};
-use crate::config::{Method, Sampling};
-use crate::sde::Sde;
+use super::field::Field;
+use super::predictor::Predictor;
+use super::step::Step;
+use crate::config::{Sampling, SolverType};
+use crate::sde::Level;
 
-/// Karras et al. (2022) space σ evenly in its seventh root.
-const SPACING: f64 = 7.0;
-/// Below this, noise is a quarter of a grey level.
-const LEAST_NOISE: f64 = 0.002;
-
-/// A point of the path. The last one of a denoised sample is the data itself.
-#[derive(Clone, Copy)]
-struct Level {
-    t: f64,
-    mean: f64,
-    std: f64,
+/// DDIM: equations 12 and 16 of Song, Meng and Ermon (2021). With η = 0 it is Euler's method in σ.
+pub struct Ddim {
+    pub eta: f64,
 }
 
-impl Level {
-    const CLEAN: Self = Self { t: 0.0, mean: 1.0, std: 0.0 };
-
-    fn of(sde: &Sde, sigma: f64) -> Self {
-        let t = sde.time_of(sigma);
-        Self { t, mean: sde.mean(t), std: sde.std(t) }
-    }
-
-    fn sigma(self) -> f64 {
-        self.std / self.mean
+impl Predictor for Ddim {
+    fn predict(&mut self, step: &mut Step, x: &Field, from: Level, to: Level) -> Result<Field> {
+        // As in diffusers, clipping changes the predicted image and not the predicted noise, ε = −std · score.
+        let score = step.unclipped_score(x, from.t)?;
+        let x0 = step.denoised_by(x, from.t, &score)?;
+        let sigma = self.eta * to.std * (1.0 - (to.sigma() / from.sigma()).powi(2)).max(0.0).sqrt();
+        let of_epsilon = (to.std.powi(2) - sigma.powi(2)).max(0.0).sqrt();
+        let terms = [(to.mean, &x0), (-of_epsilon * from.std, &score)];
+        Ok(if self.eta > 0.0 { step.noisy_sum(&terms, sigma) } else { step.sum(&terms) })
     }
 }
 
-/// The ends of `steps` steps.
-fn levels(sde: &Sde, steps: usize, denoise: bool) -> Vec<Level> {
-    let [top, bottom] = [sde.noise_level(1.0), sde.noise_level(sde.last_time()).max(LEAST_NOISE)]
-        .map(|sigma| sigma.powf(SPACING.recip()));
-    let noisy = steps + usize::from(!denoise);
-    let level = |index| {
-        Level::of(sde, (top + (bottom - top) * index as f64 / (noisy - 1).max(1) as f64).powf(SPACING))
-    };
-    (0..noisy).map(level).chain(denoise.then_some(Level::CLEAN)).collect()
+/// DDIM from less noise to more, which maps an image to its latent.
+pub struct DdimInversion {
+    /// Whether the network is told the time that a step ends at, as by diffusers' `DDIMInverseScheduler`.
+    pub looks_ahead: bool,
 }
 
-pub fn sample(step: &mut Step, x: &Field, settings: &Sampling, steps: usize) -> Result<()> {
-    let levels = levels(&step.sde, steps, settings.noise_removal || settings.tweedie);
-    let previous = step.sum(&[(0.0, x)]);
-    step.hold()?;
-    for index in 0..steps {
-        let (from, to) = (levels[index], levels[index + 1]);
-        if settings.method == Method::Heun {
-            heun(step, x, from, to, (settings.churn / steps as f64).min(SQRT_2 - 1.0))?;
-        } else {
-            // DPM-Solver++(2M) extrapolates the denoised image in ln σ. DDIM is the same without that.
-            let extrapolates = settings.method == Method::Dpmpp && index > 0 && to.std > 0.0 && to.t < from.t;
-            let span = |from: Level, to: Level| (from.sigma() / to.sigma()).ln();
-            let lead =
-                if extrapolates { span(from, to) / (2.0 * span(levels[index - 1], from)) } else { 0.0 };
-            let (denoised, kept) = (step.denoise(x, from.t)?, to.std / from.std);
-            let gain = to.mean - kept * from.mean;
-            step.combine(x, &[(kept, x), (gain * (1.0 + lead), &denoised), (-gain * lead, &previous)], None);
-            step.assign(&previous, &denoised);
+impl Predictor for DdimInversion {
+    fn predict(&mut self, step: &mut Step, x: &Field, from: Level, to: Level) -> Result<Field> {
+        let told = if self.looks_ahead || from.is_clean() { to } else { from };
+        let score = step.score(x, told.t)?;
+        let of_epsilon = to.mean * (to.sigma() - from.sigma());
+        Ok(step.sum(&[(to.mean / from.mean, x), (-of_epsilon * told.std, &score)]))
+    }
+}
+
+/// The multistep DPM-Solver++ of Lu et al. (2022): their algorithm 2 at order 2, and with η = 1 its SDE form.
+pub struct DpmSolver {
+    settings: Sampling,
+    steps: usize,
+    taken: usize,
+    /// The earlier steps' denoised images, the latest first.
+    history: VecDeque<Past>,
+}
+
+struct Past {
+    x0: Field,
+    lambda: f64,
+}
+
+impl DpmSolver {
+    pub fn new(settings: &Sampling, steps: usize) -> Self {
+        Self { settings: settings.clone(), steps, taken: 0, history: VecDeque::new() }
+    }
+
+    /// The order of this step. The first steps lack a history, and the last may be too long to extrapolate over.
+    fn order(&self) -> usize {
+        let left = self.steps.saturating_sub(self.taken).max(1);
+        let tapers =
+            self.settings.lower_order_final && self.steps < 15 || self.settings.euler_at_final && left == 1;
+        let order = self.settings.solver_order.min(self.taken + 1);
+        if tapers { order.min(left) } else { order }
+    }
+
+    /// The weights of this step's denoised image and of the earlier ones, for a step of `h` in λ from `lambda`.
+    fn weights(&self, lambda: f64, h: f64) -> Vec<f64> {
+        // The noise that the SDE form adds makes it forget x faster.
+        let decay = (1.0 + self.settings.eta) * h;
+        let phi_1 = -(-decay).exp_m1();
+        let mut weights = vec![0.0; self.settings.solver_order];
+        weights[0] = phi_1;
+        if self.order() == 1 || h <= 0.0 || h.is_infinite() || self.history[0].lambda >= lambda {
+            return weights;
         }
-        step.end((index + 1) as f64 / steps as f64)?;
+        let phi_2 = 1.0 - phi_1 / decay;
+        let phi_3 = 0.5 - phi_2 / decay;
+        let r0 = (lambda - self.history[0].lambda) / h;
+        // `slope` multiplies the latest difference quotient of the denoised images, and `bend` its change.
+        let mut slope = if self.settings.solver_type == SolverType::Midpoint { phi_1 / 2.0 } else { phi_2 };
+        if self.order() == 3 && self.history[1].lambda < self.history[0].lambda {
+            let r1 = (self.history[0].lambda - self.history[1].lambda) / h;
+            let bend = (phi_2 * r0 + phi_3) / (r0 + r1);
+            slope = phi_2 + bend;
+            weights[1] -= bend / r1;
+            weights[2] += bend / r1;
+        }
+        weights[0] += slope / r0;
+        weights[1] -= slope / r0;
+        weights
     }
-    Ok(())
 }
 
-/// Algorithm 2 of Karras et al. The slope of `x / mean` against σ is `-std * score`.
-fn heun(step: &mut Step, x: &Field, mut from: Level, to: Level, churn: f64) -> Result<()> {
-    if churn > 0.0 {
-        let raised = Level::of(&step.sde, from.sigma() * (1.0 + churn));
-        let added = (raised.sigma().powi(2) - from.sigma().powi(2)).max(0.0).sqrt();
-        step.combine(x, &[(raised.mean / from.mean, x)], Some(raised.mean * added));
-        from = raised;
+impl Predictor for DpmSolver {
+    fn start(&mut self, step: &mut Step, x: &Field) -> Result<()> {
+        // A history of zeros, which get no weight, gives the first step the structure of the others.
+        self.history.clear();
+        for _ in 1..self.settings.solver_order {
+            self.history.push_front(Past { x0: step.sum(&[(0.0, x)]), lambda: f64::NEG_INFINITY });
+        }
+        self.taken = 0;
+        Ok(())
     }
-    let (score, fall) = (step.score(x, from.t)?, to.mean * (from.sigma() - to.sigma()));
-    let guess = step.sum(&[(to.mean / from.mean, x), (fall * from.std, &score)]);
-    if to.std == 0.0 {
-        step.assign(x, &guess);
-        return Ok(());
+
+    fn predict(&mut self, step: &mut Step, x: &Field, from: Level, to: Level) -> Result<Field> {
+        let eta = self.settings.eta;
+        let h = to.lambda() - from.lambda();
+        let x0 = step.denoise(x, from.t)?;
+        // This is e^(−ηh), the share of the noise in x that is not drawn afresh.
+        let kept = (to.sigma() / from.sigma()).powf(eta);
+        let images = std::iter::once(&x0).chain(self.history.iter().map(|past| &past.x0));
+        let mut terms = vec![(kept * to.std / from.std, x)];
+        terms.extend(self.weights(from.lambda(), h).into_iter().map(|weight| to.mean * weight).zip(images));
+        let fresh = to.std * (1.0 - kept * kept).max(0.0).sqrt();
+        let next = if eta > 0.0 { step.noisy_sum(&terms, fresh) } else { step.sum(&terms) };
+
+        self.history.push_front(Past { x0, lambda: from.lambda() });
+        self.history.pop_back();
+        self.taken += 1;
+        Ok(next)
     }
-    let second = step.score(&guess, to.t)?;
-    step.combine(x, &[(1.0, &guess), (-fall * from.std / 2.0, &score), (fall * to.std / 2.0, &second)], None);
-    Ok(())
+}
+
+/// Algorithm 2 of Karras et al. (2022). The slope of `x / mean` against σ is `−std · score`.
+pub struct Heun {
+    settings: Sampling,
+    /// By how much each step first raises σ.
+    gamma: f64,
+}
+
+impl Heun {
+    pub fn new(settings: &Sampling, steps: usize) -> Self {
+        Self { settings: settings.clone(), gamma: (settings.churn / steps as f64).min(SQRT_2 - 1.0) }
+    }
+}
+
+impl Predictor for Heun {
+    fn predict(&mut self, step: &mut Step, x: &Field, mut from: Level, to: Level) -> Result<Field> {
+        let Sampling { churn_min, churn_max, churn_noise, .. } = self.settings;
+        let mut x = x.clone();
+        if self.gamma > 0.0 {
+            let churns = from.sigma() >= churn_min && (churn_max == 0.0 || from.sigma() <= churn_max);
+            let sde = step.sde();
+            let t_hat = sde.time_of(from.sigma() * (1.0 + self.gamma)).min(sde.first_time());
+            let raised = if churns && t_hat > from.t { sde.level(t_hat) } else { from };
+            let added = (raised.sigma().powi(2) - from.sigma().powi(2)).max(0.0).sqrt();
+            x = step.noisy_sum(&[(raised.mean / from.mean, &x)], churn_noise * raised.mean * added);
+            from = raised;
+        }
+        // The step's length in σ, in units of x at its end.
+        let h = to.mean * (to.sigma() - from.sigma());
+        let score = step.score(&x, from.t)?;
+        let guess = step.sum(&[(to.mean / from.mean, &x), (-h * from.std, &score)]);
+        if to.is_clean() {
+            return Ok(guess);
+        }
+        let second = step.score(&guess, to.t)?;
+        Ok(step.sum(&[(1.0, &guess), (h * from.std / 2.0, &score), (-h * to.std / 2.0, &second)]))
+    }
 }

@@ -1,277 +1,349 @@
-//! Lets a sampler read like its formulas, and still replay each step as one plan.
-//!
-//! A call only queues a recording and appends its scalars to one buffer. When the step ends, the recordings
-//! run if no step has had this shape before. Otherwise the scalars are uploaded and the old plan replays.
+//! What predictors, correctors and scores compute with.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::fmt;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use super::Score;
+use super::clip::Clip;
+use super::condition::Guidance;
+use super::field::{Field, Move, Pool};
+use super::process::Process;
+use super::queue::{Kind, Queue};
+use crate::config::Sampling;
 use crate::report;
-use crate::runtime::op::{Combine, Dot, Noise};
+use crate::runtime::op::{Blend, Combine, Dot, Noise};
 use crate::runtime::philox::{Key, purpose};
-use crate::runtime::{Array, Device, Executable, Graph, Shape, Tensor};
+use crate::runtime::{Array, Device, Shape};
 use crate::sde::Sde;
 
-const MAX_PLANS: usize = 16;
+/// The gradient of the log-density of noisy data. A closed form can use [`Step::read`] and [`Step::write`].
+pub trait Score {
+    /// The score of `x` at time `t`.
+    fn evaluate(&self, step: &mut Step, x: &Field, t: f64) -> Result<Field>;
 
-/// A batch of images on the device. One that a [`Step`] made is valid until that step ends.
-#[derive(Clone)]
-pub struct Field(pub(super) Array);
-
-/// A stretch of the step's scalars.
-#[derive(Clone, Copy, Hash)]
-pub(super) struct Scalars {
-    start: usize,
-    shape: Shape,
-}
-
-pub(super) struct Recorder {
-    pub graph: Graph,
-    scalars: Array,
-}
-
-impl Recorder {
-    pub fn scalars(&mut self, Scalars { start, shape }: Scalars) -> Tensor {
-        self.graph.bind(&self.scalars.slice(start, shape))
+    /// The score, and `probe` times its Jacobian. Likelihoods need it, and inverse problems use it if it is there.
+    fn evaluate_with_product(
+        &self,
+        _step: &mut Step,
+        _x: &Field,
+        _t: f64,
+        _probe: &Field,
+    ) -> Result<[Field; 2]> {
+        Err(NoJacobian.into())
     }
 }
 
-struct Compiled {
-    signature: u64,
-    scalars: Array,
-    executable: Executable,
-    has_network: bool,
+/// The error of a score that has no vector-Jacobian product.
+#[derive(Debug)]
+pub struct NoJacobian;
+
+impl fmt::Display for NoJacobian {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("this score has no Jacobian, so it gives no likelihood")
+    }
 }
 
-/// Records one queued operation, should its step turn out to need a new plan.
-type Recording = Box<dyn FnOnce(&mut Recorder)>;
+impl std::error::Error for NoJacobian {}
 
-/// The work of one sampler step.
+/// A score that is known before it is asked for.
+struct Known {
+    x: Field,
+    t: f64,
+    score: Field,
+}
+
+/// The work of one sampler step. Its arithmetic stays on the device, and is launched as one plan when it ends.
 pub struct Step {
     device: Device,
-    pub(super) sde: Sde,
+    pub(super) process: Process,
     pub(super) score: Rc<dyn Score>,
+    pub(super) clip: Option<Clip>,
+    /// What a conditional network reads, as [`condition::encode`](super::condition::encode) gives it.
+    pub(super) condition: Option<Array>,
+    pub(super) guidance: Guidance,
+    /// Whether a network that has learned its steps' variance is to leave its output in `variance`.
+    pub(super) wants_variance: bool,
+    pub(super) variance: Option<Field>,
     pub(super) shape: Shape,
-    key: Key,
+    pub(super) key: Key,
+    /// How often this step has drawn noise.
     draws: u32,
-    /// 0 where the last step is to give its mean.
+    /// It multiplies all noise, and is 0 where the last step is to give its mean.
     pub(super) noise_gain: f64,
     pub(super) evaluations: usize,
-    /// Handed out in order, so that equal steps get equal arrays. Those below `held` outlive a step.
+    known: Option<Known>,
+    pool: Pool,
+    /// Arrays that last for a batch. They are handed out in order, so that equal batches get equal arrays.
     arrays: Vec<Array>,
-    used: usize,
-    held: usize,
-    queue: Vec<Recording>,
-    signature: DefaultHasher,
-    scalars: Vec<f32>,
-    pub(super) has_network: bool,
-    compiled: Vec<Compiled>,
+    arrays_used: usize,
+    pub(super) queue: Queue,
     pub(super) on_progress: Box<dyn FnMut(f64)>,
 }
 
 impl Step {
-    pub(super) fn new(device: &Device, sde: Sde, score: Rc<dyn Score>, shape: Shape) -> Self {
-        Self {
-            device: device.clone(),
-            sde,
-            score,
-            shape,
-            key: Key { seed: 0, step: 0, first_image: 0 },
-            draws: 0,
-            noise_gain: 1.0,
-            evaluations: 0,
-            arrays: Vec::new(),
-            used: 0,
-            held: 0,
-            queue: Vec::new(),
-            signature: DefaultHasher::new(),
-            scalars: Vec::new(),
-            has_network: false,
-            compiled: Vec::new(),
-            on_progress: Box::new(|_| ()),
-        }
-    }
-
     /// The SDE that is being reversed.
     pub fn sde(&self) -> &Sde {
-        &self.sde
+        &self.process.sde
     }
 
-    /// The score of `x` at time `t`.
+    /// The count, the height, the width and the channels of every field.
+    pub fn shape(&self) -> [usize; 4] {
+        [self.shape.n, self.shape.h, self.shape.w, self.shape.c]
+    }
+
+    /// The score of `x` at time `t`. Where the settings clip, it is the score of the clipped denoised image.
     pub fn score(&mut self, x: &Field, t: f64) -> Result<Field> {
+        let score = self.unclipped_score(x, t)?;
+        self.clipped_score(x, t, score)
+    }
+
+    /// The mean of the clean data that `x` at time `t` came from, clipped if the settings say so.
+    pub fn denoise(&mut self, x: &Field, t: f64) -> Result<Field> {
+        let score = self.unclipped_score(x, t)?;
+        self.denoised_by(x, t, &score)
+    }
+
+    /// The score of `x` at time `t`, and the vector-Jacobian product of `probe` with it. Neither is clipped.
+    pub fn score_with_product(&mut self, x: &Field, t: f64, probe: &Field) -> Result<[Field; 2]> {
+        let results = self.score.clone().evaluate_with_product(self, x, t, probe)?;
         self.evaluations += 1;
-        self.score.clone().evaluate(self, x, t)
+        Ok(results)
     }
 
     /// The sum of the fields, each times its factor.
     pub fn sum(&mut self, terms: &[(f64, &Field)]) -> Field {
         let y = self.field();
-        self.combine(&y, terms, None);
+        self.combine(y.array(), terms, None);
         y
     }
 
     /// The same, plus fresh normal noise of this deviation.
     pub fn noisy_sum(&mut self, terms: &[(f64, &Field)], deviation: f64) -> Field {
         let y = self.field();
-        self.combine(&y, terms, Some(deviation));
+        self.combine(y.array(), terms, Some(deviation));
         y
+    }
+
+    /// `a` times `b`, element by element.
+    pub fn product(&mut self, a: &Field, b: &Field) -> Field {
+        let y = self.field();
+        self.queue.push(
+            Kind::Other,
+            "product",
+            [y.array(), a.array(), b.array()],
+            |recorder, [y, mask, a]| {
+                recorder.graph.push(Blend { mask, a, b: None, y });
+            },
+        );
+        y
+    }
+
+    /// `x` with every element kept between `low` and `high`.
+    pub fn clamp(&mut self, x: &Field, low: f64, high: f64) -> Result<Field> {
+        ensure!(low <= high, "cannot clamp between {low} and {high}");
+        let values: Vec<f32> =
+            self.read(x)?.iter().map(|value| value.clamp(low as f32, high as f32)).collect();
+        self.write(&values)
+    }
+
+    /// Each image's inner product of `a` and `b`. It waits for the device, as [`read`](Self::read) does.
+    pub fn inner_products(&mut self, a: &Field, b: &Field) -> Result<Vec<f32>> {
+        let sums = self.field().array().slice(0, Shape::rows(self.shape.n, 1));
+        self.queue_inner_products(a, b, sums.clone());
+        self.queue.flush()?;
+        sums.download()
     }
 
     /// Waits for the device and reads `x` in NHWC order. A step that does so is no longer one launch.
     pub fn read(&mut self, x: &Field) -> Result<Vec<f32>> {
-        self.flush()?;
-        x.0.download()
+        self.queue.flush()?;
+        x.array().download()
     }
 
     /// A field of these values, in NHWC order.
     pub fn write(&mut self, values: &[f32]) -> Result<Field> {
         let field = self.field();
-        field.0.upload(values).map(|()| field)
+        field.array().upload(values)?;
+        Ok(field)
+    }
+}
+
+impl Step {
+    /// It keeps the last `network_plans` plans that run a network.
+    pub(super) fn new(
+        device: &Device,
+        process: Process,
+        score: Rc<dyn Score>,
+        shape: Shape,
+        network_plans: usize,
+    ) -> Self {
+        Self {
+            device: device.clone(),
+            process,
+            score,
+            clip: None,
+            condition: None,
+            guidance: Guidance::of(&Sampling::default()),
+            wants_variance: false,
+            variance: None,
+            shape,
+            key: Key { seed: 0, step: 0, first_image: 0 },
+            draws: 0,
+            noise_gain: 1.0,
+            evaluations: 0,
+            known: None,
+            pool: Pool::new(device, shape),
+            arrays: Vec::new(),
+            arrays_used: 0,
+            queue: Queue::new(device, network_plans),
+            on_progress: Box::new(|_| ()),
+        }
+    }
+
+    pub(super) fn device(&self) -> &Device {
+        &self.device
     }
 
     /// Starts a batch. Compiled plans are kept.
-    pub(super) fn restart(&mut self, count: usize, key: Key, score: Rc<dyn Score>) {
-        (self.shape.n, self.key, self.score, self.noise_gain) = (count, key, score, 1.0);
-        (self.used, self.held, self.draws, self.evaluations) = (0, 0, 0, 0);
-        self.take_queue();
-    }
-
-    pub(super) fn array(&mut self, shape: Shape) -> Array {
-        if self.arrays.get(self.used).is_none_or(|array| array.shape() != shape) {
-            self.arrays.insert(self.used, Array::zeros(&self.device, shape));
-            self.arrays.truncate(self.used + 1);
+    pub(super) fn restart(&mut self, shape: Shape, key: Key, process: Process, score: Rc<dyn Score>) {
+        if shape != self.shape {
+            self.pool = Pool::new(&self.device, shape);
         }
-        self.used += 1;
-        self.arrays[self.used - 1].clone()
+        self.shape = shape;
+        self.key = key;
+        self.process = process;
+        self.score = score;
+        self.clip = None;
+        self.condition = None;
+        self.wants_variance = false;
+        self.variance = None;
+        self.noise_gain = 1.0;
+        self.evaluations = 0;
+        self.arrays_used = 0;
+        self.rewind();
     }
 
-    pub(super) fn field(&mut self) -> Field {
-        Field(self.array(self.shape))
+    /// Drops the work of the step so far.
+    pub(super) fn rewind(&mut self) {
+        self.draws = 0;
+        self.known = None;
+        self.queue.clear();
+        self.pool.trim();
     }
 
-    /// Runs what is queued, and keeps every field made so far until the batch ends.
-    pub(super) fn hold(&mut self) -> Result<()> {
-        self.held = self.used;
-        self.flush()
-    }
-
-    pub(super) fn scalars(&mut self, shape: Shape, values: impl IntoIterator<Item = f32>) -> Scalars {
-        let start = self.scalars.len();
-        self.scalars.extend(values);
-        self.scalars.resize((start + shape.elements()).next_multiple_of(4), 0.0);
-        Scalars { start, shape }
-    }
-
-    /// Queues `record`. `identity` stands for all that it depends on besides `arrays` and the scalars' values.
-    pub(super) fn push<const N: usize>(
-        &mut self,
-        identity: impl Hash,
-        arrays: [&Array; N],
-        record: impl FnOnce(&mut Recorder, [Tensor; N]) + 'static,
-    ) {
-        (identity, self.scalars.len()).hash(&mut self.signature);
-        // A compiled plan keeps its buffers alive, so an address cannot come to mean another.
-        arrays.map(|array| (Arc::as_ptr(array.buffer()), array.offset())).hash(&mut self.signature);
-        let arrays = arrays.map(Array::clone);
-        self.queue.push(Box::new(move |recorder| {
-            let tensors = arrays.map(|array| recorder.graph.bind(&array));
-            record(recorder, tensors);
-        }));
-    }
-
-    /// `y` may be one of the terms.
-    pub(super) fn combine(&mut self, y: &Field, terms: &[(f64, &Field)], noise: Option<f64>) {
-        if terms.len() > Combine::MAX_TERMS {
-            let (first, rest) = terms.split_at(Combine::MAX_TERMS);
-            let partial = self.sum(first);
-            return self.combine(y, &[&[(1.0, &partial)], rest].concat(), noise);
+    /// Ends the step with `x` as the state. `done` is the share of the batch's work that is then queued.
+    pub(super) fn end(&mut self, x: &Field, done: f64) -> Result<()> {
+        let to_state = self.pool.make_state(x);
+        let is_redirected = matches!(&to_state[..], [Move { from, to }] if self.queue.redirect(from, to));
+        let mut moves = if is_redirected { Vec::new() } else { to_state };
+        moves.extend(self.pool.compact());
+        for Move { from, to } in moves {
+            self.combine(to, &[(1.0, &Field::new(from))], None);
         }
-        let noise = noise.or(terms.is_empty().then_some(0.0)).map(|deviation| deviation * self.noise_gain);
-        let factors = terms.iter().map(|term| term.0).chain(noise).map(|factor| factor as f32);
-        let coefficients = self.scalars(Shape::vector(terms.len() + usize::from(noise.is_some())), factors);
-        let noise = noise
-            .map(|_| (self.scalars(Shape::vector(4), self.key.to_words()), purpose::SAMPLING + self.draws));
-        self.draws += u32::from(noise.is_some());
-        let (count, term) = (terms.len(), |index: usize| &terms.get(index).map_or(y, |term| term.1).0);
-        self.push(
-            ("combine", count, noise),
-            [&y.0, term(0), term(1), term(2), term(3)],
-            move |recorder, [y, terms @ ..]| {
-                let noise = noise.map(|(key, purpose)| Noise { key: recorder.scalars(key), purpose });
-                let combine =
-                    Combine { noise, ..Combine::of(&terms[..count], recorder.scalars(coefficients), y) };
-                recorder.graph.push(combine);
-            },
-        );
-    }
-
-    pub(super) fn assign(&mut self, y: &Field, x: &Field) {
-        self.combine(y, &[(1.0, x)], None);
-    }
-
-    pub(super) fn dot(&mut self, a: &Field, b: &Field, sums: &Array) {
-        self.push("dot", [&a.0, &b.0, sums], |recorder, [a, b, sums]| {
-            recorder.graph.push(Dot { a, b, sums })
-        });
-    }
-
-    /// Tweedie's formula: the mean of the data that `x` came from.
-    pub(super) fn denoise(&mut self, x: &Field, t: f64) -> Result<Field> {
-        let (score, mean, std) = (self.score(x, t)?, self.sde.mean(t), self.sde.std(t));
-        Ok(self.sum(&[(1.0 / mean, x), (std * std / mean, &score)]))
-    }
-
-    /// Ends the step. `done` is the share of the batch's work that is then queued.
-    pub(super) fn end(&mut self, done: f64) -> Result<()> {
-        self.flush()?;
-        (self.used, self.draws, self.key.step) = (self.held, 0, self.key.step + 1);
+        self.queue.flush()?;
+        self.draws = 0;
+        self.key.step += 1;
         (self.on_progress)(done);
         report::check_interrupt()
     }
 
-    /// The memory that the queued work would take. It is then dropped.
-    pub(super) fn footprint(&mut self) -> Result<u64> {
-        let plan = self.record().graph.finish();
-        self.take_queue();
-        self.device.footprint(&plan?)
+    /// A field that is yet to be written.
+    pub(super) fn field(&mut self) -> Field {
+        self.pool.field()
     }
 
-    pub(super) fn flush(&mut self) -> Result<()> {
-        if self.queue.is_empty() {
-            return Ok(());
+    /// An array that lasts until the batch ends. Its values are left over from earlier batches.
+    pub(super) fn array(&mut self, shape: Shape) -> Array {
+        if self.arrays.get(self.arrays_used).is_none_or(|array| array.shape() != shape) {
+            self.arrays.truncate(self.arrays_used);
+            self.arrays.push(Array::zeros(&self.device, shape));
         }
-        let signature = self.signature.finish();
-        if self.compiled.iter().all(|plan| plan.signature != signature) {
-            // A network's workspace is most of the memory, so there is never a second one.
-            let (has_network, is_full) = (self.has_network, self.compiled.len() >= MAX_PLANS);
-            self.compiled.retain(|plan| if plan.has_network { !has_network } else { !is_full });
-            let Recorder { graph, scalars } = self.record();
-            self.compiled.push(Compiled { signature, scalars, executable: graph.compile()?, has_network });
+        self.arrays_used += 1;
+        self.arrays[self.arrays_used - 1].clone()
+    }
+
+    /// `exp(gain * x + shift)`, element by element.
+    pub(super) fn exp(&mut self, x: &Field, gain: f64, shift: f64) -> Result<Field> {
+        let values: Vec<f32> =
+            self.read(x)?.iter().map(|value| (gain as f32 * value + shift as f32).exp()).collect();
+        self.write(&values)
+    }
+
+    /// Spares the next evaluation, if that is of `x` at `t`.
+    pub(super) fn remember_score(&mut self, x: &Field, t: f64, score: Field) {
+        self.known = Some(Known { x: x.clone(), t, score });
+    }
+
+    pub(super) fn unclipped_score(&mut self, x: &Field, t: f64) -> Result<Field> {
+        if let Some(known) = self.known.take().filter(|known| known.x.is(x) && known.t == t) {
+            return Ok(known.score);
         }
-        let scalars = self.take_queue();
-        self.compiled.iter_mut().filter(|plan| plan.signature == signature).try_for_each(|plan| {
-            ensure!(plan.scalars.shape().c == scalars.len(), "two different steps were taken for one");
-            if !scalars.is_empty() {
-                plan.scalars.upload(&scalars)?;
-            }
-            plan.executable.run()
-        })
+        ensure!(self.sde().std(t) > 0.0, "there is no noise at t = {t}, and so no score");
+        self.evaluations += 1;
+        self.score.clone().evaluate(self, x, t)
     }
 
-    fn record(&mut self) -> Recorder {
-        let scalars = Array::zeros(&self.device, Shape::vector(self.scalars.len()));
-        let mut recorder = Recorder { graph: Graph::new(&self.device), scalars };
-        self.queue.drain(..).for_each(|record| record(&mut recorder));
-        recorder
+    /// The score that goes with the clipped denoised image.
+    pub(super) fn clipped_score(&mut self, x: &Field, t: f64, score: Field) -> Result<Field> {
+        if self.clip.is_none() {
+            return Ok(score);
+        }
+        let denoised = self.denoised_by(x, t, &score)?;
+        Ok(self.score_of(x, t, &denoised))
     }
 
-    fn take_queue(&mut self) -> Vec<f32> {
-        self.queue.clear();
-        (self.signature, self.has_network) = (DefaultHasher::new(), false);
-        std::mem::take(&mut self.scalars)
+    /// Tweedie's formula, and then the clipping.
+    pub(super) fn denoised_by(&mut self, x: &Field, t: f64, score: &Field) -> Result<Field> {
+        let tweedie = self.sde().level(t).tweedie();
+        let denoised = self.sum(&[(tweedie.of_x, x), (tweedie.of_score, score)]);
+        let Some(clip) = self.clip else { return Ok(denoised) };
+        let Some(quantile) = clip.quantile else {
+            let reach = clip.limit * clip.half_span;
+            return self.clamp(&denoised, clip.middle - reach, clip.middle + reach);
+        };
+        let mut images = self.read(&denoised)?;
+        images.chunks_mut(self.shape.per_image()).for_each(|image| clip.threshold(image, quantile));
+        self.write(&images)
+    }
+
+    /// Tweedie's formula solved for the score.
+    pub(super) fn score_of(&mut self, x: &Field, t: f64, denoised: &Field) -> Field {
+        let tweedie = self.sde().level(t).tweedie();
+        self.sum(&[(1.0 / tweedie.of_score, denoised), (-tweedie.of_x / tweedie.of_score, x)])
+    }
+
+    pub(super) fn queue_inner_products(&mut self, a: &Field, b: &Field, sums: Array) {
+        self.queue.push(Kind::Other, "dot", [a.array(), b.array(), sums], |recorder, [a, b, sums]| {
+            recorder.graph.push(Dot { a, b, sums });
+        });
+    }
+
+    fn combine(&mut self, y: Array, terms: &[(f64, &Field)], deviation: Option<f64>) {
+        if terms.len() > Combine::MAX_TERMS {
+            let (first, rest) = terms.split_at(Combine::MAX_TERMS);
+            let partial = self.sum(first);
+            return self.combine(y, &[&[(1.0, &partial)], rest].concat(), deviation);
+        }
+        // The op needs something to sum, so an empty sum is noise times 0.
+        let deviation = deviation.or(terms.is_empty().then_some(0.0));
+        let mut factors: Vec<f64> = terms.iter().map(|(factor, _)| *factor).collect();
+        factors.extend(deviation.map(|deviation| deviation * self.noise_gain));
+        let coefficients = self.queue.vector(&factors);
+        let key = deviation.map(|_| self.queue.scalars(Shape::vector(4), self.key.to_words()));
+        let purpose = purpose::SAMPLING + self.draws;
+        self.draws += u32::from(key.is_some());
+
+        let count = terms.len();
+        // The places of missing terms are filled with an array that the op uses anyway.
+        let filler = terms.first().map_or_else(|| y.clone(), |(_, field)| field.array());
+        let term = |index: usize| terms.get(index).map_or_else(|| filler.clone(), |(_, field)| field.array());
+        let arrays = [y, term(0), term(1), term(2), term(3)];
+        let identity = ("combine", count, key, purpose);
+        self.queue.push(Kind::InPlace, identity, arrays, move |recorder, [y, terms @ ..]| {
+            let noise = key.map(|key| Noise { key: recorder.scalars(key), purpose });
+            let coefficients = recorder.scalars(coefficients);
+            recorder.graph.push(Combine { noise, ..Combine::of(&terms[..count], coefficients, y) });
+        });
     }
 }

@@ -1,6 +1,6 @@
 //! The noise scales of SMLD and DDPM, which the VE and VP SDEs are the limits of.
 
-use super::Sde;
+use super::linear::{LinearSde, Sde};
 
 /// `count` noise scales, from the least noise to the most.
 #[derive(Clone, Debug)]
@@ -35,15 +35,18 @@ impl Scales {
         ((t * (self.count - 1) as f64 + 1e-9) as usize).min(self.count - 1)
     }
 
+    /// SMLD's σ.
     pub fn sigma(&self, index: usize) -> f64 {
-        let [low, high] = self.sde.sigma;
-        low * (high / low).powf(self.fraction(index))
+        let Sde { sigma_min, sigma_max, .. } = self.sde;
+        sigma_min * (sigma_max / sigma_min).powf(self.fraction(index))
     }
 
+    /// DDPM's β.
     pub fn beta(&self, index: usize) -> f64 {
-        let ([low, high], count) = (self.sde.beta, self.count as f64);
+        let Sde { beta_min, beta_max, .. } = self.sde;
+        let count = self.count as f64;
         if self.sde.integrals.is_none() {
-            return (low + (high - low) * self.fraction(index)) / count;
+            return (beta_min + (beta_max - beta_min) * self.fraction(index)) / count;
         }
         1.0 - (self.sde.mean((index + 1) as f64 / count) / self.sde.mean(index as f64 / count)).powi(2)
     }
@@ -51,5 +54,35 @@ impl Scales {
     /// √ᾱ and √(1 − ᾱ).
     pub fn signal_and_noise(&self, index: usize) -> (f64, f64) {
         ((0.5 * self.log_signal[index]).exp(), (-self.log_signal[index].exp_m1()).sqrt())
+    }
+
+    /// The VP SDE that has DDPM's own marginals at the time of every scale, `index / (count − 1)`. The SDE that
+    /// the scales were made from only comes near them.
+    pub fn into_exact_sde(self) -> Sde {
+        self.sde.with_chain(Chain { log_signal: self.log_signal })
+    }
+}
+
+/// DDPM's forward chain, with ln ᾱ taken as linear between two scales.
+struct Chain {
+    log_signal: Vec<f64>,
+}
+
+impl Chain {
+    fn log_signal(&self, t: f64) -> f64 {
+        let position = t * (self.log_signal.len() - 1) as f64;
+        let below = (position as usize).min(self.log_signal.len() - 2);
+        let slope = self.log_signal[below + 1] - self.log_signal[below];
+        self.log_signal[below] + slope * (position - below as f64)
+    }
+}
+
+impl LinearSde for Chain {
+    fn mean(&self, t: f64) -> f64 {
+        (0.5 * self.log_signal(t)).exp()
+    }
+
+    fn std(&self, t: f64) -> f64 {
+        (-self.log_signal(t).exp_m1()).sqrt()
     }
 }

@@ -1,9 +1,15 @@
-//! The forward processes: VE, VP and sub-VP in closed form, and general SDEs that a user defines.
+//! The forward processes: linear SDEs, whose marginals are normal, and general SDEs that a user defines.
 
 mod discrete;
 mod general;
+mod level;
 mod linear;
 
 pub use discrete::Scales;
-pub use general::{GeneralSde, forward_path, probability_flow_drift, reverse_drift, reverse_path};
-pub use linear::Sde;
+pub(crate) use general::or_nans;
+pub use general::{
+    GeneralSde, forward_path, probability_flow_drift, reverse_drift, reverse_path,
+    try_probability_flow_drift, try_reverse_drift,
+};
+pub use level::Level;
+pub use linear::{LinearSde, Sde};

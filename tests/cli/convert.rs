@@ -158,8 +158,7 @@ fn an_early_diffusers_folder_gives_the_same_checkpoint() {
     place.write("old/diffusion_pytorch_model.fp16.safetensors", weights_file(&case, rename));
     place.write("old/config.json", format!("\u{feff}{:#}", case["unet"]).replace('\n', "\r\n"));
     place.write("old/scheduler_config.json", case["scheduler"].to_string());
-    let output = place.output("import old --out old.safetensors");
-    assert!(String::from_utf8_lossy(&output.stderr).contains("clip_sample is not applied"));
+    place.run("import old --out old.safetensors");
     place.run("import new --out new.safetensors");
     assert!(place.read("old.safetensors") == place.read("new.safetensors"));
 }

@@ -5,7 +5,10 @@ use std::f64::consts::FRAC_PI_2;
 use anyhow::{Result, ensure};
 
 use super::Keys;
-use crate::config::{Config, Method, Prediction, PredictorKind, SdeKind};
+use crate::config::{
+    Config, Interpolation, Method, Prediction, PredictorKind, Sampling, SdeKind, SolverType, Spacing,
+    Variance,
+};
 use crate::report;
 
 /// All but the last describe a discrete VP model by the same keys and defaults.
@@ -27,8 +30,10 @@ pub fn apply(keys: &Keys, config: &mut Config) -> Result<()> {
     ensure!((2..=100_000).contains(&count), keys.refuse("num_train_timesteps", "must be from 2 to 100000"));
     model.num_scales = count;
     if training.continuous {
-        (model.sigma_min, model.sigma_max) = (keys.get("sigma_min", 0.01)?, keys.get("sigma_max", 1348.0)?);
-        (sampling.snr, sampling.n_steps_each) = (keys.get("snr", 0.15)?, keys.get("correct_steps", 1)?);
+        model.sigma_min = keys.get("sigma_min", 0.01)?;
+        model.sigma_max = keys.get("sigma_max", 1348.0)?;
+        sampling.snr = keys.get("snr", 0.15)?;
+        sampling.n_steps_each = keys.get("correct_steps", 1)?;
         return Ok(());
     }
 
@@ -50,24 +55,129 @@ pub fn apply(keys: &Keys, config: &mut Config) -> Result<()> {
     let range = [betas[0], betas[count - 1]].map(|beta| beta * count as f64);
     match range {
         [low, high] if is_linear && 1e-6 <= low && low <= high && high <= 100.0 => {
-            (model.beta_min, model.beta_max) = (low, high)
+            model.beta_min = low;
+            model.beta_max = high;
         }
         _ => model.betas = betas,
     }
     match scheduler {
-        "DDPMScheduler" => sampling.predictor = PredictorKind::AncestralSampling,
-        "DPMSolverMultistepScheduler" => sampling.method = Method::Dpmpp,
-        _ => sampling.method = Method::Ddim,
+        "DDPMScheduler" => ddpm(keys, sampling),
+        "DDIMScheduler" => ddim(keys, sampling),
+        "DPMSolverMultistepScheduler" => dpm_solver(keys, sampling),
+        "EulerDiscreteScheduler" => euler(keys, sampling),
+        _ => pndm(keys, sampling),
     }
-    let clips_by_default = matches!(scheduler, "DDPMScheduler" | "DDIMScheduler");
-    for (key, default) in [("clip_sample", clips_by_default), ("thresholding", false)] {
-        if keys.get(key, default)? {
-            report::warn(format!(
-                "the scheduler's {key} is not applied: scores match diffusers', but samples are clipped only at the end"
-            ));
+}
+
+fn ddpm(keys: &Keys, sampling: &mut Sampling) -> Result<()> {
+    sampling.predictor = PredictorKind::AncestralSampling;
+    let variances = ["fixed_small", "fixed_small_log", "fixed_large", "fixed_large_log", "learned_range"];
+    sampling.variance_type = match keys.choice("variance_type", &variances)? {
+        "fixed_small" | "fixed_small_log" => Variance::FixedSmall,
+        "fixed_large" | "fixed_large_log" => Variance::FixedLarge,
+        _ => Variance::LearnedRange,
+    };
+    timesteps(keys, sampling, "leading")?;
+    clipping(keys, sampling, true)
+}
+
+fn ddim(keys: &Keys, sampling: &mut Sampling) -> Result<()> {
+    sampling.method = Method::Ddim;
+    timesteps(keys, sampling, "leading")?;
+    clipping(keys, sampling, true)
+}
+
+fn pndm(keys: &Keys, sampling: &mut Sampling) -> Result<()> {
+    report::warn("PNDM's own steps are not built, so the model will sample by ddim on the same timesteps");
+    sampling.method = Method::Ddim;
+    timesteps(keys, sampling, "leading")?;
+    sampling.set_alpha_to_one = keys.get("set_alpha_to_one", false)?;
+    clipping(keys, sampling, false)
+}
+
+fn euler(keys: &Keys, sampling: &mut Sampling) -> Result<()> {
+    sampling.method = Method::Euler;
+    timesteps(keys, sampling, "linspace")?;
+    sigmas(keys, sampling)?;
+    if keys.get("interpolation_type", "linear".to_owned())? != "linear" {
+        warn_of_difference("interpolation_type");
+    }
+    clipping(keys, sampling, false)
+}
+
+fn dpm_solver(keys: &Keys, sampling: &mut Sampling) -> Result<()> {
+    sampling.method = Method::Dpmpp;
+    let algorithm = keys.get("algorithm_type", "dpmsolver++".to_owned())?;
+    sampling.eta = f64::from(algorithm.starts_with("sde-"));
+    if algorithm.ends_with("dpmsolver") {
+        warn_of_difference("algorithm_type");
+    }
+    sampling.solver_order = keys.get("solver_order", 2)?;
+    ensure!((1..=3).contains(&sampling.solver_order), keys.refuse("solver_order", "must be from 1 to 3"));
+    if sampling.solver_order == 3 && sampling.eta > 0.0 {
+        warn_of_difference("solver_order");
+    }
+    if keys.get("solver_type", "midpoint".to_owned())? == "heun" {
+        sampling.solver_type = SolverType::Heun;
+    }
+    sampling.lower_order_final = keys.get("lower_order_final", true)?;
+    sampling.euler_at_final = keys.get("euler_at_final", false)?;
+    // Its default of minus infinity is no number in JSON, and means no limit.
+    let lambda_min = keys.get("lambda_min_clipped", f64::NEG_INFINITY).unwrap_or(f64::NEG_INFINITY);
+    sampling.sigma_limit = if lambda_min > -60.0 { (-lambda_min).exp() } else { 0.0 };
+    timesteps(keys, sampling, "linspace")?;
+    sigmas(keys, sampling)?;
+    if !sampling.spacing.is_of_timesteps() {
+        sampling.interpolation = Interpolation::Nearest;
+    }
+    clipping(keys, sampling, false)
+}
+
+/// `default` is the scheduler's own spacing.
+fn timesteps(keys: &Keys, sampling: &mut Sampling, default: &'static str) -> Result<()> {
+    let mut spacings = ["leading", "trailing", "linspace"];
+    spacings.sort_by_key(|spacing| *spacing != default);
+    sampling.spacing = match keys.choice("timestep_spacing", &spacings)? {
+        "leading" => Spacing::Leading,
+        "trailing" => Spacing::Trailing,
+        _ => Spacing::Linspace,
+    };
+    sampling.steps_offset = keys.get("steps_offset", 0)?;
+    sampling.set_alpha_to_one = keys.get("set_alpha_to_one", true)?;
+    Ok(())
+}
+
+/// The keys of the schedulers that step in σ.
+fn sigmas(keys: &Keys, sampling: &mut Sampling) -> Result<()> {
+    ensure!(!keys.is_set("use_flow_sigmas"), keys.refuse("use_flow_sigmas", "the engine cannot run"));
+    if keys.is_set("use_karras_sigmas") {
+        sampling.spacing = Spacing::Karras;
+    } else if keys.is_set("use_exponential_sigmas") || keys.is_set("use_lu_lambdas") {
+        sampling.spacing = Spacing::Exponential;
+    }
+    for key in ["use_beta_sigmas", "sigma_min", "sigma_max"] {
+        if keys.is_set(key) {
+            warn_of_difference(key);
         }
     }
+    sampling.final_sigma_min = keys.choice("final_sigmas_type", &["zero", "sigma_min"])? == "sigma_min";
     Ok(())
+}
+
+/// Even a scheduler that does not clip keeps these keys, for the one that a user changes to.
+fn clipping(keys: &Keys, sampling: &mut Sampling, clips_by_default: bool) -> Result<()> {
+    sampling.clip_sample = keys.get("clip_sample", clips_by_default)?;
+    sampling.clip_range = keys.get("clip_sample_range", 1.0)?;
+    sampling.thresholding = keys.get("thresholding", false)?;
+    sampling.threshold_ratio = keys.get("dynamic_thresholding_ratio", 0.995)?;
+    sampling.threshold_max = keys.get("sample_max_value", 1.0)?;
+    Ok(())
+}
+
+fn warn_of_difference(key: &str) {
+    report::warn(format!(
+        "the scheduler's {key} is not followed, so samples will differ a little from diffusers'"
+    ));
 }
 
 /// Every step's β, and whether they are evenly spaced.
@@ -78,7 +188,8 @@ fn betas(keys: &Keys, count: usize) -> Result<(Vec<f64>, bool)> {
         ensure!(are_valid(&betas), "trained_betas must be num_train_timesteps values between 0 and 1");
         return Ok((betas, false));
     }
-    let (start, end): (f64, f64) = (keys.get("beta_start", 1e-4)?, keys.get("beta_end", 0.02)?);
+    let start: f64 = keys.get("beta_start", 1e-4)?;
+    let end: f64 = keys.get("beta_end", 0.02)?;
     let schedule =
         keys.choice("beta_schedule", &["linear", "scaled_linear", "squaredcos_cap_v2", "sigmoid"])?;
     // Nichol and Dhariwal (2021), equation 17.

@@ -4,8 +4,8 @@ use std::f64::consts::TAU;
 
 use anyhow::Result;
 
-use super::{Field, Score, Step};
-use crate::sde::Sde;
+use crate::sample::{Field, Score, Step};
+use crate::sde::{Level, Sde};
 
 #[derive(Clone)]
 pub struct Component {
@@ -26,7 +26,7 @@ struct Part {
 
 impl Mixture {
     fn parts(&self, sde: &Sde, x: &[f32], t: f64) -> Vec<Part> {
-        let (mean, std) = (sde.mean(t), sde.std(t));
+        let Level { mean, std, .. } = sde.level(t);
         let part = |component: &Component| {
             let precision = 1.0 / ((mean * component.deviation).powi(2) + std * std);
             let score: Vec<f64> = x
@@ -81,7 +81,9 @@ impl Score for Mixture {
     }
 
     fn evaluate_with_product(&self, step: &mut Step, x: &Field, t: f64, probe: &Field) -> Result<[Field; 2]> {
-        let (x, probe, size) = (step.read(x)?, step.read(probe)?, step.shape.per_image());
+        let x = step.read(x)?;
+        let probe = step.read(probe)?;
+        let size = step.shape.per_image();
         let pairs = x
             .chunks(size)
             .zip(probe.chunks(size))

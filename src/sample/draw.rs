@@ -1,0 +1,251 @@
+//! Drawing: from the prior or from a given point, down to the data.
+
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+
+use super::clip::Clip;
+use super::condition::Unasked;
+use super::corrector;
+use super::field::Field;
+use super::grid::Grid;
+use super::ode::Flow;
+use super::pc::{Ending, PredictorCorrector};
+use super::posterior::{Dps, Measurements};
+use super::predictor::{Ancestral, Predictor, ReverseSde};
+use super::process::{Process, has_published_grid};
+use super::replacement::Replacement;
+use super::sampler::{Sampler, check_time};
+use super::schedule::Schedule;
+use super::solvers::{Ddim, DpmSolver, Heun};
+use super::task::Task;
+use crate::advice::{self, wrong_call};
+use crate::config::{Method, PredictorKind, Sampling, SdeKind, Variance};
+use crate::io::Images;
+use crate::runtime::philox::{purpose, uniform};
+use crate::sde::Level;
+
+/// The way from where a batch starts to the data.
+pub(super) struct Route {
+    pub settings: Sampling,
+    pub start: Level,
+    /// The adaptive solver has none.
+    pub grid: Option<Grid>,
+    /// Whether the grid is the published code's, whole.
+    is_published: bool,
+}
+
+impl Route {
+    fn starting_at(self, start: Level) -> Self {
+        if start.t == self.start.t {
+            return self;
+        }
+        Self { start, grid: self.grid.map(|grid| grid.starting_at(start)), is_published: false, ..self }
+    }
+}
+
+/// What a measurement adds to the steps. One that changes the score needs nothing here.
+#[derive(Default)]
+pub(super) struct Steering<'a> {
+    pub replacement: Option<&'a Replacement>,
+    pub dps: Option<Measurements>,
+}
+
+impl Sampler {
+    /// The images with these indices.
+    pub fn sample(&mut self, indices: Range<usize>) -> Result<Images> {
+        let route = self.begin_route(indices, self.sampling_for(Task::Sample), Unasked::TakesTurns)?;
+        let x = self.prior(&route)?;
+        let x = self.follow(&route, x, Steering::default())?;
+        self.finish(&x)
+    }
+
+    /// Draws from `x`, which is in the model's own range and at time `t`. It takes those of its usual steps that
+    /// lie below `t`. `first` is the first image's index, which picks the noise.
+    pub fn sample_from(&mut self, first: usize, x: &Images, t: f64) -> Result<Images> {
+        self.check_input(x)?;
+        let route =
+            self.begin_route(first..first + x.shape.n, self.sampling_for(Task::Sample), Unasked::IsRefused)?;
+        check_time(self.step.sde(), t)?;
+        let route = route.starting_at(self.step.sde().level(t));
+        let x = self.step.write(&x.values)?;
+        let x = self.follow(&route, x, Steering::default())?;
+        self.finish(&x)
+    }
+
+    /// Noises `images` a part of the way and draws from there (SDEdit, by Meng et al., 2022). A `strength` of 0
+    /// returns them, and 1 keeps next to nothing of them. It is the time that they are noised to, or on a grid of
+    /// timesteps the share of the steps that are taken, as in diffusers.
+    pub fn vary(&mut self, first: usize, images: &Images, strength: f64) -> Result<Images> {
+        ensure!((0.0..=1.0).contains(&strength), wrong_call(advice::word("<strength> must be from 0 to 1")));
+        self.check_input(images)?;
+        let mut route = self.begin_route(
+            first..first + images.shape.n,
+            self.sampling_for(Task::Sample),
+            Unasked::IsRefused,
+        )?;
+        if strength == 0.0 {
+            return Ok(images.clone());
+        }
+        let counts_steps = route.settings.spacing.is_of_timesteps() && self.times.is_none();
+        if let Some(grid) = route.grid.take_if(|_| counts_steps) {
+            let grid = grid.last_share(strength);
+            route.start = grid.start();
+            route.grid = Some(grid);
+        } else {
+            let t = strength.max(self.step.sde().last_time()).min(route.start.t);
+            route = route.starting_at(self.step.sde().level(t));
+        }
+        let clean = self.step.write(&self.in_model_range(images))?;
+        let x = self.step.noisy_sum(&[(route.start.mean, &clean)], route.start.std);
+        drop(clean);
+        let x = self.follow(&route, x, Steering::default())?;
+        self.finish(&x)
+    }
+
+    /// Starts a batch, and lays out its steps.
+    pub(super) fn begin_route(
+        &mut self,
+        indices: Range<usize>,
+        settings: Sampling,
+        unasked: Unasked,
+    ) -> Result<Route> {
+        ensure!(
+            settings.variance_type != Variance::LearnedRange || self.config.model.learn_sigma,
+            wrong_call(format!(
+                "the model has not learned its variance{}",
+                advice::ways(&["use <sampling.variance_type=fixed_small>"])
+            ))
+        );
+        let is_adaptive = settings.method == Method::Ode;
+        let process = self.process(|config| match &self.times {
+            _ if is_adaptive => Process::for_flow(config),
+            Some(_) => Process::exact(config),
+            None => Process::for_grid(config, &settings),
+        });
+        let sde = &process.sde;
+        let grid = match &self.times {
+            _ if is_adaptive => None,
+            Some(times) => {
+                let ends_clean = settings.noise_removal || settings.tweedie;
+                Some(Grid::of_times(sde, times, ends_clean)?)
+            }
+            None => Some(Grid::new(sde, &settings, self.steps_of(&settings), self.config.model.num_scales)?),
+        };
+        let start = grid.as_ref().map_or_else(|| sde.level(sde.first_time()), Grid::start);
+        let is_published =
+            has_published_grid(&self.config, &settings) && self.times.is_none() && self.sde.is_none();
+        self.begin(indices, process, unasked)?;
+        self.step.clip = Clip::of(&self.config, &settings);
+        Ok(Route { settings, start, grid, is_published })
+    }
+
+    /// The noise that a batch starts from.
+    pub(super) fn prior(&mut self, route: &Route) -> Result<Field> {
+        if route.settings.uniform_prior {
+            return self.uniform_prior();
+        }
+        let step = &mut self.step;
+        let Level { t, mean, .. } = route.start;
+        let noise = step.noisy_sum(&[], step.sde().prior_std(t));
+        // The paper's stochastic samplers forget where they started, and VP keeps next to nothing of the data.
+        let is_centred = route.settings.centered_prior && route.settings.method != Method::Pc;
+        if !is_centred || step.sde().kind != SdeKind::Ve {
+            return Ok(noise);
+        }
+        // VE's last marginal lies around the mean image, and the probability flow carries a share of any offset
+        // all the way down. So much noise hides all but that mean, which is therefore what it is denoised to.
+        let score = step.unclipped_score(&noise, t)?;
+        let denoised = step.denoised_by(&noise, t, &score)?;
+        let x = step.sum(&[(1.0, &noise), (mean, &denoised)]);
+        // The shift hardly changes the denoised image, so it serves the first step of a grid too.
+        if route.grid.is_some() {
+            let score = step.score_of(&x, t, &denoised);
+            step.remember_score(&x, t, score);
+        }
+        Ok(x)
+    }
+
+    fn uniform_prior(&mut self) -> Result<Field> {
+        let (low, span) = self.config.data_range();
+        let key = self.step.key;
+        let per_image = self.step.shape.per_image();
+        let value = |index: usize| {
+            let element = index % per_image;
+            let word = key.bits(purpose::SAMPLING, index / per_image, element / 4)[element % 4];
+            low + span * uniform(word) as f32
+        };
+        self.step.write(&(0..self.step.shape.elements()).map(value).collect::<Vec<_>>())
+    }
+
+    /// Takes `x` from the start of `route` to its end.
+    pub(super) fn follow(&mut self, route: &Route, x: Field, steering: Steering) -> Result<Field> {
+        let settings = &route.settings;
+        let Some(grid) = &route.grid else {
+            let end = self.step.sde().last_time().min(route.start.t);
+            let x = Flow::new(&mut self.step, settings, x, None, route.start.t)?.solve(end)?.x;
+            return if settings.noise_removal || settings.tweedie {
+                self.step.denoise(&x, end)
+            } else {
+                Ok(x)
+            };
+        };
+        let is_pc = settings.method == Method::Pc;
+        let steps = grid.0.len();
+        let mut built_in = self.built_in_predictor(route, steps);
+        let keeps_last_noise = settings.predictor == PredictorKind::AncestralSampling
+            && settings.spacing.is_of_timesteps()
+            && self.predictor.is_none();
+        let ending = match (settings.tweedie, settings.noise_removal) {
+            _ if !is_pc => Ending::Plain,
+            (true, _) => Ending::Tweedie,
+            // Diffusers leaves the noise out at timestep 0 only, and the predictor knows that.
+            (false, true) if !keeps_last_noise => Ending::Mean,
+            (false, _) => Ending::Plain,
+        };
+
+        let built_in_corrector = corrector::built_in(settings);
+        let corrector = self.corrector.as_deref().or(built_in_corrector.as_deref()).filter(|_| is_pc);
+        let corrections = corrector.map_or(Vec::new(), |corrector| vec![corrector; settings.n_steps_each]);
+        let mut predictor =
+            self.predictor.as_mut().or(built_in.as_mut()).map(|boxed| &mut **boxed as &mut dyn Predictor);
+        let mut dps;
+        if let Some(measurements) = steering.dps {
+            let inner = predictor.ok_or_else(|| wrong_call("dps needs a predictor"))?;
+            dps = Dps { inner, measurements, zeta: settings.dps_scale };
+            predictor = Some(&mut dps);
+        }
+        let schedule = (is_pc && route.is_published).then(|| Schedule::new(self.step.sde(), steps));
+        let known = steering.replacement;
+        PredictorCorrector { predictor, corrections, ending, schedule, known }.run(&mut self.step, x, grid)
+    }
+
+    fn built_in_predictor(&self, route: &Route, steps: usize) -> Option<Box<dyn Predictor>> {
+        let settings = &route.settings;
+        let sde = self.step.sde();
+        // The published step of VP is made for the training's βs. With fewer steps it would leave noise behind.
+        let is_published_ancestral = route.is_published
+            && settings.variance_type == Variance::Auto
+            && (sde.kind != SdeKind::Vp || steps >= self.config.model.num_scales);
+        Some(match (settings.method, settings.predictor) {
+            (Method::Ddim, _) => Box::new(Ddim { eta: settings.eta }),
+            (Method::Euler | Method::Ode, _) => Box::new(Ddim { eta: 0.0 }),
+            (Method::Dpmpp, _) => Box::new(DpmSolver::new(settings, steps)),
+            (Method::Heun, _) => Box::new(Heun::new(settings, steps)),
+            (Method::Pc, PredictorKind::None) => return None,
+            (Method::Pc, PredictorKind::AncestralSampling) if !is_published_ancestral => {
+                Box::new(Ancestral { variance: settings.variance_type })
+            }
+            (Method::Pc, kind) => Box::new(ReverseSde {
+                kind,
+                flow: settings.probability_flow || kind == PredictorKind::ProbabilityFlow,
+                schedule: route.is_published.then(|| Schedule::new(sde, steps)),
+            }),
+        })
+    }
+
+    pub(super) fn finish(&mut self, x: &Field) -> Result<Images> {
+        let values = self.step.read(x)?;
+        self.to_images(values)
+    }
+}
