@@ -13,7 +13,7 @@ use super::flags::{ModelFlags, SamplerFlags};
 use super::session::Session;
 use super::values::positive;
 use crate::io::Images;
-use crate::io::output::Output;
+use crate::io::output::{Encoding, Output};
 use crate::jobs::Drawing;
 use crate::sample::Sampler;
 
@@ -38,10 +38,10 @@ impl OutputFlags {
     ) -> Result<Report> {
         let (world, config, started) = (&drawing.workers.world, &drawing.sampler.config, Instant::now());
         let (shape, seed) = (config.image_shape(), config.seed);
-        let floats = self.float.then(|| config.data.value_range[..].try_into().unwrap_or([0.0, 1.0]));
+        let encoding = Encoding::of(&config.data, self.float);
         let open = || match &stamp {
-            Some(stamp) => Output::resume(&self.out, count, floats, stamp),
-            None => Output::create(&self.out, count, floats).map(|output| (output, 0)),
+            Some(stamp) => Output::resume(&self.out, count, &encoding, stamp),
+            None => Output::create(&self.out, count, &encoding).map(|output| (output, 0)),
         };
         let (mut output, done) = world.is_root().then(open).transpose()?.unzip();
         let first = world.min(done.map_or(u64::MAX, |done| done as u64)) as usize;

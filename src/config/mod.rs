@@ -1,5 +1,6 @@
 //! Typed settings. Sections and keys are those of score_sde; the engine's own keys default to doing nothing.
 
+mod classes;
 mod data;
 mod idle;
 mod implied;

@@ -16,7 +16,7 @@ const SHAPE_BYTES: u64 = 32;
 
 pub struct Journal {
     file: File,
-    /// Nothing for a file that vanishes with the process.
+    /// It is `None` for a file that vanishes with the process.
     path: Option<PathBuf>,
     shape_offset: u64,
     shape: Shape,
@@ -34,7 +34,8 @@ impl Journal {
         let file = File::options().read(true).write(true).create(true).truncate(false).open(&path)?;
         // Some network file systems have no locks, which is no reason to stop.
         ensure!(!matches!(file.try_lock(), Err(TryLockError::WouldBlock)), "another run is writing it");
-        let (shape_offset, length) = (identity.len() as u64, file.metadata()?.len());
+        let shape_offset = identity.len() as u64;
+        let length = file.metadata()?.len();
         let mut journal =
             Self { file, path: Some(path), shape_offset, shape: [0; 4].into(), bytes_per_value };
         let mut header = vec![0; journal.data_offset() as usize];
@@ -56,7 +57,7 @@ impl Journal {
         Ok(journal)
     }
 
-    /// Of all the images so far.
+    /// The shape of all the images so far.
     pub fn shape(&self) -> Shape {
         self.shape
     }

@@ -1,6 +1,12 @@
+use std::fs;
+use std::io::Write;
+use std::path::Path;
+
+use super::grid::to_bytes;
 use super::*;
-use crate::config;
+use crate::config::{self, ArrayLayout};
 use crate::io::data::{Dataset, Fit};
+use crate::io::{Images, npy};
 
 fn images(first: usize, count: usize, channels: usize) -> Images {
     let values =
@@ -26,7 +32,7 @@ fn every_form_reads_back_and_leaves_nothing_else() {
     let folder = tempfile::tempdir().unwrap();
     for (name, channels) in [("a.npy", 2), ("b.NPZ", 3), ("c", 3), ("d", 1)] {
         let path = folder.path().join("new").join(name);
-        let mut output = Output::create(&path, 3, None).unwrap();
+        let mut output = Output::create(&path, 3, &Encoding::PLAIN).unwrap();
         output.push(&images(0, 2, channels)).unwrap();
         output.push(&images(2, 1, channels)).unwrap();
         output.finish().unwrap();
@@ -38,11 +44,12 @@ fn every_form_reads_back_and_leaves_nothing_else() {
 
 #[test]
 fn floats_are_written_in_the_given_range_and_bytes_are_clipped() {
-    let (folder, images) =
-        (tempfile::tempdir().unwrap(), Images::new([1, 1, 3, 1], vec![-0.5, 0.125, 1.5]).unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let images = Images::new([1, 1, 3, 1], vec![-0.5, 0.125, 1.5]).unwrap();
     let path = folder.path().join("s.npz");
-    for (floats, expected) in [(Some([-4.0, 4.0]), [-8.0, -3.0, 8.0]), (None, [0.0, 32.0, 255.0])] {
-        let mut output = Output::create(&path, 1, floats).unwrap();
+    let data = config::Data { value_range: vec![-4.0, 4.0], ..Default::default() };
+    for (floats, expected) in [(true, [-8.0, -3.0, 8.0]), (false, [0.0, 32.0, 255.0])] {
+        let mut output = Output::create(&path, 1, &Encoding::of(&data, floats)).unwrap();
         output.push(&images).unwrap();
         output.finish().unwrap();
         assert_eq!(npy::read_npz(&path, "samples").unwrap().values, expected);
@@ -66,17 +73,18 @@ fn an_interrupted_output_resumes_only_under_the_same_stamp() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("s.npy");
     for stamp in ["old", "new"] {
-        let (mut output, done) = Output::resume(&path, 3, None, stamp).unwrap();
+        let (mut output, done) = Output::resume(&path, 3, &Encoding::PLAIN, stamp).unwrap();
         assert_eq!(done, 0);
         output.push(&images(0, 2, 1)).unwrap();
         assert!(
-            format!("{:#}", Output::resume(&path, 3, None, stamp).err().unwrap()).contains("another run")
+            format!("{:#}", Output::resume(&path, 3, &Encoding::PLAIN, stamp).err().unwrap())
+                .contains("another run")
         );
     }
     // A kill in the middle of a push leaves bytes that the count does not cover.
     let journal = fs::File::options().append(true).open(folder.path().join(".s.npy.unfinished"));
     journal.unwrap().write_all(&[1; 40]).unwrap();
-    let (mut output, done) = Output::resume(&path, 3, None, "new").unwrap();
+    let (mut output, done) = Output::resume(&path, 3, &Encoding::PLAIN, "new").unwrap();
     assert!(done == 2 && !path.exists());
     output.push(&images(2, 1, 1)).unwrap();
     output.finish().unwrap();
@@ -88,11 +96,44 @@ fn a_failed_output_leaves_the_old_file() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("s.png");
     fs::write(&path, "old").unwrap();
-    assert!(Output::create(path.join("below.png"), 1, None).is_err());
-    let mut output = Output::create(&path, 2, None).unwrap();
+    assert!(Output::create(path.join("below.png"), 1, &Encoding::PLAIN).is_err());
+    let mut output = Output::create(&path, 2, &Encoding::PLAIN).unwrap();
     let error = output.push(&Images::new([1, 1, 1, 1], vec![f32::NAN]).unwrap()).unwrap_err();
     assert!(format!("{error:#}").contains("image 0 is not finite"));
     output.push(&images(0, 1, 1)).unwrap();
     assert!(output.finish().is_err());
     assert_eq!((fs::read(&path).unwrap(), names(folder.path()).len()), (b"old".to_vec(), 1));
+}
+
+#[test]
+fn signals_and_tables_return_to_their_layout_and_units() {
+    let folder = tempfile::tempdir().unwrap();
+    let save = |layout, shape, name: &str| {
+        let data = config::Data {
+            layout,
+            channel_mean: vec![0.0, 1000.0],
+            channel_std: vec![0.5, 100.0],
+            columns: vec!["wind, m/s".into(), "pressure".into()],
+            ..Default::default()
+        };
+        let images = Images::new(shape, vec![0.5, 0.75, 1.5, 0.25]).unwrap();
+        let mut output =
+            Output::create(folder.path().join(name), images.shape.n, &Encoding::of(&data, false))?;
+        output.push(&images)?;
+        output.finish().map(|()| fs::read(folder.path().join(name)).unwrap())
+    };
+    let table = save(ArrayLayout::Nd, [2, 1, 1, 2], "t.csv").unwrap();
+    assert_eq!(table, b"\"wind, m/s\",pressure\n0,1100\n2,900\n");
+    let signal = save(ArrayLayout::Ncl, [1, 1, 2, 2], "s.csv").unwrap();
+    assert_eq!(signal, b"x0_0,x0_1,x1_0,x1_1\n0,2,1100,900\n");
+    save(ArrayLayout::Ncl, [1, 1, 2, 2], "s.npz").unwrap();
+    let array = npy::read_npz(&folder.path().join("s.npz"), "samples").unwrap();
+    assert_eq!(array.shape, [1, 2, 2]);
+    assert_eq!(array.values, [0.0, 2.0, 1100.0, 900.0]);
+    for (layout, shape) in [(ArrayLayout::Nd, [2, 1, 1, 2]), (ArrayLayout::Ncl, [1, 1, 2, 2])] {
+        let plot = image::load_from_memory(&save(layout, shape, "plot.png").unwrap()).unwrap().into_rgb8();
+        assert!(plot.pixels().filter(|pixel| pixel.0[2] > pixel.0[0].saturating_add(100)).count() >= 2);
+        assert!(format!("{:#}", save(layout, shape, "folder").unwrap_err()).contains(".csv"));
+    }
+    assert!(save(ArrayLayout::Nhwc, [1, 2, 1, 2], "images.csv").is_err());
 }
