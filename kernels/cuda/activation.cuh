@@ -2,7 +2,7 @@
 #pragma once
 #include "common.cuh"
 
-enum Activation : u32 { IDENTITY, SILU, RELU };
+enum Activation : u32 { IDENTITY, SILU, RELU, ELU };
 
 INLINE float sigmoid(float x) { return __fdividef(1, 1 + __expf(-x)); }
 
@@ -11,6 +11,8 @@ template <u32 N> INLINE void apply_activation(Activation activation, Vec<N> &x) 
         UNROLL for (u32 i = 0; i < N; i++) x[i] *= sigmoid(x[i]);
     } else if (activation == RELU) {
         UNROLL for (u32 i = 0; i < N; i++) x[i] = fmaxf(x[i], 0);
+    } else if (activation == ELU) {
+        UNROLL for (u32 i = 0; i < N; i++) x[i] = x[i] > 0 ? x[i] : __expf(x[i]) - 1;
     }
 }
 
@@ -23,5 +25,7 @@ template <u32 N> INLINE void apply_slope(Activation activation, const Vec<N> &x,
         }
     } else if (activation == RELU) {
         UNROLL for (u32 i = 0; i < N; i++) gradient[i] = x[i] > 0 ? gradient[i] : 0;
+    } else if (activation == ELU) {
+        UNROLL for (u32 i = 0; i < N; i++) gradient[i] *= __expf(fminf(x[i], 0));
     }
 }

@@ -12,7 +12,7 @@ enum Phase : u32 { WHOLE, SUM, APPLY };
 
 struct Norm {
     Phase phase;
-    u32 pixels, channels, first_channels, groups, slab, chunks;
+    u32 pixels, channels, first_channels, groups, slab, chunks, affine_stride;
     Activation activation;
     u32 purpose, threshold;
     float gain;
@@ -55,6 +55,8 @@ template <u32 N, u32 HELD> struct Place {
 
     INLINE bool holds(u32 i) const { return pixel + i * rows < end; }
     INLINE u32 width() const { return n.channels / n.groups; }
+    // This image's row of gamma or beta.
+    INLINE const float *row_of(const float *affine) const { return affine + image * n.affine_stride; }
 
     template <class T> INLINE T *at(T *tensor, u32 i) const {
         return tensor + ((image * n.pixels + pixel + i * rows) * n.channels + channel);
@@ -159,7 +161,7 @@ template <u32 N, u32 HELD> INLINE void forward(const Forward &f, const Norm &n, 
             if (c % p.width() == 0) ((float2 *)f.stats)[group] = pair;
         });
     }
-    Vec<N> gamma = load<N>(f.gamma + p.channel, p.holds(0)), beta = load<N>(f.beta + p.channel, p.holds(0));
+    Vec<N> gamma = load<N>(p.row_of(f.gamma) + p.channel, p.holds(0)), beta = load<N>(p.row_of(f.beta) + p.channel, p.holds(0));
     u64 kept = p.kept(f.key);
     __syncthreads();
     Vec<N> mean = p.own_of(stats.first), rstd = p.own_of(stats.second);
@@ -194,7 +196,7 @@ INLINE void backward(const Backward &b, const Norm &n, float add_scale, PerChann
         d[i] = load<N>(p.at(b.dy, i), p.holds(i));
     }
     p.spread(b.stats, stats);
-    Vec<N> gamma = load<N>(b.gamma + p.channel, p.holds(0)), beta = load<N>(b.beta + p.channel, p.holds(0));
+    Vec<N> gamma = load<N>(p.row_of(b.gamma) + p.channel, p.holds(0)), beta = load<N>(p.row_of(b.beta) + p.channel, p.holds(0));
     u64 kept = p.kept(b.key);
     __syncthreads();
     Vec<N> mean = p.own_of(stats.first), rstd = p.own_of(stats.second);
@@ -220,8 +222,8 @@ INLINE void backward(const Backward &b, const Norm &n, float add_scale, PerChann
         p.visit_channels([&](u32 c, u32) {
             float shift = 0, stretch = 0;
             ROLLED for (u32 i = c - c % p.width(), end = i + p.width(); i < end; i++) {
-                shift += b.gamma[p.slab_start + i] * sums.first[i];
-                stretch += b.gamma[p.slab_start + i] * sums.second[i];
+                shift += p.row_of(b.gamma)[p.slab_start + i] * sums.first[i];
+                stretch += p.row_of(b.gamma)[p.slab_start + i] * sums.second[i];
             }
             means.first[c] = shift / (p.width() * n.pixels);
             means.second[c] = stretch / (p.width() * n.pixels);
@@ -281,7 +283,8 @@ KERNEL(THREADS) group_norm_merge(const float *partials, float2 *stats, Merge m, 
     if (threadIdx.x == 0) stats[blockIdx.x] = make_float2(mean, rsqrtf(variance + eps));
 }
 
-KERNEL(THREADS) group_norm_grad_merge(const float *partials, const float *gamma, float2 *means, Merge m) {
+KERNEL(THREADS) group_norm_grad_merge(const float *partials, const float *gamma, float2 *means, Merge m, u32 affine_stride) {
+    gamma += blockIdx.x / m.groups * affine_stride;
     float shift = m.mean(partials, [&](u32, u32 channel, float d, float) { return gamma[channel] * d; });
     float stretch = m.mean(partials, [&](u32, u32 channel, float, float du) { return gamma[channel] * du; });
     if (threadIdx.x == 0) means[blockIdx.x] = make_float2(shift, stretch);

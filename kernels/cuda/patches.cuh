@@ -7,7 +7,7 @@ struct Gather {
     Divisor grid_pixels, grid_width, kernel_width;
     // Of the source, and a multiple of CHUNK.
     Divisor channels;
-    u32 height, width, kernel_height, stride, pad_top, pad_left;
+    u32 height, width, kernel_height, stride, dilation, pad_top, pad_left;
 };
 
 // Rows are positions, and the depth is (tap, channel). Under ADJOINT the positions are the convolution's
@@ -41,7 +41,8 @@ template <bool ADJOINT, u32 EXTENT, u32 BLOCK_THREADS> struct Patches : Share<Al
     INLINE u32 unstride(u32 n) const { return ADJOINT ? n >> (g.stride - 1) : n; }
 
     INLINE bool meets(u32 start, u32 tap, u32 size) const {
-        return ADJOINT ? ((start - tap) & (g.stride - 1)) == 0 & unstride(start - tap) < size : start + tap < size;
+        u32 reach = tap * g.dilation;
+        return ADJOINT ? ((start - reach) & (g.stride - 1)) == 0 & unstride(start - reach) < size : start + reach < size;
     }
 
     INLINE void locate(u32 depth, Origin (&origins)[Base::COUNT]) const {
@@ -49,7 +50,7 @@ template <bool ADJOINT, u32 EXTENT, u32 BLOCK_THREADS> struct Patches : Share<Al
         // Far past the end of the depth the shifts overflow, which `__funnelshift_l` keeps defined.
         u32 needed = __funnelshift_l(0, 1, row) | 0x10000 << column;
         u32 pixels = unstride(row) * g.width + unstride(column);
-        u32 step = (ADJOINT ? -pixels : pixels) * g.channels.value + channel;
+        u32 step = (ADJOINT ? -pixels : pixels) * (g.dilation * g.channels.value) + channel;
         UNROLL for (u32 i = 0; i < Base::COUNT; i++) origins[i] = {corner[i] + step, (needed & ~inside[i]) == 0};
     }
 };
@@ -78,8 +79,8 @@ template <u32 EXTENT, u32 BLOCK_THREADS> struct TransposedPatches : Share<Along:
     INLINE TransposedPatches(const Act *data, const Gather &g, u32 first, u32 rows) : data(data), g(g) {
         UNROLL for (u32 i = 0; i < Base::COUNT; i++) {
             u32 channel = first + Base::index(i), column = g.channels.split(channel), row = g.kernel_width.split(column);
-            down[i] = first + Base::index(i) < rows ? row - g.pad_top : g.height;
-            across[i] = column - g.pad_left;
+            down[i] = first + Base::index(i) < rows ? row * g.dilation - g.pad_top : g.height;
+            across[i] = column * g.dilation - g.pad_left;
             step[i] = (down[i] * g.width + across[i]) * g.channels.value + channel;
         }
     }

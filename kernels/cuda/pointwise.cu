@@ -30,11 +30,12 @@ KERNEL(CHUNK_THREADS) add(const Act *a, const Act *b, Act *y, u32 count, float s
     });
 }
 
-KERNEL(CHUNK_THREADS) activate(const Act *x, const Act *dy, Act *y, u32 count, Activation activation) {
+KERNEL(CHUNK_THREADS) activate(const Act *x, const Act *dy, const Act *add, Act *y, u32 count, Activation activation) {
     visit_own_run<CHUNK>(count, true, [&]<u32 N>(Width<N>, u32 at) {
         Vec<N> v = load<N>(x + at), gradient = load<N>(dy + at, dy);
         if (dy) {
             apply_slope(activation, v, gradient);
+            gradient.add(load<N>(add + at, add));
             store(y + at, gradient);
         } else {
             apply_activation(activation, v);

@@ -1,4 +1,4 @@
-// Resampling, pooling and maps along one axis, as src/backend/gpu/spatial.rs defines them.
+// Resampling, pooling, resizing and maps along one axis, as src/backend/gpu/spatial.rs defines them.
 //
 // A thread takes 16 bytes of one output pixel. Windows overlap, and the caches serve the repeats.
 #include "common.cuh"
@@ -6,12 +6,14 @@
 struct Images {
     u32 count, channels, x_height, x_width, y_height, y_width;
 
-    // `compute(width, channel of the input's first pixel, row, column, channel)` gives a run of y.
-    template <class Compute> INLINE void fill(const Act *x, Act *y, Compute compute) const {
+    // `compute(width, channel of the input's first pixel, row, column, channel)` gives a run of y, less `add`.
+    template <class Compute> INLINE void fill(const Act *x, Act *y, const Act *add, Compute compute) const {
         visit_own_run<CHUNK>(count, channels % CHUNK == 0, [&]<u32 N>(Width<N> width, u32 at) {
             u32 pixel = at / channels, channel = at % channels, line = pixel / y_width;
             const Act *image = x + (line / y_height * x_height * x_width * channels + channel);
-            store(y + at, compute(width, image, line % y_height, pixel % y_width, channel));
+            Vec<N> result = compute(width, image, line % y_height, pixel % y_width, channel);
+            if (add) result.add(load<N>(add + at));
+            store(y + at, result);
         });
     }
 };
@@ -28,15 +30,17 @@ struct Filter {
 };
 
 KERNEL(CHUNK_THREADS) resample(const Act *x, Act *y, const float *bias, Images s, const __grid_constant__ Filter f) {
-    s.fill(x, y, [&]<u32 N>(Width<N>, const Act *image, u32 row, u32 column, u32 channel) {
+    s.fill(x, y, nullptr, [&]<u32 N>(Width<N>, const Act *image, u32 row, u32 column, u32 channel) {
         Vec<N> sum = load<N>(bias + channel, bias);
-        ROLLED for (u32 i = f.first_tap(row); i < f.count; i += f.up) {
-            u32 r = f.source(row, i);
+        bool is_signal = s.x_height == 1 && s.y_height == 1;
+        ROLLED for (u32 i = is_signal ? f.count - 1 : f.first_tap(row); i < f.count; i += f.up) {
+            u32 r = is_signal ? 0 : f.source(row, i);
+            float row_weight = is_signal ? 1 : f.taps[i];
             ROLLED for (u32 j = f.first_tap(column); j < f.count && r < s.x_height;) {
                 UNROLL for (u32 ahead = 0; ahead < 4; ahead++, j += f.up) {
                     u32 c = f.source(column, j);
                     Vec<N> sample = load<N>(image + (r * s.x_width + c) * s.channels, j < f.count & c < s.x_width);
-                    sum.add(sample, f.taps[i] * f.taps[j % 8]);
+                    sum.add(sample, row_weight * f.taps[j % 8]);
                 }
             }
         }
@@ -45,7 +49,7 @@ KERNEL(CHUNK_THREADS) resample(const Act *x, Act *y, const float *bias, Images s
 }
 
 KERNEL(CHUNK_THREADS) pool(const Act *x, Act *y, Images s, u32 size, u32 stride, u32 pad_top, u32 pad_left, u32 mean) {
-    s.fill(x, y, [&]<u32 N>(Width<N>, const Act *image, u32 row, u32 column, u32) {
+    s.fill(x, y, nullptr, [&]<u32 N>(Width<N>, const Act *image, u32 row, u32 column, u32) {
         u32 top = max(row * stride, pad_top) - pad_top, bottom = min(row * stride + size - pad_top, s.x_height);
         u32 left = max(column * stride, pad_left) - pad_left, right = min(column * stride + size - pad_left, s.x_width);
         Vec<N> result;
@@ -58,6 +62,84 @@ KERNEL(CHUNK_THREADS) pool(const Act *x, Act *y, Images s, u32 size, u32 stride,
         }
         if (mean) result.scale(1.0f / ((bottom - top) * (right - left)));
         return result;
+    });
+}
+
+KERNEL(CHUNK_THREADS) pool_winners(const Act *x, Act *y, Images s, u32 size, u32 pad_top, u32 pad_left) {
+    s.fill(x, y, nullptr, [&]<u32 N>(Width<N>, const Act *image, u32 row, u32 column, u32) {
+        u32 top = max(row, pad_top) - row;
+        u32 left = max(column, pad_left) - column;
+        u32 bottom = min(size, s.x_height + pad_top - row);
+        u32 right = min(size, s.x_width + pad_left - column);
+        Vec<N> best, winner;
+        UNROLL for (u32 k = 0; k < N; k++) {
+            best[k] = -INFINITY;
+            winner[k] = top * size + left;
+        }
+        ROLLED for (u32 i = top; i < bottom; i++) {
+            ROLLED for (u32 j = left; j < right; j++) {
+                Vec<N> v = load<N>(image + ((row + i - pad_top) * s.x_width + column + j - pad_left) * s.channels);
+                UNROLL for (u32 k = 0; k < N; k++) {
+                    winner[k] = v[k] > best[k] ? i * size + j : winner[k];
+                    best[k] = fmaxf(best[k], v[k]);
+                }
+            }
+        }
+        return winner;
+    });
+}
+
+KERNEL(CHUNK_THREADS)
+max_pool_grad(const Act *dy, Act *dx, const Act *winners, const Act *add, Images s, u32 size, u32 pad_top, u32 pad_left) {
+    s.fill(dy, dx, add, [&]<u32 N>(Width<N>, const Act *image, u32 row, u32 column, u32) {
+        const Act *image_winners = winners + (image - dy);
+        Vec<N> sum = {};
+        ROLLED for (u32 i = 0; i < size; i++) {
+            ROLLED for (u32 j = 0; j < size; j++) {
+                // This is the window that has the pixel at (i, j). One before the first wraps round.
+                u32 r = row + pad_top - i;
+                u32 c = column + pad_left - j;
+                bool exists = r < s.x_height & c < s.x_width;
+                u32 at = (r * s.x_width + c) * s.channels;
+                Vec<N> winner = load<N>(image_winners + at, exists);
+                Vec<N> gradient = load<N>(image + at, exists);
+                UNROLL for (u32 k = 0; k < N; k++) sum[k] += winner[k] == i * size + j ? gradient[k] : 0;
+            }
+        }
+        return sum;
+    });
+}
+
+// One axis, as `Interpolation` in src/runtime/op/spatial.rs defines it. Where `source_step` is 0, all sources lie
+// on the one target.
+struct Interpolation {
+    u32 target_step, source_step, reach;
+
+    INLINE u32 first_source(u32 target) const {
+        return target * target_step < reach ? 0 : (target * target_step - reach) / source_step + 1;
+    }
+
+    INLINE u32 end_of_sources(u32 target, u32 count) const {
+        return source_step == 0 ? count : min((target * target_step + reach - 1) / source_step + 1, count);
+    }
+
+    INLINE float weight(u32 target, u32 source) const {
+        return __fdividef(reach - abs(int(target * target_step - source * source_step)), reach);
+    }
+};
+
+KERNEL(CHUNK_THREADS) interpolate(const Act *x, Act *y, const Act *add, Images s, Interpolation vertical, Interpolation horizontal) {
+    s.fill(x, y, add, [&]<u32 N>(Width<N>, const Act *image, u32 row, u32 column, u32) {
+        u32 bottom = vertical.end_of_sources(row, s.x_height);
+        u32 left = horizontal.first_source(column);
+        u32 right = horizontal.end_of_sources(column, s.x_width);
+        Vec<N> sum = {};
+        ROLLED for (u32 r = vertical.first_source(row); r < bottom; r++) {
+            ROLLED for (u32 c = left; c < right; c++) {
+                sum.add(load<N>(image + (r * s.x_width + c) * s.channels), vertical.weight(row, r) * horizontal.weight(column, c));
+            }
+        }
+        return sum;
     });
 }
 

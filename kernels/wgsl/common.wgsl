@@ -119,6 +119,7 @@ fn column_sum(value: vec4f, width: u32) -> vec4f {
 #part activation
 const SILU = 1u;
 const RELU = 2u;
+const ELU = 3u;
 
 // The exponential stays finite, as fast-math compilers assume that it does.
 fn sigmoid(x: vec4f) -> vec4f {
@@ -127,6 +128,7 @@ fn sigmoid(x: vec4f) -> vec4f {
 
 fn activation_value(x: vec4f) -> vec4f {
     if args.activation == SILU { return x * sigmoid(x); }
+    if args.activation == ELU { return select(x, exp(min(x, ZERO)) - 1.0, x < ZERO); }
     return select(x, max(x, ZERO), args.activation == RELU);
 }
 
@@ -135,6 +137,7 @@ fn activation_slope(x: vec4f) -> vec4f {
         let s = sigmoid(x);
         return s * (1.0 + x * (1.0 - s));
     }
+    if args.activation == ELU { return exp(min(x, ZERO)); }
     return select(vec4f(1.0), vec4f(x > ZERO), args.activation == RELU);
 }
 

@@ -20,7 +20,7 @@ fn finished(sum: vec4f, biases: vec4f, residual: vec4f) -> vec4f {
 #kernel conv
 #buffers x: actx4, weight: f32x4, y: actx4, bias: f32x4, image_bias: actx4, residual: actx4, partials: f32x4
 #scalars images: u32, x_height: u32, x_width: u32, x_channels: u32, y_height: u32, y_width: u32, y_channels: u32
-#scalars kernel_height: u32, kernel_width: u32, stride: u32, pad_top: u32, pad_left: u32
+#scalars kernel_height: u32, kernel_width: u32, stride: u32, dilation: u32, pad_top: u32, pad_left: u32
 #scalars splits: u32, split_depth: u32
 #use gemm, epilogue
 
@@ -66,7 +66,8 @@ fn left_cursor(line: u32) -> vec4u {
 
 fn left(cursor: vec4u, k: u32) -> vec4f {
     let tap = tap_of(k);
-    let source = select(cursor.xy + tap.xy, cursor.xy - tap.xy, TRANSPOSED);
+    let reach = tap.xy * args.dilation;
+    let source = select(cursor.xy + reach, cursor.xy - reach, TRANSPOSED);
     if cursor.w == 0u || source.x >= args.x_height || source.y >= args.x_width { return ZERO; }
     let at = ((cursor.z + source.x) * args.x_width + source.y) * args.x_channels + tap.z;
     if RAGGED { return x_some(at, args.x_channels - tap.z); }
@@ -147,7 +148,7 @@ fn run(group: u32) {
 #kernel conv_weight_grad
 #buffers x: actx4, dy: actx4, dweight: f32x4, partials: f32x4
 #scalars images: u32, x_height: u32, x_width: u32, x_channels: u32, y_height: u32, y_width: u32, y_channels: u32
-#scalars kernel_height: u32, kernel_width: u32, stride: u32, pad_top: u32, pad_left: u32
+#scalars kernel_height: u32, kernel_width: u32, stride: u32, dilation: u32, pad_top: u32, pad_left: u32
 #scalars split_depth: u32, scale: f32, accumulate: u32
 #use gemm
 
@@ -164,7 +165,7 @@ fn tap_count() -> u32 {
 fn left_cursor(line: u32) -> vec4u {
     let channels = round_to_quad(args.x_channels);
     let tap = line / channels;
-    let shift = vec2u(tap / args.kernel_width - args.pad_top, tap % args.kernel_width - args.pad_left);
+    let shift = vec2u(tap / args.kernel_width, tap % args.kernel_width) * args.dilation - vec2u(args.pad_top, args.pad_left);
     return vec4u(shift, line % channels, u32(tap < tap_count()));
 }
 

@@ -6,7 +6,7 @@
 
 #part norm_tile
 #scalars phase: u32, pixels: u32, channels: u32, first_channels: u32, groups: u32, slab: u32, chunks: u32
-#scalars activation: u32, purpose: u32, threshold: u32, gain: f32
+#scalars affine_stride: u32, activation: u32, purpose: u32, threshold: u32, gain: f32
 #use columns, activation, noise
 
 override HELD: u32 = 4u;
@@ -64,6 +64,10 @@ fn in_image(i: u32) -> u32 {
 
 fn in_joined(i: u32) -> u32 {
     return place.image * args.pixels * args.channels + in_image(i);
+}
+
+fn in_affine() -> u32 {
+    return place.image * args.affine_stride + place.channel;
 }
 
 fn x_quad(i: u32) -> vec4f {
@@ -179,8 +183,8 @@ fn run(group: u32) {
         rstd = inverseSqrt(group_mean(squares) + args.eps);
         set_stats(mean, rstd);
     }
-    let factor = gamma_get4(place.channel) * rstd;
-    let beta = beta_get4(place.channel);
+    let factor = gamma_get4(in_affine()) * rstd;
+    let beta = beta_get4(in_affine());
     let dropped = dropped_bits();
     for (var i = 0u; i < HELD; i++) {
         if i < place.held {
@@ -215,8 +219,8 @@ fn run(group: u32) {
     find_place(group);
     let mean = stats_quad(pair_indices());
     let rstd = stats_quad(pair_indices() + 1u);
-    let gamma = gamma_get4(place.channel);
-    let beta = beta_get4(place.channel);
+    let gamma = gamma_get4(in_affine());
+    let beta = beta_get4(in_affine());
     let dropped = dropped_bits();
     var normalized: array<vec4f, MAX_HELD>;
     var daffine: array<vec4f, MAX_HELD>;
@@ -299,11 +303,12 @@ fn run(group: u32) {
 #kernel group_norm_grad_merge
 #buffers partials: f32, gamma: f32, means: f32
 #use norm_merge
+#scalars affine_stride: u32
 
 fn run(group: u32) {
     var sums = vec2f();
     for (var i = thread; i < entries(); i += THREADS) {
-        sums += gamma_get(entry_channel(group, i)) * entry_pair(group, i);
+        sums += gamma_get(group / args.groups * args.affine_stride + entry_channel(group, i)) * entry_pair(group, i);
     }
     let means = group_mean(sums);
     if thread == 0u { means_set_some(2u * group, means.xyxy, 2u); }

@@ -59,7 +59,7 @@ fn run(group: u32) {
 }
 
 #kernel activate
-#buffers x: actx4, dy: actx4, y: actx4
+#buffers x: actx4, dy: actx4, add: actx4, y: actx4
 #scalars count: u32, activation: u32
 #use activation
 
@@ -68,6 +68,7 @@ fn run(group: u32) {
     if at >= args.count { return; }
     var value = x_get4(at);
     if has_dy() { value = activation_slope(value) * dy_get4(at); } else { value = activation_value(value); }
+    if has_add() { value += add_get4(at); }
     y_set_some(at, value, args.count - at);
 }
 

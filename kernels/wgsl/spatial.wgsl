@@ -1,5 +1,5 @@
-// Resampling, pooling and maps along one axis, on NHWC tensors. Bound by memory: neighbouring threads take
-// neighbouring channels, and the cache serves the windows' overlap.
+// Resampling, pooling, resizing and maps along one axis, on NHWC tensors. Bound by memory: neighbouring threads
+// take neighbouring channels, and the cache serves the windows' overlap.
 
 #part windowed
 #buffers x: actx4, y: actx4
@@ -9,9 +9,13 @@ fn whole_quads() -> bool {
     return args.channels % 4u == 0u;
 }
 
+fn in_x(image: u32, row: u32, column: u32, channel: u32) -> u32 {
+    return ((image * args.x_height + row) * args.x_width + column) * args.channels + channel;
+}
+
 // Four channels of a pixel, or the one channel in every lane when quads straddle pixels.
 fn input(image: u32, row: u32, column: u32, channel: u32) -> vec4f {
-    let at = ((image * args.x_height + row) * args.x_width + column) * args.channels + channel;
+    let at = in_x(image, row, column, channel);
     if whole_quads() { return x_get4(at); }
     return vec4f(x_get(at));
 }
@@ -52,13 +56,15 @@ fn output(image: u32, row: u32, column: u32, channel: u32) -> vec4f {
     if has_bias() { sum = bias_some(channel, select(1u, 4u, whole_quads())); }
     if !whole_quads() { sum = sum.xxxx; }
     // Positions before the image wrap round, and so fail the same test as those after it.
-    let top = row * args.down - args.pad;
+    let is_signal = args.x_height == 1u && args.y_height == 1u;
+    let top = select(row * args.down - args.pad, 0u, is_signal);
     let left = column * args.down - args.pad;
-    for (var i = top & up_bits(); i < args.taps; i += args.up) {
+    for (var i = top & up_bits(); i < select(args.taps, 1u, is_signal); i += args.up) {
         let r = (top + i) >> up_bits();
+        let row_weight = select(tap(i), 1.0, is_signal);
         for (var j = left & up_bits(); j < args.taps; j += args.up) {
             let c = (left + j) >> up_bits();
-            if r < args.x_height && c < args.x_width { sum += tap(i) * tap(j) * input(image, r, c, channel); }
+            if r < args.x_height && c < args.x_width { sum += row_weight * tap(j) * input(image, r, c, channel); }
         }
     }
     return sum;
@@ -83,6 +89,90 @@ fn output(image: u32, row: u32, column: u32, channel: u32) -> vec4f {
         }
     }
     return select(top, sum / f32((end.x - start.x) * (end.y - start.y)), args.mean != 0u);
+}
+
+#kernel pool_winners
+#use windowed
+#scalars size: u32, pad_top: u32, pad_left: u32
+
+fn output(image: u32, row: u32, column: u32, channel: u32) -> vec4f {
+    let pad = vec2u(args.pad_top, args.pad_left);
+    let corner = vec2u(row, column);
+    let start = max(corner, pad) - corner;
+    let end = min(vec2u(args.size), vec2u(args.x_height, args.x_width) + pad - corner);
+    var top = vec4f(LOWEST);
+    var winner = vec4f(f32(start.x * args.size + start.y));
+    for (var i = start.x; i < end.x; i++) {
+        for (var j = start.y; j < end.y; j++) {
+            let value = input(image, row + i - pad.x, column + j - pad.y, channel);
+            winner = select(winner, vec4f(f32(i * args.size + j)), value > top);
+            top = max(top, value);
+        }
+    }
+    return winner;
+}
+
+#part added
+#buffers add: actx4
+
+// The part of `add` that goes with an output, in the form that `input` has.
+fn added(image: u32, row: u32, column: u32, channel: u32) -> vec4f {
+    if !has_add() { return ZERO; }
+    let at = ((image * args.y_height + row) * args.y_width + column) * args.channels + channel;
+    if whole_quads() { return add_get4(at); }
+    return vec4f(add_get(at));
+}
+
+#kernel max_pool_grad
+#use windowed
+#buffers winners: actx4
+#use added
+#scalars size: u32, pad_top: u32, pad_left: u32
+
+fn winner(at: u32) -> vec4f {
+    if whole_quads() { return winners_get4(at); }
+    return vec4f(winners_get(at));
+}
+
+fn output(image: u32, row: u32, column: u32, channel: u32) -> vec4f {
+    var sum = added(image, row, column, channel);
+    for (var i = 0u; i < args.size; i++) {
+        for (var j = 0u; j < args.size; j++) {
+            // This is the window that has the pixel at (i, j). One before the first wraps round.
+            let r = row + args.pad_top - i;
+            let c = column + args.pad_left - j;
+            if r >= args.x_height || c >= args.x_width { continue; }
+            let has_won = winner(in_x(image, r, c, channel)) == vec4f(f32(i * args.size + j));
+            sum += select(ZERO, input(image, r, c, channel), has_won);
+        }
+    }
+    return sum;
+}
+
+#kernel interpolate
+#use windowed, added
+#scalars row_target_step: u32, row_source_step: u32, row_reach: u32
+#scalars column_target_step: u32, column_source_step: u32, column_reach: u32
+
+// Each pair here is of the row and the column.
+fn output(image: u32, row: u32, column: u32, channel: u32) -> vec4f {
+    let position = vec2u(row, column) * vec2u(args.row_target_step, args.column_target_step);
+    let spacing = vec2u(args.row_source_step, args.column_source_step);
+    let reach = vec2u(args.row_reach, args.column_reach);
+    let size = vec2u(args.x_height, args.x_width);
+    // Where the spacing is 0, all sources lie on the one target.
+    let divisor = max(spacing, vec2u(1u));
+    let start = select(vec2u(), (position - reach) / divisor + 1u, position >= reach);
+    let end = select(min((position + reach - 1u) / divisor + 1u, size), size, spacing == vec2u());
+    var sum = added(image, row, column, channel);
+    for (var r = start.x; r < end.x; r++) {
+        for (var c = start.y; c < end.y; c++) {
+            let source = vec2u(r, c) * spacing;
+            let weights = vec2f(reach - (max(source, position) - min(source, position))) / vec2f(reach);
+            sum += weights.x * weights.y * input(image, r, c, channel);
+        }
+    }
+    return sum;
 }
 
 #kernel axis_matmul

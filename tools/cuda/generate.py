@@ -21,10 +21,12 @@ FAMILIES = {
     "group": ["f32", "tf32", "bf16"],
     "attention": ["f32", "tf32", "bf16"],
     "norm": ["f32", "bf16"],
+    "image_affine": ["f32", "bf16"],
     "spatial": ["f32", "bf16"],
     "pointwise": ["f32", "bf16"],
     "reduce": ["f32"],
     "training": ["f32"],
+    "variance": ["f32"],
 }
 # A driver refuses PTX that claims a newer version than its own. This is CUDA 12.0's, and ptxas
 # checks that the kernels use nothing later.

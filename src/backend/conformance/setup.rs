@@ -4,12 +4,11 @@ use anyhow::Result;
 use rand_pcg::Pcg32;
 use rand_pcg::rand_core::Rng;
 
-use super::Recorded;
 use crate::runtime::op::{Cast, Group, Noise};
 use crate::runtime::philox::{self, Key};
-use crate::runtime::{Array, Device, Dtype, Graph, Op, Shape, Tensor, memory};
+use crate::runtime::{Array, Device, Dtype, Executable, Graph, Op, Plan, Precision, Shape, Tensor, memory};
 
-/// Elements on either side of every tensor. They catch stray accesses, and kernels that ignore offsets.
+/// The elements on either side of every tensor. They catch stray accesses, and kernels that ignore offsets.
 /// They also leave tensors as badly aligned as an op must allow.
 const MARGIN: usize = 12;
 /// The margin of cases that are timed, which keeps the alignment that a plan gives.
@@ -17,23 +16,40 @@ const ALIGNED_MARGIN: usize = memory::ALIGNMENT as usize / 4;
 /// What margins and unwritten outputs hold.
 const POISON: f32 = 12288.0;
 
-pub struct Output {
-    padded: Array,
+/// An array with margins, and what it holds before a run.
+struct Padded {
+    array: Array,
     initial: Vec<f32>,
 }
 
-impl Output {
-    pub fn reset(&self) -> Result<()> {
-        self.padded.upload(&self.initial)
-    }
-
-    /// The values with their margins.
-    pub fn read(&self) -> Result<Vec<f32>> {
-        self.padded.download()
+impl Padded {
+    fn reset(&self) -> Result<()> {
+        self.array.upload(&self.initial)
     }
 }
 
-/// Compares two results of [`Output::read`].
+/// A case, ready to compile.
+pub struct Recorded {
+    pub plan: Plan,
+    /// The index of the op under test. The others convert its operands or prepare them.
+    pub subject: usize,
+    outputs: Vec<Padded>,
+}
+
+impl Recorded {
+    pub fn op(&self) -> &Op {
+        &self.plan.ops()[self.subject]
+    }
+
+    /// Runs the compiled plan from the initial state, and returns each output with its margins.
+    pub(super) fn run(&self, executable: &mut Executable) -> Result<Vec<Vec<f32>>> {
+        self.outputs.iter().try_for_each(Padded::reset)?;
+        executable.run()?;
+        self.outputs.iter().map(|output| output.array.download()).collect()
+    }
+}
+
+/// Compares two outputs of [`Recorded::run`].
 pub fn error(actual: &[f32], expected: &[f32]) -> f64 {
     let inner = MARGIN..expected.len() - MARGIN;
     if actual[..inner.start].iter().chain(&actual[inner.end..]).any(|&value| value != POISON) {
@@ -55,14 +71,15 @@ struct Pool {
     used: usize,
 }
 
+/// Hands out the tensors of one case.
 pub struct Setup {
     pool: Option<Pool>,
     graph: Graph,
     rounding: Dtype,
     margin: usize,
     random: Pcg32,
-    inputs: Vec<Output>,
-    outputs: Vec<Output>,
+    inputs: Vec<Padded>,
+    outputs: Vec<Padded>,
     /// Narrow outputs, and where they are widened to once the op has run.
     widenings: Vec<Cast>,
     /// The op under test, or the members of the group that is.
@@ -70,11 +87,11 @@ pub struct Setup {
 }
 
 impl Setup {
-    pub fn new(device: &Device, rounding: Dtype) -> Self {
+    pub fn new(device: &Device) -> Self {
         Self {
             pool: None,
             graph: Graph::new(device),
-            rounding,
+            rounding: device.info().precision.activation_dtype(),
             margin: MARGIN,
             random: Pcg32::new(0x5C0E, 1),
             inputs: Vec::new(),
@@ -84,7 +101,12 @@ impl Setup {
         }
     }
 
-    /// For timing and counting. The outputs are then not for [`error`].
+    /// Rounds activations as `precision` would store them, so that the definition sees a device's inputs.
+    pub fn rounded_as(self, precision: Precision) -> Self {
+        Self { rounding: precision.activation_dtype(), ..self }
+    }
+
+    /// Aligns tensors as a plan does, for timing and counting. The outputs then do not suit [`error`].
     pub fn aligned(self) -> Self {
         Self { margin: ALIGNED_MARGIN, ..self }
     }
@@ -121,13 +143,18 @@ impl Setup {
         self.floats_around(shape, 0.0, 1.0)
     }
 
+    /// An activation input.
+    pub fn given_activations(&mut self, shape: Shape, values: &[f32]) -> Tensor {
+        let rounded: Vec<f32> = values.iter().map(|&value| self.rounding.round(value)).collect();
+        let floats = self.given(shape, &rounded);
+        self.graph.narrow(floats)
+    }
+
     /// An activation input, uniform on `centre ± spread`.
     pub fn activations_around(&mut self, shape: impl Into<Shape>, centre: f32, spread: f32) -> Tensor {
-        let (shape, rounding) = (shape.into(), self.rounding);
-        let values: Vec<_> =
-            self.random(shape.elements(), centre, spread).into_iter().map(|v| rounding.round(v)).collect();
-        let floats = self.given(shape, &values);
-        self.graph.narrow(floats)
+        let shape = shape.into();
+        let values = self.random(shape.elements(), centre, spread);
+        self.given_activations(shape, &values)
     }
 
     pub fn activations(&mut self, shape: impl Into<Shape>) -> Tensor {
@@ -176,7 +203,7 @@ impl Setup {
         Noise { key: self.given(Shape::vector(4), &key.to_words()), purpose: philox::purpose::DROPOUT + 3 }
     }
 
-    /// For ops that prepare the subject's inputs.
+    /// The graph, for ops that prepare the subject's inputs.
     pub fn graph(&mut self) -> &mut Graph {
         &mut self.graph
     }
@@ -186,7 +213,7 @@ impl Setup {
     }
 
     pub fn finish(self) -> Result<Recorded> {
-        self.inputs.iter().chain(&self.outputs).try_for_each(Output::reset)?;
+        self.inputs.iter().chain(&self.outputs).try_for_each(Padded::reset)?;
         self.finish_without_values()
     }
 
@@ -203,19 +230,19 @@ impl Setup {
         Ok(Recorded { subject: plan.ops().len() - 1 - widenings, plan, outputs: self.outputs })
     }
 
-    fn padded(&mut self, shape: Shape, values: &[f32]) -> (Tensor, Output) {
+    fn padded(&mut self, shape: Shape, values: &[f32]) -> (Tensor, Padded) {
         let margin = vec![POISON; self.margin];
         let initial = [&margin, values, &margin].concat();
         let whole = Shape::vector(initial.len());
-        let padded = match &mut self.pool {
+        let array = match &mut self.pool {
             Some(Pool { array, used }) => {
-                let padded = array.slice(*used, whole);
+                let part = array.slice(*used, whole);
                 *used += initial.len().next_multiple_of(ALIGNED_MARGIN);
-                padded
+                part
             }
             None => Array::zeros(self.graph.device(), whole),
         };
-        (self.graph.bind(&padded.slice(self.margin, shape)), Output { padded, initial })
+        (self.graph.bind(&array.slice(self.margin, shape)), Padded { array, initial })
     }
 }
 

@@ -1,153 +1,196 @@
-//! Attention and its gradients, as matrix products on a block of queries against all keys.
+//! Attention and its gradients, as matrix products of a block of queries against all keys.
 //!
-//! The block's probabilities live in a task's scratch, so memory grows with the pixels and not their square.
+//! A head is a matrix of pixels by `width` channels, which is multiplied where it lies in its NHWC tensor. A block's
+//! probabilities live in a task's scratch, so memory grows with the pixels and not with their square. The backward
+//! pass computes them again. It is bound by FMA rate, and by the exponential where heads are narrow.
 
+use super::builder::Builder;
 use super::gemm::{self, Matrix, Product};
 use super::memory::Span;
-use super::program::{Builder, pieces, stretch};
+use super::partition::{pieces, stretch};
+use super::prefetch::LINE_FLOATS;
 use super::simd::{Simd, vectors};
 use crate::runtime::op::{Attention, AttentionGrad};
 
+/// The most queries in a block.
 const QUERIES: usize = 256;
 
 #[derive(Clone, Copy)]
 struct Heads {
-    count: usize,
+    per_image: usize,
     pixels: usize,
     width: usize,
+    /// The factor of the logits, `width^-½`.
     scale: f32,
-    /// The stride of a row of probabilities.
-    padded: usize,
+    /// The stride of a block's rows. The extra line keeps rows of a power of two from sharing cache sets.
+    block_stride: usize,
 }
 
 impl Heads {
     fn of(op: &Attention) -> Self {
-        let (pixels, width) = (op.q.shape.pixels(), op.head_width());
+        let pixels = op.q.shape.pixels();
         Self {
-            count: op.heads(),
+            per_image: op.heads(),
             pixels,
-            width,
-            scale: (width as f32).sqrt().recip(),
-            padded: pixels.next_multiple_of(16) + 16,
+            width: op.head_width(),
+            scale: (op.head_width() as f32).sqrt().recip(),
+            block_stride: pixels.next_multiple_of(LINE_FLOATS) + LINE_FLOATS,
         }
     }
 
     /// One head of one image, from `pixel` on. Heads are counted through the batch.
     fn matrix(&self, tensor: Span, head: usize, pixel: usize) -> Matrix {
-        Matrix::rows(tensor.at(0), self.count * self.width)
-            .from(head / self.count * self.pixels + pixel, head % self.count * self.width)
+        Matrix::rows(tensor.at(0), self.per_image * self.width)
+            .from(head / self.per_image * self.pixels + pixel, head % self.per_image * self.width)
     }
 
     fn block_floats(&self) -> usize {
-        QUERIES.min(self.pixels) * self.padded
+        QUERIES.min(self.pixels) * self.block_stride
+    }
+
+    /// `block = a bᵀ`, with a row for each of `queries` and a column for each pixel.
+    fn against_pixels(&self, a: Matrix, b: Matrix, block: Matrix, queries: usize) -> Product {
+        Product {
+            a,
+            b: b.transposed(),
+            c: block,
+            rows: queries,
+            depth: self.width,
+            columns: self.pixels,
+            accumulate: false,
+        }
+    }
+
+    /// `c = block b`, with a row for each of `queries`.
+    fn over_pixels(&self, block: Matrix, b: Matrix, c: Matrix, queries: usize) -> Product {
+        Product { a: block, b, c, rows: queries, depth: self.pixels, columns: self.width, accumulate: false }
+    }
+
+    /// `c = blockᵀ b`, with a row for each pixel.
+    fn over_queries(&self, block: Matrix, b: Matrix, c: Matrix, queries: usize, accumulate: bool) -> Product {
+        Product {
+            a: block.transposed(),
+            b,
+            c,
+            rows: self.pixels,
+            depth: queries,
+            columns: self.width,
+            accumulate,
+        }
     }
 }
 
-/// # Safety
-/// As for [`gemm::multiply`].
-unsafe fn multiply<S: Simd>(
-    [a, b, c]: [Matrix; 3],
-    [rows, depth, columns]: [usize; 3],
-    accumulate: bool,
-    scratch: Span,
-) {
-    // SAFETY: the caller's promise.
-    unsafe { gemm::multiply::<S>(&Product { a, b, c, rows, depth, columns, accumulate }, scratch.at(0)) }
-}
-
-/// `p = q kᵀ`, in pieces, since the exponential magnifies the rounding of one long sum.
+/// Takes the product `q kᵀ` in pieces of the depth, since the exponential magnifies the rounding of one long sum.
 ///
 /// # Safety
 /// As for [`gemm::multiply`].
-unsafe fn logits<S: Simd>([q, k, p]: [Matrix; 3], rows: usize, heads: &Heads, scratch: Span) {
-    for piece in pieces(0..heads.width, 64) {
-        let factors = [q.from(0, piece.start), k.from(0, piece.start).transposed(), p];
-        // SAFETY: the caller's promise.
-        unsafe { multiply::<S>(factors, [rows, piece.len(), heads.pixels], piece.start > 0, scratch) };
+unsafe fn multiply_logits<S: Simd>(logits: &Product, scratch: *mut f32) {
+    for depth in pieces(0..logits.depth, 64) {
+        // SAFETY: a part of the product lies within the whole's matrices, and uses the same scratch.
+        unsafe { gemm::multiply::<S>(&logits.part(&depth, &(0..logits.columns)), scratch) };
     }
 }
 
-/// Replaces logits, before `scale`, with their softmax. Returns the log of the sum of the exponentials.
+/// Replaces the first `count` of `row`, which are logits before `scale`, with their softmax. Returns the log of the
+/// sum of the exponentials.
 #[inline(always)]
 fn softmax<S: Simd>(row: &mut [f32], count: usize, scale: f32) -> f32 {
     row[count..].fill(f32::NEG_INFINITY);
-    let (mut tops, mut sums) = (S::splat(f32::MIN), S::zero());
+    let mut maxima = S::splat(f32::MIN);
     for at in vectors::<S>(count) {
-        tops = tops.max(S::read(row, at));
+        maxima = maxima.max(S::read(row, at));
     }
-    let top = tops.lanes()[..S::LANES].iter().copied().fold(f32::MIN, f32::max);
+    let largest = maxima.lanes()[..S::LANES].iter().copied().fold(f32::MIN, f32::max);
+    let mut sums = S::zero();
     for at in vectors::<S>(count) {
-        let weights = (S::read(row, at) - S::splat(top)).times(scale).exp();
+        let weights = (S::read(row, at) - S::splat(largest)).times(scale).exp();
         weights.write(row, at);
         sums = sums + weights;
     }
-    let sum: f32 = sums.lanes().iter().sum();
+    let sum = sums.total();
     for at in vectors::<S>(count) {
         S::read(row, at).times(1.0 / sum).write(row, at);
     }
-    top * scale + sum.ln()
+    largest * scale + sum.ln()
+}
+
+/// Turns `dp`, the gradient of the probabilities `p`, into that of the logits before `scale`.
+#[inline(always)]
+fn softmax_grad<S: Simd>(p: &[f32], dp: &mut [f32], scale: f32) {
+    let mut sums = S::zero();
+    for at in vectors::<S>(dp.len()) {
+        sums = S::read(p, at).mul_add(S::read(dp, at), sums);
+    }
+    let expected = S::splat(sums.total());
+    for at in vectors::<S>(dp.len()) {
+        (S::read(p, at).times(scale) * (S::read(dp, at) - expected)).write(dp, at);
+    }
 }
 
 pub fn forward<S: Simd>(b: &mut Builder<S>, op: &Attention) {
-    let ([q, k, v, y, log_sums], heads) =
-        ([op.q, op.k, op.v, op.y, op.log_sums].map(|tensor| b.span(tensor)), Heads::of(op));
-    let (Heads { pixels, width, padded, .. }, all_heads) = (heads, op.q.shape.n * heads.count);
-    let length = pixels.div_ceil(b.machine().threads.div_ceil(all_heads)).min(QUERIES);
-    let (blocks, start) = (pixels.div_ceil(length), gemm::scratch_floats::<S>());
+    let [q, k, v, y] = [op.q, op.k, op.v, op.y].map(|tensor| b.span(tensor));
+    let log_sums = b.span(op.log_sums);
+    let heads = Heads::of(op);
+    let all_heads = op.q.shape.n * heads.per_image;
+    // With fewer heads than threads, shorter blocks keep all threads busy.
+    let length = heads.pixels.div_ceil(b.machine().threads.div_ceil(all_heads)).min(QUERIES);
+    let blocks = heads.pixels.div_ceil(length);
+    let block_start = gemm::scratch_floats::<S>();
     b.step(
         all_heads * blocks,
-        start + heads.block_floats(),
+        block_start + heads.block_floats(),
         #[inline(always)]
-        // SAFETY: each task has its own queries of one head, and scratch for their probabilities.
+        // SAFETY: each task writes `y` and `log_sums` only at its own queries of one head. Its scratch holds what a
+        // product needs, and then one block.
         move |task, scratch| unsafe {
-            let (head, queries) = (task / blocks, stretch(task % blocks, length, pixels));
-            let (p, rows) = (Matrix::rows(scratch.at(start), padded), queries.len());
-            let (q, y) = (heads.matrix(q, head, queries.start), heads.matrix(y, head, queries.start));
-            logits::<S>([q, heads.matrix(k, head, 0), p], rows, &heads, scratch);
-            for (row, query) in scratch.part_mut(start..start + rows * padded).chunks_mut(padded).zip(queries)
-            {
-                *log_sums.at(head * pixels + query) = softmax::<S>(row, pixels, heads.scale);
+            let head = task / blocks;
+            let queries = stretch(task % blocks, length, heads.pixels);
+            let count = queries.len();
+            let [q, y] = [q, y].map(|tensor| heads.matrix(tensor, head, queries.start));
+            let [k, v] = [k, v].map(|tensor| heads.matrix(tensor, head, 0));
+            let p = Matrix::rows(scratch.at(block_start), heads.block_stride);
+            multiply_logits::<S>(&heads.against_pixels(q, k, p, count), scratch.at(0));
+            let rows = scratch.part_mut(block_start..block_start + count * heads.block_stride);
+            for (row, query) in rows.chunks_mut(heads.block_stride).zip(queries) {
+                *log_sums.at(head * heads.pixels + query) = softmax::<S>(row, heads.pixels, heads.scale);
             }
-            multiply::<S>([p, heads.matrix(v, head, 0), y], [rows, pixels, width], false, scratch);
+            gemm::multiply::<S>(&heads.over_pixels(p, v, y, count), scratch.at(0));
         },
     );
 }
 
 pub fn backward<S: Simd>(b: &mut Builder<S>, op: &AttentionGrad) {
-    let ([q, k, v], heads) =
-        ([op.forward.q, op.forward.k, op.forward.v].map(|tensor| b.span(tensor)), Heads::of(&op.forward));
+    let [q, k, v] = [op.forward.q, op.forward.k, op.forward.v].map(|tensor| b.span(tensor));
     let [dy, dq, dk, dv] = [op.dy, op.dq, op.dk, op.dv].map(|tensor| b.span(tensor));
-    let (Heads { pixels, width, padded, scale, .. }, start) = (heads, gemm::scratch_floats::<S>());
+    let heads = Heads::of(&op.forward);
+    let p_start = gemm::scratch_floats::<S>();
+    let dp_start = p_start + heads.block_floats();
     b.step(
-        op.dy.shape.n * heads.count,
-        start + 2 * heads.block_floats(),
+        op.dy.shape.n * heads.per_image,
+        dp_start + heads.block_floats(),
         #[inline(always)]
-        // SAFETY: each task has its own head of one image, and scratch for two blocks of probabilities.
+        // SAFETY: each task writes the gradients of its own head of one image. Its scratch holds what a product
+        // needs, and then two blocks.
         move |head, scratch| unsafe {
             let [k, v, dk, dv] = [k, v, dk, dv].map(|tensor| heads.matrix(tensor, head, 0));
-            let starts = [start, start + heads.block_floats()];
-            let [p, dp] = starts.map(|start| Matrix::rows(scratch.at(start), padded));
-            for queries in pieces(0..pixels, QUERIES) {
-                let ([q, dy, dq], rows) =
-                    ([q, dy, dq].map(|tensor| heads.matrix(tensor, head, queries.start)), queries.len());
-                logits::<S>([q, k, p], rows, &heads, scratch);
-                multiply::<S>([dy, v.transposed(), dp], [rows, width, pixels], false, scratch);
-                let [ps, dps] =
-                    starts.map(|start| scratch.part_mut(start..start + rows * padded).chunks_mut(padded));
-                for (p, dp) in ps.zip(dps) {
-                    softmax::<S>(p, pixels, scale);
-                    let (dp, mut sums) = (&mut dp[..pixels], S::zero());
-                    for at in vectors::<S>(pixels) {
-                        sums = S::read(p, at).mul_add(S::read(dp, at), sums);
-                    }
-                    let expected = S::splat(sums.lanes().iter().sum());
-                    for at in vectors::<S>(pixels) {
-                        (S::read(p, at).times(scale) * (S::read(dp, at) - expected)).write(dp, at);
-                    }
+            let p = Matrix::rows(scratch.at(p_start), heads.block_stride);
+            let dp = Matrix::rows(scratch.at(dp_start), heads.block_stride);
+            for queries in pieces(0..heads.pixels, QUERIES) {
+                let count = queries.len();
+                let [q, dy, dq] = [q, dy, dq].map(|tensor| heads.matrix(tensor, head, queries.start));
+                multiply_logits::<S>(&heads.against_pixels(q, k, p, count), scratch.at(0));
+                gemm::multiply::<S>(&heads.against_pixels(dy, v, dp, count), scratch.at(0));
+                let rows_from = |start: usize| {
+                    scratch.part_mut(start..start + count * heads.block_stride).chunks_mut(heads.block_stride)
+                };
+                for (p, dp) in rows_from(p_start).zip(rows_from(dp_start)) {
+                    softmax::<S>(p, heads.pixels, heads.scale);
+                    softmax_grad::<S>(p, &mut dp[..heads.pixels], heads.scale);
                 }
-                multiply::<S>([dp, k, dq], [rows, pixels, width], false, scratch);
-                multiply::<S>([dp.transposed(), q, dk], [pixels, rows, width], queries.start > 0, scratch);
-                multiply::<S>([p.transposed(), dy, dv], [pixels, rows, width], queries.start > 0, scratch);
+                let accumulate = queries.start > 0;
+                gemm::multiply::<S>(&heads.over_pixels(dp, k, dq, count), scratch.at(0));
+                gemm::multiply::<S>(&heads.over_queries(dp, q, dk, count, accumulate), scratch.at(0));
+                gemm::multiply::<S>(&heads.over_queries(p, dy, dv, count, accumulate), scratch.at(0));
             }
         },
     );

@@ -1,16 +1,18 @@
 //! Matrix products: a register tile, and the packing and blocking around it.
 //!
-//! A tile is up to 8 rows by up to 4 vectors. The left factor is broadcast from where it lies, at any
-//! strides, so only the right one is packed, into panels of [`Simd::PANEL`] columns. It is bound by FMA rate.
+//! A tile is up to 8 rows by up to 4 vectors. The left factor is broadcast from where it lies, at any strides, so
+//! only the right one is packed, into panels of [`Simd::PANEL`] columns by up to [`DEPTH`] rows. It is bound by FMA rate.
 
 use std::ops::Range;
 
-use super::prefetch::{Upcoming, prefetch};
-use super::program::pieces;
+use super::partition::pieces;
+use super::prefetch::{Region, Upcoming, prefetch};
 use super::simd::{MAX_LANES, Simd, transpose, vectors};
 
 /// The most depth that is packed at once.
 pub const DEPTH: usize = 512;
+/// The rows of a tile that is a whole panel wide. Narrower tiles have registers left for 8.
+pub const TILE_ROWS: usize = 6;
 
 /// A matrix at any strides.
 #[derive(Clone, Copy)]
@@ -55,18 +57,25 @@ pub struct Product {
     pub accumulate: bool,
 }
 
+/// Multiplies `R` rows from `row` on by `V` vectors of columns, and prefetches from `upcoming` on as it goes.
+///
 /// # Safety
-/// As for [`panel`], with `R` rows from `row` on and `V` vectors.
+/// As for [`panel`]. The product has those rows, and its columns end within the last of the `V` vectors.
 #[inline(never)]
 unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize, mut upcoming: *const f32) {
     S::vectorize(
         #[inline(always)]
-        // SAFETY: the caller's promise; only the last vector of a row of `c` can be partial.
+        // SAFETY: the rows and the depth lie inside `a`, and `b` is readable in whole vectors. Only the last vector of a
+        // row of `c` can be partial, and it is moved with its count.
         move || unsafe {
-            let (c, last) = (Matrix::rows(p.c.at(row, 0), p.c.row_stride), p.columns - (V - 1) * S::LANES);
+            let c = Matrix::rows(p.c.at(row, 0), p.c.row_stride);
+            let last_count = p.columns - (V - 1) * S::LANES;
+            let a_row_stride = p.a.row_stride;
+            let a_step = p.a.column_stride;
+            let b_step = p.b.row_stride;
+            let mut a = p.a.at(row, 0);
+            let mut b = p.b.start;
             let mut sums = [[S::zero(); V]; R];
-            let (mut a, mut b) = (p.a.at(row, 0), p.b.start);
-            let (a_row, a_step, b_step) = (p.a.row_stride, p.a.column_stride, p.b.row_stride);
             if p.accumulate || p.depth >= DEPTH {
                 (0..R * V).for_each(|index| prefetch(c.at(index / V, index % V * S::LANES)));
             }
@@ -76,20 +85,23 @@ unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize,
                     *right = S::load(b.add(v * S::LANES));
                 }
                 for (r, sums) in sums.iter_mut().enumerate() {
-                    let left = S::splat(*a.add(r * a_row));
+                    let left = S::splat(*a.add(r * a_row_stride));
                     for (sum, right) in sums.iter_mut().zip(right) {
                         *sum = left.mul_add(right, *sum);
                     }
                 }
                 prefetch(upcoming);
-                (a, b, upcoming) =
-                    (a.wrapping_add(a_step), b.wrapping_add(b_step), upcoming.wrapping_add(S::LANES));
+                a = a.wrapping_add(a_step);
+                b = b.wrapping_add(b_step);
+                upcoming = upcoming.wrapping_add(S::LANES);
             }
             for (r, sums) in sums.iter().enumerate() {
-                for (v, sum) in sums.iter().enumerate() {
-                    let (to, count) = (c.at(r, v * S::LANES), if v + 1 == V { last } else { S::LANES });
-                    // Added last, so that a long sum in pieces rounds less.
-                    if p.accumulate { *sum + S::load_up_to(to, count) } else { *sum }.store_up_to(to, count);
+                for (v, &sum) in sums.iter().enumerate() {
+                    let to = c.at(r, v * S::LANES);
+                    let count = if v + 1 == V { last_count } else { S::LANES };
+                    // The old value is added last, so that a long sum in pieces rounds less.
+                    let total = if p.accumulate { sum + S::load_up_to(to, count) } else { sum };
+                    total.store_up_to(to, count);
                 }
             }
         },
@@ -104,16 +116,16 @@ unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize,
 #[inline(never)]
 pub unsafe fn panel<S: Simd>(p: &Product, upcoming: &mut Upcoming) {
     let count = p.columns.div_ceil(S::LANES);
-    let most_rows = if count == S::TILE_VECTORS { 6 } else { 8 };
+    let most_rows = if count == S::TILE_VECTORS { TILE_ROWS } else { 8 };
     let mut row = 0;
     for tiles_left in (1..=p.rows.div_ceil(most_rows)).rev() {
-        // Even heights, since a last tile of one row would run at a fraction of the rate.
+        // The tiles get even heights, since a last tile of one row would run at a fraction of the rate.
         let rows = (p.rows - row).div_ceil(tiles_left);
         let upcoming = upcoming.take(p.depth * S::LANES).unwrap_or(p.b.start);
         macro_rules! by_height {
             ($vectors:literal: $($rows:literal)*) => {
                 match rows {
-                    // SAFETY: the caller's promise covers these rows.
+                    // SAFETY: the tile's rows lie within the product, and its vectors cover the columns.
                     $($rows => unsafe { tile::<S, $rows, $vectors>(p, row, upcoming) },)*
                     _ => unreachable!("no tile is this tall"),
                 }
@@ -138,7 +150,7 @@ pub unsafe fn panel<S: Simd>(p: &Product, upcoming: &mut Upcoming) {
 pub unsafe fn pack<S: Simd>(from: Matrix, rows: usize, columns: usize, to: Matrix) {
     S::vectorize(
         #[inline(always)]
-        // SAFETY: the caller's promise; loads stop at the edges of `from`.
+        // SAFETY: loads stop at the edges of `from`, and `to` has room for whole vectors in each row.
         move || unsafe {
             if from.column_stride == 1 {
                 for row in 0..rows {
@@ -175,7 +187,7 @@ pub const fn scratch_floats<S: Simd>() -> usize {
 impl Product {
     /// The part for one stretch of the depth and of the columns.
     #[inline(always)]
-    fn part(&self, depth: &Range<usize>, columns: &Range<usize>) -> Self {
+    pub fn part(&self, depth: &Range<usize>, columns: &Range<usize>) -> Self {
         Self {
             a: self.a.from(0, depth.start),
             b: self.b.from(depth.start, columns.start),
@@ -195,8 +207,9 @@ impl Product {
 /// or the [`scratch_floats`] at `scratch`.
 #[inline(always)]
 pub unsafe fn multiply<S: Simd>(p: &Product, scratch: *mut f32) {
-    // SAFETY: the caller's promise.
-    unsafe { multiply_before::<S>(p, scratch, &mut Upcoming::of([(p.c.start, p.rows * p.c.row_stride)])) }
+    let result = Region { start: p.c.start, floats: p.rows * p.c.row_stride };
+    // SAFETY: the product and the scratch are passed on as they are, and the region is only prefetched.
+    unsafe { multiply_before::<S>(p, scratch, &mut Upcoming::of([result])) }
 }
 
 /// [`multiply`], for a caller that knows what it needs next.
@@ -207,11 +220,15 @@ pub unsafe fn multiply<S: Simd>(p: &Product, scratch: *mut f32) {
 pub unsafe fn multiply_before<S: Simd>(p: &Product, scratch: *mut f32, upcoming: &mut Upcoming) {
     for depth in pieces(0..p.depth, DEPTH) {
         for columns in pieces(0..p.columns, S::PANEL) {
-            let (mut part, width) = (p.part(&depth, &columns), columns.len().next_multiple_of(S::LANES));
-            let usable_as_it_lies = p.b.column_stride == 1 && width == columns.len();
-            // SAFETY: `part` lies within the caller's matrices, and a packed panel fits the scratch.
+            let mut part = p.part(&depth, &columns);
+            let width = columns.len().next_multiple_of(S::LANES);
+            let has_whole_vectors = p.b.column_stride == 1 && width == columns.len();
+            // Packing pays only when several tiles read the panel, and it is not dense already.
+            let is_worth_packing = p.rows > 16 && p.b.row_stride != width;
+            // SAFETY: `part` lies within the product's matrices, and a packed panel fits the scratch. A panel that
+            // is not packed has dense rows of whole vectors.
             unsafe {
-                if !(usable_as_it_lies && (p.rows <= 16 || p.b.row_stride == width)) {
+                if !has_whole_vectors || is_worth_packing {
                     pack::<S>(part.b, part.depth, part.columns, Matrix::rows(scratch, width));
                     part.b = Matrix::rows(scratch, width);
                 }
@@ -243,7 +260,7 @@ pub unsafe fn multiply_packed<S: Simd>(
     for depth in pieces(0..p.depth, DEPTH) {
         let mut a = p.a.from(0, depth.start);
         if p.depth > DEPTH {
-            // SAFETY: the caller's promise.
+            // SAFETY: this stretch of the depth lies within `a`, and the scratch has `COPY_STRIDE` floats for each row.
             unsafe { pack::<S>(a, p.rows, depth.len(), Matrix::rows(scratch, COPY_STRIDE)) };
             a = Matrix::rows(scratch, COPY_STRIDE);
         }
@@ -251,21 +268,22 @@ pub unsafe fn multiply_packed<S: Simd>(
             let b = p.b.from(depth.start, index * panel_stride);
             let next =
                 if columns.end < p.columns { b.at(0, panel_stride) } else { p.b.at(depth.end % p.depth, 0) };
-            upcoming.put_first(next, depth.len() * b.row_stride);
-            // SAFETY: the part lies within the caller's matrices.
+            upcoming.put_first(Region { start: next, floats: depth.len() * b.row_stride });
+            // SAFETY: the part lies within the product's matrices, and `b` is one of the packed panels.
             unsafe { panel::<S>(&Product { a, b, ..p.part(&depth, &columns) }, upcoming) };
         }
     }
 }
 
-/// Independent multiply-adds and nothing else. Returns their FLOPs.
+/// Runs independent multiply-adds and nothing else. Returns their FLOPs.
 pub fn burn<S: Simd>() -> f64 {
     const ROUNDS: usize = 1 << 20;
     const CHAINS: usize = 12;
     S::vectorize(
         #[inline(always)]
         || {
-            let (mut sums, half) = std::hint::black_box(([S::zero(); CHAINS], S::splat(0.5)));
+            let mut sums = std::hint::black_box([S::zero(); CHAINS]);
+            let half = std::hint::black_box(S::splat(0.5));
             for _ in 0..ROUNDS {
                 for sum in &mut sums {
                     *sum = sum.mul_add(half, half);

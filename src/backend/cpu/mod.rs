@@ -1,32 +1,43 @@
 //! The `cpu` backend: SIMD kernels chosen at run time, on all cores.
 //!
-//! An op becomes steps of tasks. Within a step, no task writes what another touches. That, with the plan's
-//! checks of shapes and aliasing, is what the kernels' `unsafe` blocks rest on. No sum's order depends on
-//! the number of threads.
+//! [`dispatch`] hands each op to its kernel, which adds steps of tasks to a [`builder::Builder`], and [`program`]
+//! replays them. Within a step, no task writes what another touches. No sum's order depends on the number of threads.
+//!
+//! The floating-point control register is left alone, since Rust's float code is undefined under other settings. Some
+//! CPUs are slow on denormals, so the two places that would make many avoid them: [`Simd::exp`] and Adam.
 
+mod activation;
 mod attention;
+mod builder;
 mod conv;
+mod dispatch;
 mod gemm;
 mod memory;
+mod noise;
 mod norm;
+mod partition;
 mod pointwise;
-mod pool;
+mod pooling;
 mod prefetch;
 mod program;
 mod reduce;
+mod separable;
 mod simd;
 mod spatial;
+mod threads;
 mod training;
+mod variance;
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
+use self::builder::Machine;
 use self::memory::{Allocation, Queue};
-use self::pool::Pool;
-use self::program::{Lower, Machine, Workspace};
+use self::program::{Lower, Workspace};
 use self::simd::{Portable, Simd};
+use self::threads::ThreadPool;
 use super::DeviceOptions;
 use super::host::{self, cores, free_bytes};
 use crate::runtime::{Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program};
@@ -44,10 +55,10 @@ struct InstructionSet {
 
 impl InstructionSet {
     fn of<S: Simd>(name: &'static str) -> Self {
-        Self { name, lanes: S::LANES, lower: program::lower::<S>, burn: gemm::burn::<S> }
+        Self { name, lanes: S::LANES, lower: dispatch::lower::<S>, burn: gemm::burn::<S> }
     }
 
-    /// What this processor can run, best first.
+    /// What this CPU can run, best first.
     fn available() -> Vec<Self> {
         let mut sets = Vec::new();
         #[cfg(target_arch = "x86_64")]
@@ -82,7 +93,7 @@ impl InstructionSet {
             info: self.info(threads),
             set: self,
             machine,
-            queue: Queue::new(Pool::new(threads)?),
+            queue: Queue::new(ThreadPool::new(threads)?),
         }))
     }
 }
@@ -92,8 +103,8 @@ pub fn list() -> Vec<DeviceInfo> {
 }
 
 pub fn open(options: &DeviceOptions) -> Result<Device> {
-    let (precision, threads) =
-        (options.precision.unwrap_or(Precision::F32), options.threads.unwrap_or_else(cores));
+    let precision = options.precision.unwrap_or(Precision::F32);
+    let threads = options.threads.unwrap_or_else(cores);
     ensure!(
         precision == Precision::F32,
         "the cpu device computes in f32 only, not {precision}; leave out --precision"
@@ -140,7 +151,9 @@ impl Backend for Cpu {
     }
 
     fn measure_peak_flops(&self) -> Result<f64> {
-        let (mut pool, tasks, flops) = (self.queue.lock(), 8 * self.machine.threads, (self.set.burn)());
+        let mut pool = self.queue.lock();
+        let tasks = 8 * self.machine.threads;
+        let flops = (self.set.burn)();
         let rate = |_| {
             let start = Instant::now();
             pool.run(tasks, &|_, _| _ = (self.set.burn)());
@@ -165,8 +178,8 @@ mod tests {
                 sets.push(stand_in);
             }
         }
-        for (index, set) in sets.into_iter().enumerate() {
-            assert_conforms(&set.open([2, 3, 1][index % 3]).unwrap());
+        for (set, threads) in sets.into_iter().zip([2, 3, 1].into_iter().cycle()) {
+            assert_conforms(&set.open(threads).unwrap());
         }
     }
 }

@@ -1,89 +1,125 @@
-//! Losses and the optimiser. Adam is bound by memory: it moves nine floats a parameter.
+//! The losses with their gradients, the clipping decision, and Adam.
+//!
+//! A task takes a stretch of a flat tensor, or some images of logits. All are bound by memory: Adam moves nine
+//! floats a parameter.
 
-use super::pointwise::STRETCH;
-use super::program::Builder;
+use super::builder::Builder;
+use super::partition::TASK_ELEMENTS;
 use super::reduce::{sum_images, total};
 use super::simd::Simd;
 use crate::runtime::op::{Adam, ClipGradient, CrossEntropy, SquaredLoss};
 
 pub fn squared_loss<S: Simd>(b: &mut Builder<S>, op: &SquaredLoss) {
-    let [prediction, target, coefficients, gradient] =
-        [op.prediction, op.target, op.coefficients, op.gradient].map(|tensor| b.span(tensor));
+    let prediction = b.span(op.prediction);
+    let target = b.span(op.target);
+    let coefficients = b.per_image(op.coefficients);
+    let gradient = b.span(op.gradient);
     sum_images(
         b,
         op.target.shape,
         op.losses,
         #[inline(always)]
-        // SAFETY: `count` elements are left in the tensors, and each element is visited once.
-        move |image, at, count| unsafe {
-            let k = coefficients.row(image, 3);
-            let residual =
-                S::load_up_to(prediction.at(at), count).times(k[0]) - S::load_up_to(target.at(at), count);
-            residual.times(k[2]).store_up_to(gradient.at(at), count);
-            residual.times(k[1]) * residual
+        // SAFETY: `left` elements from `at` on exist in the three tensors, and `sum_images` visits each element once,
+        // so no two calls write the same one. The coefficients are only read.
+        move |image, at, left| unsafe {
+            let [prediction_scale, loss_weight, gradient_weight] = coefficients.of(image).to_array();
+            let residual = S::load_up_to(prediction.at(at), left).times(prediction_scale)
+                - S::load_up_to(target.at(at), left);
+            residual.times(gradient_weight).store_up_to(gradient.at(at), left);
+            residual.times(loss_weight) * residual
         },
     );
 }
 
 pub fn cross_entropy<S: Simd>(b: &mut Builder<S>, op: &CrossEntropy) {
-    let [logits, coefficients, losses, gradient] =
-        [op.logits, op.coefficients, op.losses, op.gradient].map(|tensor| b.span(tensor));
+    const IMAGES_PER_TASK: usize = 64;
+    let logits = b.span(op.logits);
+    let coefficients = b.per_image(op.coefficients);
+    let losses = b.span(op.losses);
+    let gradient = b.span(op.gradient);
     let classes = op.logits.shape.c;
-    // SAFETY: each task has its own images.
-    b.stretches(op.logits.shape.n, 64, move |images| unsafe {
+    // SAFETY: each task writes the losses and gradients of its own images, and the rest is only read.
+    b.stretches(op.logits.shape.n, IMAGES_PER_TASK, move |images| unsafe {
         for image in images {
-            let (logits, k) = (logits.row(image, classes), coefficients.row(image, 3));
-            let (class, top) =
-                ((k[0] as usize).min(classes - 1), logits.iter().copied().fold(f32::MIN, f32::max));
-            let sum: f32 = logits.iter().map(|logit| (logit - top).exp()).sum();
-            losses.row_mut(image, 1)[0] = k[1] * (sum.ln() + (top - logits[class]));
+            let logits = logits.row(image, classes);
+            let [class, loss_weight, gradient_weight] = coefficients.of(image).to_array();
+            let class = (class as usize).min(classes - 1);
+            let largest = logits.iter().copied().fold(f32::MIN, f32::max);
+            let sum: f32 = logits.iter().map(|logit| (logit - largest).exp()).sum();
+            losses.row_mut(image, 1)[0] = loss_weight * (sum.ln() + (largest - logits[class]));
             for (index, (gradient, logit)) in
                 gradient.row_mut(image, classes).iter_mut().zip(logits).enumerate()
             {
-                *gradient = k[2] * ((logit - top).exp() / sum - f32::from(index == class));
+                let probability = zero_below(NEGLIGIBLE, (logit - largest).exp()) / sum;
+                *gradient = gradient_weight * (probability - f32::from(index == class));
             }
         }
     });
 }
 
 pub fn clip_gradient<S: Simd>(b: &mut Builder<S>, op: &ClipGradient) {
-    let [squares, losses, settings, status, log] =
-        [op.squares, op.losses, op.settings, op.status, op.log].map(|tensor| b.span(tensor));
+    let squares = b.span(op.squares);
+    let losses = b.span(op.losses);
+    let settings = b.span(op.settings);
+    let status = b.span(op.status);
+    let log = b.span(op.log);
     let last_row = op.log.shape.n - 1;
-    // SAFETY: there is one task.
+    // SAFETY: the step's one task is alone in touching these tensors.
     b.step(1, 0, move |_, _| unsafe {
-        let (settings, status) = (settings.all(), status.all_mut());
-        let (loss, norm) = (total(losses.all()) as f32, settings[1] * total(squares.all()).sqrt() as f32);
-        log.row_mut((settings[2] as usize).min(last_row), 2).copy_from_slice(&[loss, norm]);
-        let halted = status[1] != 0.0 || !loss.is_finite() || !norm.is_finite();
-        let factor = if halted { 0.0 } else { settings[1] * (settings[0] / (norm + 1e-6)).min(1.0) };
-        status.copy_from_slice(&[factor, halted.into()]);
+        let [max_norm, unscale, row, _] = settings.to_array();
+        let [_, halt_flag] = status.to_array();
+        let loss = total(losses.all()) as f32;
+        let norm = unscale * total(squares.all()).sqrt() as f32;
+        log.row_mut((row as usize).min(last_row), 2).copy_from_slice(&[loss, norm]);
+        let halted = halt_flag != 0.0 || !loss.is_finite() || !norm.is_finite();
+        let factor = if halted { 0.0 } else { unscale * (max_norm / (norm + 1e-6)).min(1.0) };
+        status.all_mut().copy_from_slice(&[factor, halted.into()]);
     });
 }
 
+/// Gradients and moments below this count as 0, and second moments below its square. Beside Adam's usual `eps` of
+/// 1e-8 they would move no weight. But their squares underflow, and the moments of a parameter that gets no gradient
+/// decay into the denormal range and stay there, where some CPUs are a hundred times slower.
+const NEGLIGIBLE: f32 = 1e-16;
+
+/// A NaN is kept.
+#[inline(always)]
+fn zero_below(threshold: f32, value: f32) -> f32 {
+    if value.abs() < threshold { 0.0 } else { value }
+}
+
 pub fn adam<S: Simd>(b: &mut Builder<S>, op: &Adam) {
-    let [gradient, settings, status] = [op.gradient, op.settings, op.status].map(|tensor| b.span(tensor));
-    let state = [op.weight, op.first, op.second, op.average].map(|tensor| b.span(tensor));
     let &Adam { first_rate, second_rate, eps, weight_decay, .. } = op;
+    let gradient = b.span(op.gradient);
+    let settings = b.span(op.settings);
+    let status = b.span(op.status);
+    let weight = b.span(op.weight);
+    let first = b.span(op.first);
+    let second = b.span(op.second);
+    let average = b.span(op.average);
+    // A second moment that was dropped must be small beside `eps`, or the step that it divides would grow.
+    let negligible = NEGLIGIBLE.min(1e-7 * eps);
+    let negligible_square = negligible * negligible;
     b.stretches(
         op.weight.elements(),
-        4 * STRETCH,
+        4 * TASK_ELEMENTS,
         #[inline(always)]
-        // SAFETY: each task has its own stretch of the state.
+        // SAFETY: each task has its own stretch of the four tensors that it updates, and the rest is only read.
         move |range| unsafe {
-            let (&[step_size, correction, ema_weight, _], &[factor, 0.0]) = (settings.all(), status.all())
-            else {
+            let [step_size, second_correction, ema_weight, _] = settings.to_array();
+            let [factor, halt_flag] = status.to_array();
+            if halt_flag != 0.0 {
                 return;
-            };
-            let [weight, first, second, average] = state.map(|span| span.part_mut(range.clone()));
-            let moments = first.iter_mut().zip(second);
+            }
+            let weights = weight.part_mut(range.clone()).iter_mut().zip(average.part_mut(range.clone()));
+            let moments = first.part_mut(range.clone()).iter_mut().zip(second.part_mut(range.clone()));
             for (((weight, average), (first, second)), gradient) in
-                weight.iter_mut().zip(average).zip(moments).zip(gradient.part(range))
+                weights.zip(moments).zip(gradient.part(range))
             {
-                let g = factor * gradient + weight_decay * *weight;
-                *first += first_rate * (g - *first);
-                *second += second_rate * (g * g - *second);
-                *weight -= step_size * *first / (second.sqrt() * correction + eps);
+                let g = zero_below(negligible, factor * gradient + weight_decay * *weight);
+                *first = zero_below(negligible, *first + first_rate * (g - *first));
+                *second = zero_below(negligible_square, *second + second_rate * (g * g - *second));
+                *weight -= step_size * *first / (second.sqrt() * second_correction + eps);
                 *average += ema_weight * (*weight - *average);
             }
         },

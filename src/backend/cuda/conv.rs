@@ -206,6 +206,7 @@ impl Convolution {
             .uint("width", source.w)
             .uint("kernel_height", weight.n)
             .uint("stride", self.window.stride)
+            .uint("dilation", self.window.dilation)
             .uint("pad_top", self.window.pad_top)
             .uint("pad_left", self.window.pad_left);
     }

@@ -6,6 +6,7 @@
 
 mod conv;
 mod group;
+mod image_affine;
 mod launch;
 mod norm;
 mod pointwise;
@@ -13,6 +14,7 @@ mod reduce;
 mod schedule;
 mod spatial;
 mod training;
+mod variance;
 
 pub use group::largest_member;
 pub use launch::{Builder, Grid, Launch, THREADS};
@@ -72,25 +74,31 @@ fn lower_op(b: &mut Builder, op: &Op, products: &impl Products) {
         Op::BiasGrad(op) => conv::bias_grad(b, op),
         Op::GroupNorm(op) => norm::group_norm(b, op),
         Op::GroupNormGrad(op) => norm::group_norm_grad(b, op),
+        Op::InstanceNorm(op) => norm::instance_norm(b, op),
+        Op::InstanceNormGrad(op) => norm::instance_norm_grad(b, op),
         Op::Standardize(op) => reduce::standardize(b, op.x, None, op.y),
         Op::StandardizeGrad(op) => reduce::standardize(b, op.x, Some(op.dy), op.dx),
         Op::Attention(op) => products.attention(b, op),
         Op::AttentionGrad(op) => products.attention_grad(b, op),
         Op::Resample(op) => spatial::resample(b, op),
         Op::Pool(op) => spatial::pool(b, op),
+        Op::MaxPoolGrad(op) => spatial::max_pool_grad(b, op),
+        Op::Resize(op) => spatial::resize(b, op),
+        Op::ResizeGrad(op) => spatial::resize_grad(b, op),
         Op::AxisMatmul(op) => spatial::axis_matmul(b, op),
         Op::CopyChannels(op) => spatial::copy_channels(b, op),
         Op::Cast(op) => pointwise::cast(b, op),
         Op::Fill(op) => pointwise::fill(b, op),
         Op::Add(op) => pointwise::add(b, [Some(op.a), op.b], op.y, op.scale, 0.0),
-        Op::Activate(op) => pointwise::activate(b, op.x, None, op.y, op.activation),
-        Op::ActivateGrad(op) => pointwise::activate(b, op.x, Some(op.dy), op.dx, op.activation),
+        Op::Activate(op) => pointwise::activate(b, op.x, None, None, op.y, op.activation),
+        Op::ActivateGrad(op) => pointwise::activate(b, op.x, Some(op.dy), op.add, op.dx, op.activation),
         Op::Combine(op) => pointwise::combine(b, op),
         Op::Blend(op) => pointwise::blend(b, op),
         Op::Dot(op) => reduce::dot(b, op),
         Op::ErrorNorm(op) => reduce::error_norm(b, op),
         Op::NormRatio(op) => reduce::norm_ratio(b, op),
         Op::SquaredLoss(op) => training::squared_loss(b, op),
+        Op::VarianceLoss(op) => variance::loss(b, op),
         Op::CrossEntropy(op) => training::cross_entropy(b, op),
         Op::ClipGradient(op) => training::clip_gradient(b, op),
         Op::Adam(op) => training::adam(b, op),

@@ -7,10 +7,13 @@
 //!
 //! Where whole groups fit in a workgroup, one launch reads every element once. Otherwise the same kernel
 //! runs twice, around a small one that merges the chunks' sums.
+//!
+//! An image's `gamma` and `beta` start at `image * affine_stride`, for the sake of [`image_affine`].
 
+use super::image_affine;
 use super::pointwise::activation_code;
 use super::{Builder, Grid, Launch, THREADS};
-use crate::runtime::op::{GroupNorm, GroupNormGrad};
+use crate::runtime::op::{GroupNorm, GroupNormGrad, InstanceNorm, InstanceNormGrad};
 use crate::runtime::{Dtype, Tensor};
 
 const STAGED: &str = "staged";
@@ -64,6 +67,10 @@ impl Tiling {
         Grid::each(op.y.shape.n, self.chunks * (op.y.shape.c / 4).div_ceil(self.slab))
     }
 
+    fn chunk_pixels(&self) -> usize {
+        THREADS / self.slab * self.held
+    }
+
     fn partials(&self, b: &mut Builder, op: &GroupNorm) -> Tensor {
         b.scratch([op.y.shape.n, self.chunks, 2, op.y.shape.c], Dtype::F32)
     }
@@ -79,6 +86,7 @@ impl Tiling {
             .uint("groups", op.groups())
             .uint("slab", self.slab)
             .uint("chunks", self.chunks)
+            .uint("affine_stride", affine_stride(op))
             .uint("activation", activation_code(op.activation))
             .uint("purpose", op.dropout.map_or(0, |dropout| dropout.noise.purpose as usize))
             .uint("threshold", op.dropout.map_or(0, |dropout| dropout.threshold as usize))
@@ -99,84 +107,114 @@ pub fn variants(op: &GroupNorm) -> Vec<&'static str> {
     if Tiling::whole(op).is_some() { vec!["whole", STAGED] } else { Vec::new() }
 }
 
+fn affine_stride(op: &GroupNorm) -> usize {
+    if op.gamma.shape.n == 1 { 0 } else { op.gamma.shape.c }
+}
+
 /// `group_norm`: a chunk's partials are each channel's mean, then its sum of squared deviations from that.
-///
-/// `group_norm_merge` turns them into `stats`.
+fn forward_pass(b: &mut Builder, op: &GroupNorm, tiling: Tiling, phase: Phase, partials: Option<Tensor>) {
+    let launch = b
+        .launch("group_norm", tiling.grid(op))
+        .swept("x_first", op.x.first)
+        .swept("x_second", op.x.second)
+        .swept("y", (!matches!(phase, Phase::Sum)).then_some(op.y))
+        .whole("gamma", op.gamma)
+        .whole("beta", op.beta)
+        .swept("stats", op.stats)
+        .whole("key", op.dropout.map(|dropout| dropout.noise.key))
+        .swept("partials", partials);
+    tiling.describe(launch, op, phase).float("eps", op.eps);
+}
+
+/// `group_norm_merge` turns the partials into `stats`.
 pub fn group_norm(b: &mut Builder, op: &GroupNorm) {
+    let op = &image_affine::fold_scale_shift(b, op);
     let tiling = Tiling::choose(op, b.variant());
-    let run = |b: &mut Builder, phase, y: Option<Tensor>, partials: Option<Tensor>| {
-        let launch = b
-            .launch("group_norm", tiling.grid(op))
-            .swept("x_first", op.x.first)
-            .swept("x_second", op.x.second)
-            .swept("y", y)
-            .whole("gamma", op.gamma)
-            .whole("beta", op.beta)
-            .swept("stats", op.stats)
-            .whole("key", op.dropout.map(|dropout| dropout.noise.key))
-            .swept("partials", partials);
-        tiling.describe(launch, op, phase).float("eps", op.eps);
-    };
     if tiling.whole {
-        return run(b, Phase::Whole, Some(op.y), None);
+        return forward_pass(b, op, tiling, Phase::Whole, None);
     }
     let partials = tiling.partials(b, op);
-    run(b, Phase::Sum, None, Some(partials));
+    forward_pass(b, op, tiling, Phase::Sum, Some(partials));
     let merge = b
         .launch("group_norm_merge", Grid::each(op.y.shape.n, op.groups()))
         .swept("partials", partials)
         .swept("stats", op.stats);
-    tiling
-        .describe_merge(merge, op)
-        .uint("chunk_pixels", THREADS / tiling.slab * tiling.held)
-        .float("eps", op.eps);
-    run(b, Phase::Apply, Some(op.y), None);
+    tiling.describe_merge(merge, op).uint("chunk_pixels", tiling.chunk_pixels()).float("eps", op.eps);
+    forward_pass(b, op, tiling, Phase::Apply, None);
+}
+
+/// Every channel's output depends on every channel's mean, so InstanceNorm++ is always staged.
+pub fn instance_norm(b: &mut Builder, op: &InstanceNorm) {
+    let folded = &image_affine::as_group_norm(b, op);
+    if !op.x.shape.c.is_multiple_of(4) {
+        return image_affine::ragged_instance_norm(b, op, folded);
+    }
+    let tiling = Tiling::choose(folded, Some(STAGED));
+    let partials = tiling.partials(b, folded);
+    forward_pass(b, folded, tiling, Phase::Sum, Some(partials));
+    image_affine::instance_stats(b, op, partials, tiling.chunk_pixels());
+    image_affine::fold_instance_norm(b, op, folded);
+    forward_pass(b, folded, tiling, Phase::Apply, None);
 }
 
 /// `group_norm_grad`: with `d` the gradient at the activation's input and `u` the normalised input, a chunk's
 /// partials are each channel's `Σ d`, then its `Σ d * u`. [`Phase::Whole`] writes them too, if present.
-///
+fn backward_pass(
+    b: &mut Builder,
+    op: &GroupNormGrad,
+    tiling: Tiling,
+    phase: Phase,
+    partials: Option<Tensor>,
+    means: Option<Tensor>,
+) {
+    let forward = &op.forward;
+    let dx = (!matches!(phase, Phase::Sum)).then_some(op.dx);
+    let add = dx.and(op.add);
+    let launch = b
+        .launch("group_norm_grad", tiling.grid(forward))
+        .swept("x_first", forward.x.first)
+        .swept("x_second", forward.x.second)
+        .swept("dy", op.dy)
+        .swept("add_first", add.map(|add| add.first))
+        .swept("add_second", add.and_then(|add| add.second))
+        .swept("dx_first", dx.map(|dx| dx.first))
+        .swept("dx_second", dx.and_then(|dx| dx.second))
+        .whole("gamma", forward.gamma)
+        .whole("beta", forward.beta)
+        .swept("stats", forward.stats)
+        .whole("key", forward.dropout.map(|dropout| dropout.noise.key))
+        .swept("partials", partials)
+        .swept("means", means);
+    tiling.describe(launch, forward, phase).float("add_scale", op.add_scale);
+}
+
 /// `group_norm_grad_merge`: `means`, `[n, groups, 2]`, are a group's means of `gamma * d` and `gamma * d * u`.
 ///
 /// `group_norm_affine`: a workgroup for each quad sums the `rows` pairs of partials into `dbeta` and `dgamma`.
 pub fn group_norm_grad(b: &mut Builder, op: &GroupNormGrad) {
-    let (forward, shape) = (&op.forward, op.dy.shape);
+    let shape = op.dy.shape;
+    let folded = &GroupNormGrad { forward: image_affine::fold_scale_shift(b, &op.forward), ..op.clone() };
+    let forward = &folded.forward;
     let tiling = Tiling::choose(forward, b.variant());
-    let run = |b: &mut Builder, phase, partials: Option<Tensor>, means: Option<Tensor>| {
-        let dx = (!matches!(phase, Phase::Sum)).then_some(op.dx);
-        let add = dx.and(op.add);
-        let launch = b
-            .launch("group_norm_grad", tiling.grid(forward))
-            .swept("x_first", forward.x.first)
-            .swept("x_second", forward.x.second)
-            .swept("dy", op.dy)
-            .swept("add_first", add.map(|add| add.first))
-            .swept("add_second", add.and_then(|add| add.second))
-            .swept("dx_first", dx.map(|dx| dx.first))
-            .swept("dx_second", dx.and_then(|dx| dx.second))
-            .whole("gamma", forward.gamma)
-            .whole("beta", forward.beta)
-            .swept("stats", forward.stats)
-            .whole("key", forward.dropout.map(|dropout| dropout.noise.key))
-            .swept("partials", partials)
-            .swept("means", means);
-        tiling.describe(launch, forward, phase).float("add_scale", op.add_scale);
-    };
-    let partials = (!tiling.whole || op.affine.is_some()).then(|| tiling.partials(b, forward));
+    let has_parameter_grads = op.affine.is_some() || op.dscale_shift.is_some();
+    let partials = (!tiling.whole || has_parameter_grads).then(|| tiling.partials(b, forward));
     if tiling.whole {
-        run(b, Phase::Whole, partials, None);
+        backward_pass(b, folded, tiling, Phase::Whole, partials, None);
     } else {
         let means = b.scratch(forward.stats.shape, Dtype::F32);
-        run(b, Phase::Sum, partials, None);
+        backward_pass(b, folded, tiling, Phase::Sum, partials, None);
         let merge = b
             .launch("group_norm_grad_merge", Grid::each(shape.n, forward.groups()))
             .swept("partials", partials)
             .whole("gamma", forward.gamma)
             .swept("means", means);
-        tiling.describe_merge(merge, forward);
-        run(b, Phase::Apply, None, Some(means));
+        tiling.describe_merge(merge, forward).uint("affine_stride", affine_stride(forward));
+        backward_pass(b, folded, tiling, Phase::Apply, None, Some(means));
     }
-    if let Some(affine) = op.affine {
+    let Some(partials) = partials.filter(|_| has_parameter_grads) else { return };
+    if let Some(scale_shift) = op.forward.scale_shift {
+        image_affine::scale_shift_grad(b, op, scale_shift, partials);
+    } else if let Some(affine) = op.affine {
         b.launch("group_norm_affine", Grid::each(shape.c / 4, 1))
             .whole("partials", partials)
             .whole("dgamma", affine.dgamma)
@@ -185,4 +223,26 @@ pub fn group_norm_grad(b: &mut Builder, op: &GroupNormGrad) {
             .uint("channels", shape.c)
             .flag("accumulate", affine.accumulate);
     }
+}
+
+pub fn instance_norm_grad(b: &mut Builder, op: &InstanceNormGrad) {
+    let folded = &GroupNormGrad {
+        forward: image_affine::as_group_norm(b, &op.forward),
+        dy: op.dy,
+        dx: op.dx.into(),
+        add: op.add.map(Into::into),
+        add_scale: 1.0,
+        affine: None,
+        dscale_shift: None,
+    };
+    if !op.dy.shape.c.is_multiple_of(4) {
+        return image_affine::ragged_instance_norm_grad(b, op, &folded.forward);
+    }
+    let tiling = Tiling::choose(&folded.forward, Some(STAGED));
+    let partials = tiling.partials(b, &folded.forward);
+    let means = b.scratch(op.forward.stats.shape, Dtype::F32);
+    image_affine::fold_instance_norm(b, &op.forward, &folded.forward);
+    backward_pass(b, folded, tiling, Phase::Sum, Some(partials), None);
+    image_affine::solve_instance_grad(b, op, partials, means);
+    backward_pass(b, folded, tiling, Phase::Apply, None, Some(means));
 }

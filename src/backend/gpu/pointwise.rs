@@ -9,6 +9,7 @@ pub fn activation_code(activation: Activation) -> usize {
         Activation::Identity => 0,
         Activation::Silu => 1,
         Activation::Relu => 2,
+        Activation::Elu => 3,
     }
 }
 
@@ -50,11 +51,19 @@ pub fn add(b: &mut Builder, terms: [Option<Tensor>; 2], y: Tensor, scale: f32, s
         .float("shift", shift);
 }
 
-/// `activate`: `y = activation(x)`, or `activation'(x) * dy` when there is a `dy`.
-pub fn activate(b: &mut Builder, x: Tensor, dy: Option<Tensor>, y: Tensor, activation: Activation) {
+/// `activate`: `y = activation(x)`, or `activation'(x) * dy + add` when there is a `dy`.
+pub fn activate(
+    b: &mut Builder,
+    x: Tensor,
+    dy: Option<Tensor>,
+    add: Option<Tensor>,
+    y: Tensor,
+    activation: Activation,
+) {
     b.launch("activate", Grid::quads(y))
         .swept("x", x)
         .swept("dy", dy)
+        .swept("add", add)
         .swept("y", y)
         .uint("count", y.elements())
         .uint("activation", activation_code(activation));

@@ -1,8 +1,11 @@
-//! Resampling, pooling and maps along one axis.
+//! Resampling, pooling, resizing and maps along one axis.
 
 use super::{Builder, Grid, Launch};
 use crate::runtime::Tensor;
-use crate::runtime::op::{AxisMatmul, CopyChannels, Filter, Pool, PoolKind, Resample};
+use crate::runtime::op::{
+    AxisMatmul, CopyChannels, Filter, Interpolation, MaxPoolGrad, Pool, PoolKind, Resample, Resize,
+    ResizeGrad,
+};
 
 /// A thread takes four consecutive elements of `y`, which lie in one pixel only if 4 divides `channels`.
 fn windowed<'a>(b: &'a mut Builder, kernel: &'static str, x: Tensor, y: Tensor) -> &'a mut Launch {
@@ -17,6 +20,7 @@ fn windowed<'a>(b: &'a mut Builder, kernel: &'static str, x: Tensor, y: Tensor) 
         .uint("y_width", y.shape.w)
 }
 
+/// `resample` leaves the height alone where `x_height` and `y_height` are both 1.
 pub fn resample(b: &mut Builder, op: &Resample) {
     let Filter { taps, up, down, pad } = &op.filter;
     let launch = windowed(b, "resample", op.x, op.y).whole("bias", op.bias);
@@ -34,6 +38,43 @@ pub fn pool(b: &mut Builder, op: &Pool) {
         .uint("pad_top", op.window.pad_top)
         .uint("pad_left", op.window.pad_left)
         .flag("mean", op.kind == PoolKind::Mean);
+}
+
+/// `pool_winners` gives each window's first maximum, as `row * size + column` within the window.
+///
+/// `max_pool_grad` has `dy` for its `x`. Each input gathers from the windows that it won, so no atomics are needed.
+pub fn max_pool_grad(b: &mut Builder, op: &MaxPoolGrad) {
+    let Pool { x, size, window, .. } = op.forward;
+    let describe = |launch: &mut Launch| {
+        launch.uint("size", size).uint("pad_top", window.pad_top).uint("pad_left", window.pad_left);
+    };
+    let winners = b.scratch(op.dy.shape, op.dy.dtype);
+    describe(windowed(b, "pool_winners", x, winners));
+    describe(windowed(b, "max_pool_grad", op.dy, op.dx).swept("winners", winners).swept("add", op.add));
+}
+
+pub fn resize(b: &mut Builder, op: &Resize) {
+    let vertical = Interpolation::new(op.x.shape.h, op.y.shape.h);
+    let horizontal = Interpolation::new(op.x.shape.w, op.y.shape.w);
+    interpolate(windowed(b, "interpolate", op.x, op.y), op.add, vertical, horizontal);
+}
+
+pub fn resize_grad(b: &mut Builder, op: &ResizeGrad) {
+    let vertical = Interpolation::new(op.dx.shape.h, op.dy.shape.h).adjoint();
+    let horizontal = Interpolation::new(op.dx.shape.w, op.dy.shape.w).adjoint();
+    interpolate(windowed(b, "interpolate", op.dy, op.dx), op.add, vertical, horizontal);
+}
+
+/// `interpolate`: `y` is `add` plus the weighted sum of the sources that reach it along both axes.
+fn interpolate(launch: &mut Launch, add: Option<Tensor>, vertical: Interpolation, horizontal: Interpolation) {
+    launch
+        .swept("add", add)
+        .uint("row_target_step", vertical.target_step)
+        .uint("row_source_step", vertical.source_step)
+        .uint("row_reach", vertical.reach)
+        .uint("column_target_step", horizontal.target_step)
+        .uint("column_source_step", horizontal.source_step)
+        .uint("column_reach", horizontal.reach);
 }
 
 /// `axis_matmul`: a thread takes one of `y`'s `count` elements. The matrix is `rows` by `columns`, and `inner`

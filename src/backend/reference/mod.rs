@@ -2,24 +2,25 @@
 
 mod attention;
 mod conv;
+mod instance_norm;
+mod moments;
 mod norm;
 mod pointwise;
 mod reduce;
 mod spatial;
+mod store;
 mod training;
+mod variance;
+mod vector;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
-use crate::runtime::op::Noise;
-use crate::runtime::philox::Key;
-use crate::runtime::{
-    Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program, Slot, Tensor, memory,
-};
+use self::store::{Store, Values};
+use crate::runtime::{Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program, memory};
 
 pub fn open() -> Device {
     Device::new(Reference(DeviceInfo {
@@ -42,7 +43,7 @@ impl Backend for Reference {
     }
 
     fn allocate(&self, elements: usize) -> Result<Box<dyn Memory>> {
-        Ok(Box::new(Values(Mutex::new(vec![0.0; elements]))))
+        Ok(Box::new(Values::filled(elements, 0.0)))
     }
 
     fn workspace_bytes(&self, plan: &Plan) -> Result<u64> {
@@ -50,13 +51,7 @@ impl Backend for Reference {
     }
 
     fn compile(&self, plan: &Plan) -> Result<Box<dyn Program>> {
-        plan.buffers().try_for_each(|buffer| buffer.memory_as::<Values>().map(drop))?;
-        let temporary = |slot: &Slot| match slot {
-            Slot::Temporary { bytes } => vec![f32::NAN; *bytes as usize / 4],
-            Slot::Persistent { .. } => Vec::new(),
-        };
-        let temporaries = plan.slots().iter().map(|slot| Values(Mutex::new(temporary(slot)))).collect();
-        let store = Store { slots: plan.slots().to_vec(), temporaries };
+        let store = Store::new(plan)?;
         Ok(Box::new(Interpreter { store, ops: plan.ops().to_vec(), stages: plan.stages().to_vec() }))
     }
 
@@ -69,98 +64,43 @@ impl Backend for Reference {
     }
 }
 
-struct Values(Mutex<Vec<f32>>);
-
-impl Values {
-    fn lock(&self) -> MutexGuard<'_, Vec<f32>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl Memory for Values {
-    fn upload(&self, offset: usize, values: &[f32]) -> Result<()> {
-        self.lock()[offset..][..values.len()].copy_from_slice(values);
-        Ok(())
-    }
-
-    fn download(&self, offset: usize, values: &mut [f32]) -> Result<()> {
-        values.copy_from_slice(&self.lock()[offset..][..values.len()]);
-        Ok(())
-    }
-}
-
-/// Hands tensors to the definitions as `f64`.
-struct Store {
-    slots: Vec<Slot>,
-    temporaries: Vec<Values>,
-}
-
-impl Store {
-    fn values(&self, tensor: Tensor) -> MutexGuard<'_, Vec<f32>> {
-        match &self.slots[tensor.slot] {
-            Slot::Temporary { .. } => self.temporaries[tensor.slot].lock(),
-            Slot::Persistent { buffer, .. } => {
-                buffer.memory_as::<Values>().expect("checked by compile").lock()
-            }
-        }
-    }
-
-    fn read(&self, tensor: Tensor) -> Vec<f64> {
-        self.values(tensor)[tensor.offset..][..tensor.elements()].iter().map(|&value| value.into()).collect()
-    }
-
-    /// The tensor's values, or `elements` zeros when there is none.
-    fn read_or_zeros(&self, tensor: Option<Tensor>, elements: usize) -> Vec<f64> {
-        tensor.map_or_else(|| vec![0.0; elements], |tensor| self.read(tensor))
-    }
-
-    fn write(&self, tensor: Tensor, values: impl IntoIterator<Item = f64>) {
-        let values: Vec<f32> = values.into_iter().map(|value| value as f32).collect();
-        self.values(tensor)[tensor.offset..][..tensor.elements()].copy_from_slice(&values);
-    }
-
-    fn write_gradient(&self, tensor: Tensor, accumulate: bool, values: impl IntoIterator<Item = f64>) {
-        let before = self.read_or_zeros(accumulate.then_some(tensor), tensor.elements());
-        self.write(tensor, before.iter().zip(values).map(|(before, value)| before + value));
-    }
-
-    fn key(&self, noise: Noise) -> Key {
-        let values = self.values(noise.key);
-        Key::from_words(std::array::from_fn(|index| values[noise.key.offset + index]))
-    }
-
-    fn run(&self, op: &Op) {
-        match op {
-            Op::Conv(op) => conv::forward(self, op),
-            Op::ConvInputGrad(op) => conv::input_grad(self, op),
-            Op::ConvWeightGrad(op) => conv::weight_grad(self, op),
-            Op::BiasGrad(op) => conv::bias_grad(self, op),
-            Op::GroupNorm(op) => norm::group_norm(self, op),
-            Op::GroupNormGrad(op) => norm::group_norm_grad(self, op),
-            Op::Standardize(op) => norm::standardize(self, op),
-            Op::StandardizeGrad(op) => norm::standardize_grad(self, op),
-            Op::Attention(op) => attention::forward(self, op),
-            Op::AttentionGrad(op) => attention::backward(self, op),
-            Op::Resample(op) => spatial::resample(self, op),
-            Op::Pool(op) => spatial::pool(self, op),
-            Op::AxisMatmul(op) => spatial::axis_matmul(self, op),
-            Op::CopyChannels(op) => spatial::copy_channels(self, op),
-            Op::Cast(op) => self.write(op.y, self.read(op.x)),
-            Op::Fill(op) => self.write(op.y, vec![op.value.into(); op.y.elements()]),
-            Op::Add(op) => pointwise::add(self, op),
-            Op::Activate(op) => pointwise::activate(self, op),
-            Op::ActivateGrad(op) => pointwise::activate_grad(self, op),
-            Op::Combine(op) => pointwise::combine(self, op),
-            Op::Blend(op) => pointwise::blend(self, op),
-            Op::Dot(op) => reduce::dot(self, op),
-            Op::ErrorNorm(op) => reduce::error_norm(self, op),
-            Op::NormRatio(op) => reduce::norm_ratio(self, op),
-            Op::SquaredLoss(op) => training::squared_loss(self, op),
-            Op::CrossEntropy(op) => training::cross_entropy(self, op),
-            Op::ClipGradient(op) => training::clip_gradient(self, op),
-            Op::Adam(op) => training::adam(self, op),
-            Op::Group(group) => group.members.iter().for_each(|member| self.run(member)),
-        }
+fn run(store: &Store, op: &Op) {
+    match op {
+        Op::Conv(op) => conv::forward(store, op),
+        Op::ConvInputGrad(op) => conv::input_grad(store, op),
+        Op::ConvWeightGrad(op) => conv::weight_grad(store, op),
+        Op::BiasGrad(op) => conv::bias_grad(store, op),
+        Op::GroupNorm(op) => norm::group_norm(store, op),
+        Op::GroupNormGrad(op) => norm::group_norm_grad(store, op),
+        Op::InstanceNorm(op) => instance_norm::forward(store, op),
+        Op::InstanceNormGrad(op) => instance_norm::backward(store, op),
+        Op::Standardize(op) => norm::standardize(store, op),
+        Op::StandardizeGrad(op) => norm::standardize_grad(store, op),
+        Op::Attention(op) => attention::forward(store, op),
+        Op::AttentionGrad(op) => attention::backward(store, op),
+        Op::Resample(op) => spatial::resample(store, op),
+        Op::Pool(op) => spatial::pool(store, op),
+        Op::MaxPoolGrad(op) => spatial::max_pool_grad(store, op),
+        Op::Resize(op) => spatial::resize(store, op),
+        Op::ResizeGrad(op) => spatial::resize_grad(store, op),
+        Op::AxisMatmul(op) => spatial::axis_matmul(store, op),
+        Op::CopyChannels(op) => spatial::copy_channels(store, op),
+        Op::Cast(op) => store.write(op.y, store.read(op.x)),
+        Op::Fill(op) => store.write(op.y, vec![op.value.into(); op.y.elements()]),
+        Op::Add(op) => pointwise::add(store, op),
+        Op::Activate(op) => pointwise::activate(store, op),
+        Op::ActivateGrad(op) => pointwise::activate_grad(store, op),
+        Op::Combine(op) => pointwise::combine(store, op),
+        Op::Blend(op) => pointwise::blend(store, op),
+        Op::Dot(op) => reduce::dot(store, op),
+        Op::ErrorNorm(op) => reduce::error_norm(store, op),
+        Op::NormRatio(op) => reduce::norm_ratio(store, op),
+        Op::SquaredLoss(op) => training::squared_loss(store, op),
+        Op::VarianceLoss(op) => variance::loss(store, op),
+        Op::CrossEntropy(op) => training::cross_entropy(store, op),
+        Op::ClipGradient(op) => training::clip_gradient(store, op),
+        Op::Adam(op) => training::adam(store, op),
+        Op::Group(group) => group.members.iter().for_each(|member| run(store, member)),
     }
 }
 
@@ -172,31 +112,16 @@ struct Interpreter {
 
 impl Program for Interpreter {
     fn run_stage(&mut self, stage: usize) -> Result<()> {
-        self.ops[self.stages[stage].clone()].iter().for_each(|op| self.store.run(op));
+        self.ops[self.stages[stage].clone()].iter().for_each(|op| run(&self.store, op));
         Ok(())
     }
 
     fn profile(&mut self) -> Result<Vec<Duration>> {
         let time = |op| {
             let start = Instant::now();
-            self.store.run(op);
+            run(&self.store, op);
             start.elapsed()
         };
         Ok(self.ops.iter().map(time).collect())
     }
-}
-
-fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
-}
-
-fn add_scaled(sum: &mut [f64], factor: f64, values: &[f64]) {
-    sum.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value);
-}
-
-/// The softmax of `logits`, and the log of the sum of their exponentials.
-fn softmax(logits: &[f64]) -> (Vec<f64>, f64) {
-    let top = logits.iter().copied().fold(f64::NEG_INFINITY, f64::max);
-    let log_sum = top + logits.iter().map(|logit| (logit - top).exp()).sum::<f64>().ln();
-    (logits.iter().map(|logit| (logit - log_sum).exp()).collect(), log_sum)
 }

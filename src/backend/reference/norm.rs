@@ -1,7 +1,8 @@
-//! Normalisation and its gradients.
+//! GroupNorm, the standardisation of whole images, and their gradients.
 
+use super::moments::{Moments, through_normalization};
 use super::pointwise::{activation_slope, activation_value};
-use super::{Store, dot};
+use super::store::Store;
 use crate::runtime::Shape;
 use crate::runtime::op::{GroupNorm, GroupNormGrad, Joined, Standardize, StandardizeGrad};
 
@@ -15,10 +16,8 @@ fn read_joined(store: &Store, joined: Joined) -> Vec<f64> {
 fn write_joined(store: &Store, joined: Joined, values: &[f64]) {
     let mut start = 0;
     for part in joined.parts() {
-        store.write(
-            part,
-            values.chunks(joined.shape().c).flat_map(|pixel| &pixel[start..][..part.shape.c]).copied(),
-        );
+        let pixels = values.chunks(joined.shape().c);
+        store.write(part, pixels.flat_map(|pixel| &pixel[start..][..part.shape.c]).copied());
         start += part.shape.c;
     }
 }
@@ -32,37 +31,46 @@ fn groups(shape: Shape, count: usize) -> impl Iterator<Item = Vec<usize>> {
     })
 }
 
-fn mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
-    let count = values.len() as f64;
-    values.sum::<f64>() / count
-}
-
-fn mean_and_variance(values: &[f64]) -> (f64, f64) {
-    let centre = mean(values.iter().copied());
-    (centre, mean(values.iter().map(|value| (value - centre).powi(2))))
-}
-
 fn dropout_factors(store: &Store, op: &GroupNorm) -> Vec<f64> {
     let shape = op.x.shape();
     let Some(dropout) = op.dropout else { return vec![1.0; shape.elements()] };
-    let (key, size) = (store.key(dropout.noise), shape.per_image());
+    let key = store.key(dropout.noise);
+    let size = shape.per_image();
     let keeps =
         |index: usize| key.keeps(dropout.noise.purpose, index / size, index % size, dropout.threshold);
     (0..shape.elements()).map(|index| if keeps(index) { dropout.gain().into() } else { 0.0 }).collect()
 }
 
+/// A row of scales and then shifts for every image. They are 0 where the op has none.
+fn scales_and_shifts(store: &Store, op: &GroupNorm) -> Vec<f64> {
+    let shape = op.y.shape;
+    let given = store.read_or_zeros(op.scale_shift, 1);
+    given.into_iter().cycle().take(shape.n * 2 * shape.c).collect()
+}
+
+/// Where the scale of element `index` is in [`scales_and_shifts`]. Its shift is `shape.c` further on.
+fn scale_index(shape: Shape, index: usize) -> usize {
+    index / shape.per_image() * 2 * shape.c + index % shape.c
+}
+
 pub fn group_norm(store: &Store, op: &GroupNorm) {
-    let (x, gamma, beta) = (read_joined(store, op.x), store.read(op.gamma), store.read(op.beta));
+    let shape = op.y.shape;
+    let x = read_joined(store, op.x);
+    let gamma = store.read(op.gamma);
+    let beta = store.read(op.beta);
+    let scale_shift = scales_and_shifts(store, op);
     let mut y = dropout_factors(store, op);
     let mut stats = Vec::new();
-    for group in groups(op.x.shape(), op.groups()) {
-        let (centre, variance) = mean_and_variance(&group.iter().map(|&index| x[index]).collect::<Vec<_>>());
-        let rstd = (variance + f64::from(op.eps)).powf(-0.5);
-        stats.extend([centre, rstd]);
+    for group in groups(shape, op.groups()) {
+        let moments = Moments::of(&group.iter().map(|&index| x[index]).collect::<Vec<_>>());
+        let rstd = (moments.variance + f64::from(op.eps)).powf(-0.5);
+        stats.extend([moments.mean, rstd]);
         for index in group {
-            let channel = index % gamma.len();
-            y[index] *=
-                activation_value(op.activation, gamma[channel] * (x[index] - centre) * rstd + beta[channel]);
+            let channel = index % shape.c;
+            let at = scale_index(shape, index);
+            let affine = gamma[channel] * (x[index] - moments.mean) * rstd + beta[channel];
+            let modulated = affine * (1.0 + scale_shift[at]) + scale_shift[at + shape.c];
+            y[index] *= activation_value(op.activation, modulated);
         }
     }
     store.write(op.y, y);
@@ -71,25 +79,36 @@ pub fn group_norm(store: &Store, op: &GroupNorm) {
 
 pub fn group_norm_grad(store: &Store, op: &GroupNormGrad) {
     let forward = &op.forward;
-    let (x, gamma, beta) =
-        (read_joined(store, forward.x), store.read(forward.gamma), store.read(forward.beta));
-    let (dy, stats, kept) = (store.read(op.dy), store.read(forward.stats), dropout_factors(store, forward));
+    let shape = forward.y.shape;
+    let x = read_joined(store, forward.x);
+    let gamma = store.read(forward.gamma);
+    let beta = store.read(forward.beta);
+    let scale_shift = scales_and_shifts(store, forward);
+    let stats = store.read(forward.stats);
+    let kept = dropout_factors(store, forward);
+    let dy = store.read(op.dy);
     let mut dx = op.add.map_or_else(|| vec![0.0; x.len()], |add| read_joined(store, add));
-    let (mut dgamma, mut dbeta) = (vec![0.0; gamma.len()], vec![0.0; gamma.len()]);
-    for (group, stats) in groups(forward.x.shape(), forward.groups()).zip(stats.chunks(2)) {
-        let normalized: Vec<f64> = group.iter().map(|&index| (x[index] - stats[0]) * stats[1]).collect();
+    let mut dgamma = vec![0.0; shape.c];
+    let mut dbeta = vec![0.0; shape.c];
+    let mut dscale_shift = vec![0.0; scale_shift.len()];
+    for (group, &[mean, rstd]) in groups(shape, forward.groups()).zip(stats.as_chunks().0) {
+        let normalized: Vec<f64> = group.iter().map(|&index| (x[index] - mean) * rstd).collect();
         let mut dnormalized = Vec::new();
         for (&index, normalized) in group.iter().zip(&normalized) {
-            let channel = index % gamma.len();
-            let slope = activation_slope(forward.activation, gamma[channel] * normalized + beta[channel]);
-            let daffine = dy[index] * kept[index] * slope;
+            let channel = index % shape.c;
+            let at = scale_index(shape, index);
+            let affine = gamma[channel] * normalized + beta[channel];
+            let modulated = affine * (1.0 + scale_shift[at]) + scale_shift[at + shape.c];
+            let dmodulated = dy[index] * kept[index] * activation_slope(forward.activation, modulated);
+            dscale_shift[at] += dmodulated * affine;
+            dscale_shift[at + shape.c] += dmodulated;
+            let daffine = dmodulated * (1.0 + scale_shift[at]);
             dgamma[channel] += daffine * normalized;
             dbeta[channel] += daffine;
             dnormalized.push(daffine * gamma[channel]);
         }
-        for (&index, gradient) in
-            group.iter().zip(through_normalization(&normalized, &dnormalized, stats[1], true))
-        {
+        let gradients = through_normalization(&normalized, &dnormalized, rstd, true);
+        for (&index, gradient) in group.iter().zip(gradients) {
             dx[index] = gradient + f64::from(op.add_scale) * dx[index];
         }
     }
@@ -98,32 +117,38 @@ pub fn group_norm_grad(store: &Store, op: &GroupNormGrad) {
         store.write_gradient(affine.dgamma, affine.accumulate, dgamma);
         store.write_gradient(affine.dbeta, affine.accumulate, dbeta);
     }
+    if let Some(tensor) = op.dscale_shift {
+        store.write(tensor, dscale_shift);
+    }
 }
 
-/// The gradient of `(x - mean) * rstd`. `rstd_varies` is false where a floor holds the deviation constant.
-fn through_normalization(normalized: &[f64], dy: &[f64], rstd: f64, rstd_varies: bool) -> Vec<f64> {
-    let shift = mean(dy.iter().copied());
-    let stretch = if rstd_varies { dot(normalized, dy) / dy.len() as f64 } else { 0.0 };
-    normalized.iter().zip(dy).map(|(normalized, dy)| rstd * (dy - shift - normalized * stretch)).collect()
+struct Standardized {
+    values: Vec<f64>,
+    rstd: f64,
+    is_above_floor: bool,
 }
 
-/// The standardised image, its factor, and whether the deviation is above the floor.
-fn standardized(image: &[f64]) -> (Vec<f64>, f64, bool) {
-    let ((centre, variance), floor) = (mean_and_variance(image), 1.0 / image.len() as f64);
-    let rstd = variance.max(floor).powf(-0.5);
-    (image.iter().map(|value| (value - centre) * rstd).collect(), rstd, variance > floor)
+impl Standardized {
+    fn of(image: &[f64]) -> Self {
+        let moments = Moments::of(image);
+        let floor = 1.0 / image.len() as f64;
+        let rstd = moments.variance.max(floor).powf(-0.5);
+        Self { values: moments.normalize(image, rstd), rstd, is_above_floor: moments.variance > floor }
+    }
 }
 
 pub fn standardize(store: &Store, op: &Standardize) {
-    store
-        .write(op.y, store.read(op.x).chunks(op.x.shape.per_image()).flat_map(|image| standardized(image).0));
+    let x = store.read(op.x);
+    store.write(op.y, x.chunks(op.x.shape.per_image()).flat_map(|image| Standardized::of(image).values));
 }
 
 pub fn standardize_grad(store: &Store, op: &StandardizeGrad) {
-    let (x, dy, size) = (store.read(op.x), store.read(op.dy), op.x.shape.per_image());
+    let x = store.read(op.x);
+    let dy = store.read(op.dy);
+    let size = op.x.shape.per_image();
     let gradient = |(image, dy)| {
-        let (normalized, rstd, above_floor) = standardized(image);
-        through_normalization(&normalized, dy, rstd, above_floor)
+        let y = Standardized::of(image);
+        through_normalization(&y.values, dy, y.rstd, y.is_above_floor)
     };
     store.write(op.dx, x.chunks(size).zip(dy.chunks(size)).flat_map(gradient));
 }

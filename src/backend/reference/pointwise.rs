@@ -1,9 +1,9 @@
 //! Element-by-element ops.
 
-use super::Store;
+use super::store::Store;
 use crate::runtime::op::{Activate, ActivateGrad, Activation, Add, Blend, Combine};
 
-fn sigmoid(x: f64) -> f64 {
+pub fn sigmoid(x: f64) -> f64 {
     1.0 / (1.0 + (-x).exp())
 }
 
@@ -12,6 +12,8 @@ pub fn activation_value(activation: Activation, x: f64) -> f64 {
         Activation::Identity => x,
         Activation::Silu => x * sigmoid(x),
         Activation::Relu => x.max(0.0),
+        Activation::Elu if x > 0.0 => x,
+        Activation::Elu => x.exp_m1(),
     }
 }
 
@@ -20,11 +22,14 @@ pub fn activation_slope(activation: Activation, x: f64) -> f64 {
         Activation::Identity => 1.0,
         Activation::Silu => sigmoid(x) * (1.0 + x * sigmoid(-x)),
         Activation::Relu => f64::from(x > 0.0),
+        Activation::Elu if x > 0.0 => 1.0,
+        Activation::Elu => x.exp(),
     }
 }
 
 pub fn add(store: &Store, op: &Add) {
-    let (a, b) = (store.read(op.a), store.read_or_zeros(op.b, op.y.elements()));
+    let a = store.read(op.a);
+    let b = store.read_or_zeros(op.b, a.len());
     store.write(op.y, a.iter().zip(b).map(|(a, b)| f64::from(op.scale) * (a + b)));
 }
 
@@ -33,12 +38,18 @@ pub fn activate(store: &Store, op: &Activate) {
 }
 
 pub fn activate_grad(store: &Store, op: &ActivateGrad) {
-    let (x, dy) = (store.read(op.x), store.read(op.dy));
-    store.write(op.dx, x.iter().zip(dy).map(|(&x, dy)| activation_slope(op.activation, x) * dy));
+    let x = store.read(op.x);
+    let dy = store.read(op.dy);
+    let add = store.read_or_zeros(op.add, x.len());
+    store.write(
+        op.dx,
+        (0..x.len()).map(|index| activation_slope(op.activation, x[index]) * dy[index] + add[index]),
+    );
 }
 
 pub fn combine(store: &Store, op: &Combine) {
-    let (count, size) = (op.y.elements(), op.y.shape.per_image());
+    let count = op.y.elements();
+    let size = op.y.shape.per_image();
     let mut terms: Vec<_> = op.terms.iter().map(|&term| store.read(term)).collect();
     if let Some(noise) = op.noise {
         let key = store.key(noise);
@@ -58,6 +69,8 @@ pub fn combine(store: &Store, op: &Combine) {
 }
 
 pub fn blend(store: &Store, op: &Blend) {
-    let (mask, a, b) = (store.read(op.mask), store.read(op.a), store.read_or_zeros(op.b, op.y.elements()));
+    let mask = store.read(op.mask);
+    let a = store.read(op.a);
+    let b = store.read_or_zeros(op.b, a.len());
     store.write(op.y, mask.iter().cycle().zip(a).zip(b).map(|((mask, a), b)| mask * a + (1.0 - mask) * b));
 }

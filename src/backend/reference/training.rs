@@ -1,68 +1,84 @@
 //! Losses and the optimiser.
 
-use super::{Store, dot, softmax};
+use super::store::Store;
+use super::vector::{Softmax, dot};
 use crate::runtime::op::{Adam, ClipGradient, CrossEntropy, SquaredLoss};
 
 pub fn squared_loss(store: &Store, op: &SquaredLoss) {
-    let (prediction, target, size) =
-        (store.read(op.prediction), store.read(op.target), op.target.shape.per_image());
-    let (mut losses, mut gradient) = (Vec::new(), Vec::new());
-    for ((prediction, target), k) in
-        prediction.chunks(size).zip(target.chunks(size)).zip(store.read(op.coefficients).chunks(3))
+    let size = op.target.shape.per_image();
+    let prediction = store.read(op.prediction);
+    let target = store.read(op.target);
+    let coefficients = store.read(op.coefficients);
+    let mut losses = Vec::new();
+    let mut gradient = Vec::new();
+    for (image, [prediction_scale, loss_weight, gradient_weight]) in
+        coefficients.as_chunks().0.iter().enumerate()
     {
-        let residual: Vec<f64> =
-            prediction.iter().zip(target).map(|(prediction, target)| k[0] * prediction - target).collect();
-        losses.push(k[1] * dot(&residual, &residual));
-        gradient.extend(residual.iter().map(|residual| k[2] * residual));
+        let residual: Vec<f64> = (image * size..(image + 1) * size)
+            .map(|index| prediction_scale * prediction[index] - target[index])
+            .collect();
+        losses.push(loss_weight * dot(&residual, &residual));
+        gradient.extend(residual.iter().map(|residual| gradient_weight * residual));
     }
     store.write(op.losses, losses);
     store.write(op.gradient, gradient);
 }
 
 pub fn cross_entropy(store: &Store, op: &CrossEntropy) {
-    let (mut losses, mut gradient) = (Vec::new(), Vec::new());
-    for (logits, k) in
-        store.read(op.logits).chunks(op.logits.shape.c).zip(store.read(op.coefficients).chunks(3))
+    let classes = op.logits.shape.c;
+    let logits = store.read(op.logits);
+    let coefficients = store.read(op.coefficients);
+    let mut losses = Vec::new();
+    let mut gradient = Vec::new();
+    for (logits, &[class, loss_weight, gradient_weight]) in
+        logits.chunks(classes).zip(coefficients.as_chunks().0)
     {
-        let ((probabilities, log_sum), class) = (softmax(logits), (k[0] as usize).min(logits.len() - 1));
-        losses.push(k[1] * (log_sum - logits[class]));
-        gradient.extend(
-            probabilities.iter().enumerate().map(|(index, p)| k[2] * (p - f64::from(index == class))),
-        );
+        let class = (class as usize).min(classes - 1);
+        let softmax = Softmax::of(logits);
+        losses.push(loss_weight * (softmax.log_sum - logits[class]));
+        for (index, p) in softmax.probabilities.iter().enumerate() {
+            gradient.push(gradient_weight * (p - f64::from(index == class)));
+        }
     }
     store.write(op.losses, losses);
     store.write(op.gradient, gradient);
 }
 
 pub fn clip_gradient(store: &Store, op: &ClipGradient) {
-    let (settings, mut log) = (store.read(op.settings), store.read(op.log));
+    let [max_norm, unscale, row, _] = store.read_array(op.settings);
+    let [_, halt_flag] = store.read_array(op.status);
     let loss: f64 = store.read(op.losses).iter().sum();
-    let norm = settings[1] * store.read(op.squares).iter().sum::<f64>().sqrt();
-    let row = (settings[2] as usize).min(op.log.shape.n - 1);
-    log[2 * row..][..2].copy_from_slice(&[loss, norm]);
-    let halted = store.read(op.status)[1] != 0.0 || !loss.is_finite() || !norm.is_finite();
-    let factor = if halted { 0.0 } else { settings[1] * (settings[0] / (norm + 1e-6)).min(1.0) };
+    let norm = unscale * store.read(op.squares).iter().sum::<f64>().sqrt();
+    let halted = halt_flag != 0.0 || !loss.is_finite() || !norm.is_finite();
+    let factor = if halted { 0.0 } else { unscale * (max_norm / (norm + 1e-6)).min(1.0) };
     store.write(op.status, [factor, halted.into()]);
+
+    let row = (row as usize).min(op.log.shape.n - 1);
+    let mut log = store.read(op.log);
+    log[2 * row..][..2].copy_from_slice(&[loss, norm]);
     store.write(op.log, log);
 }
 
 pub fn adam(store: &Store, op: &Adam) {
-    let (settings, status) = (store.read(op.settings), store.read(op.status));
-    if status[1] != 0.0 {
+    let [step_size, second_correction, ema_weight, _] = store.read_array(op.settings);
+    let [factor, halt_flag] = store.read_array(op.status);
+    if halt_flag != 0.0 {
         return;
     }
-    let state = [op.weight, op.first, op.second, op.average];
-    let [mut weight, mut first, mut second, mut average] = state.map(|tensor| store.read(tensor));
+    let mut weight = store.read(op.weight);
+    let mut first = store.read(op.first);
+    let mut second = store.read(op.second);
+    let mut average = store.read(op.average);
     for (index, gradient) in store.read(op.gradient).into_iter().enumerate() {
-        let g = status[0] * gradient + f64::from(op.weight_decay) * weight[index];
+        let g = factor * gradient + f64::from(op.weight_decay) * weight[index];
         first[index] += f64::from(op.first_rate) * (g - first[index]);
         second[index] += f64::from(op.second_rate) * (g * g - second[index]);
         weight[index] -=
-            settings[0] * first[index] / (second[index].sqrt() * settings[1] + f64::from(op.eps));
-        average[index] += settings[2] * (weight[index] - average[index]);
+            step_size * first[index] / (second[index].sqrt() * second_correction + f64::from(op.eps));
+        average[index] += ema_weight * (weight[index] - average[index]);
     }
-    state
-        .into_iter()
-        .zip([weight, first, second, average])
-        .for_each(|(tensor, values)| store.write(tensor, values));
+    store.write(op.weight, weight);
+    store.write(op.first, first);
+    store.write(op.second, second);
+    store.write(op.average, average);
 }

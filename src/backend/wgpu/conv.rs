@@ -33,6 +33,7 @@ fn describe(launch: &mut Launch, x: Shape, weight: Tensor, y: Shape, window: Win
         .uint("kernel_height", weight.shape.n)
         .uint("kernel_width", weight.shape.h)
         .uint("stride", window.stride)
+        .uint("dilation", window.dilation)
         .uint("pad_top", window.pad_top)
         .uint("pad_left", window.pad_left)
 }

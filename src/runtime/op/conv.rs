@@ -5,6 +5,28 @@ use anyhow::{Result, ensure};
 use super::Access::{Read, Write};
 use super::{Operands, Operation, Shape, Tensor, expect_broadcast, expect_shape, gradient_access};
 
+/// Keeps the offsets of taps well within the 32 bits in which GPU kernels index.
+const MAX_DILATION: usize = 1 << 12;
+
+/// The size of a convolution's kernel, in taps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Kernel {
+    pub height: usize,
+    pub width: usize,
+}
+
+impl Kernel {
+    /// The kernel of a weight whose shape is `[kh, kw, in, out]`.
+    pub fn of(weight: Shape) -> Self {
+        let [height, width, _, _] = weight.into();
+        Self { height, width }
+    }
+
+    pub fn taps(&self) -> usize {
+        self.height * self.width
+    }
+}
+
 /// Output `(r, c)` and tap `(i, j)` meet the input at row `r * stride + i * dilation - pad_top` and column
 /// `c * stride + j * dilation - pad_left`.
 ///
@@ -23,11 +45,22 @@ impl Window {
         Self { stride, dilation: 1, pad_top: pad, pad_left: pad }
     }
 
+    /// The window of a dilated 3×3 kernel that keeps the image's size.
+    pub const fn dilated(dilation: usize) -> Self {
+        Self { dilation, ..Self::new(1, dilation) }
+    }
+
     fn check(&self, x: Shape, weight: Shape, y: Shape) -> Result<()> {
-        ensure!(x.n == y.n && weight.w == x.c && weight.c == y.c, "the weight does not join the two tensors");
+        let [kernel_height, kernel_width, inputs, outputs] = weight.into();
+        ensure!(x.n == y.n && inputs == x.c && outputs == y.c, "the weight does not join the two tensors");
         ensure!((1..=2).contains(&self.stride), "the stride is not 1 or 2");
-        ensure!(self.dilation == 1, "no backend dilates a convolution");
-        ensure!(self.pad_top < weight.n && self.pad_left < weight.h, "the padding is as wide as the kernel");
+        ensure!((1..=MAX_DILATION).contains(&self.dilation), "the dilation is not from 1 to {MAX_DILATION}");
+        ensure!(self.stride == 1 || self.dilation == 1, "a convolution is both strided and dilated");
+        let reach = |taps: usize| (taps - 1) * self.dilation;
+        ensure!(
+            self.pad_top <= reach(kernel_height) && self.pad_left <= reach(kernel_width),
+            "the padding is as wide as the kernel"
+        );
         Ok(())
     }
 }
@@ -72,7 +105,7 @@ impl Operation for Conv {
         let y = self.y.shape;
         self.window.check(self.x.shape, self.weight.shape, y)?;
         expect_shape(Shape::vector(y.c), [self.bias])?;
-        self.image_bias.map_or(Ok(()), |bias| expect_broadcast(Shape::rows(y.n, y.c), bias))?;
+        expect_broadcast(Shape::rows(y.n, y.c), self.image_bias)?;
         expect_shape(y, [self.residual])
     }
 

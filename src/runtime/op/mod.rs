@@ -11,6 +11,7 @@
 mod attention;
 mod conv;
 mod group;
+mod instance_norm;
 mod norm;
 mod pointwise;
 mod reduce;
@@ -21,6 +22,7 @@ use anyhow::{Result, ensure};
 pub use attention::*;
 pub use conv::*;
 pub use group::*;
+pub use instance_norm::*;
 pub use norm::*;
 pub use pointwise::*;
 pub use reduce::*;
@@ -46,8 +48,9 @@ pub struct Operand {
 /// A source of random bits, as [`philox`](super::philox) defines them.
 #[derive(Clone, Copy, Debug)]
 pub struct Noise {
-    /// The four bit patterns of [`Key::to_words`](super::philox::Key::to_words).
+    /// A tensor that holds the four bit patterns of [`Key::to_words`](super::philox::Key::to_words).
     pub key: Tensor,
+    /// Keeps apart the streams that share a key.
     pub purpose: u32,
 }
 
@@ -83,12 +86,14 @@ impl Operands {
     }
 }
 
+/// What a plan needs to know of every op.
 trait Operation {
     fn operands(&self) -> Operands;
 
+    /// Refuses shapes and settings that the definition does not cover, so that kernels can trust them.
     fn check(&self) -> Result<()>;
 
-    /// For ops that are bound by arithmetic: twice the multiply-adds of the plain algorithm.
+    /// Twice the multiply-adds of the plain algorithm, or 0 for an op that is bound by memory.
     fn flops(&self) -> u64 {
         0
     }
@@ -106,8 +111,10 @@ fn expect_shape<T: Into<Option<Tensor>>>(shape: Shape, tensors: impl IntoIterato
 }
 
 /// Accepts `shape`, or one image of it.
-fn expect_broadcast(shape: Shape, tensor: Tensor) -> Result<()> {
-    expect_shape(if tensor.shape.n == 1 { shape.with_n(1) } else { shape }, [tensor])
+fn expect_broadcast(shape: Shape, tensor: impl Into<Option<Tensor>>) -> Result<()> {
+    let tensor = tensor.into();
+    let is_shared = tensor.is_some_and(|tensor| tensor.shape.n == 1);
+    expect_shape(if is_shared { shape.with_n(1) } else { shape }, [tensor])
 }
 
 macro_rules! ops {
@@ -145,12 +152,12 @@ macro_rules! ops {
 
 ops! {
     Conv, ConvInputGrad, ConvWeightGrad, BiasGrad,
-    GroupNorm, GroupNormGrad, Standardize, StandardizeGrad,
+    GroupNorm, GroupNormGrad, InstanceNorm, InstanceNormGrad, Standardize, StandardizeGrad,
     Attention, AttentionGrad,
-    Resample, Pool, AxisMatmul, CopyChannels,
+    Resample, Pool, MaxPoolGrad, Resize, ResizeGrad, AxisMatmul, CopyChannels,
     Cast, Fill, Add, Activate, ActivateGrad, Combine, Blend,
     Dot, ErrorNorm, NormRatio,
-    SquaredLoss, CrossEntropy, ClipGradient, Adam,
+    SquaredLoss, VarianceLoss, CrossEntropy, ClipGradient, Adam,
     Group,
 }
 
@@ -171,13 +178,13 @@ impl Op {
         }
     }
 
-    /// The traffic of touching every operand once.
+    /// The memory traffic of touching every operand once.
     pub fn bytes(&self) -> u64 {
         let passes = |operand: &Operand| if operand.access == Access::Update { 2 } else { 1 };
         self.operands().iter().map(|operand| passes(operand) * operand.tensor.bytes()).sum()
     }
 
-    /// The name and the shapes that decide speed. Ops with one signature share a kernel variant.
+    /// The name, and the shapes that decide speed. Ops with one signature share a kernel variant.
     pub fn signature(&self) -> String {
         let tensors = match self {
             Self::Group(Group { members }) => {
@@ -191,7 +198,19 @@ impl Op {
         };
         let mut shapes: Vec<_> = tensors.iter().map(|tensor| format!("{:?}", tensor.shape)).collect();
         shapes.dedup();
+        if let Some(window) = self.conv_window().filter(|window| window.dilation > 1) {
+            shapes.push(format!("dilated {}", window.dilation));
+        }
         format!("{} {}", self.name(), shapes.join(" "))
+    }
+
+    fn conv_window(&self) -> Option<Window> {
+        match self {
+            Self::Conv(op) => Some(op.window),
+            Self::ConvInputGrad(op) => Some(op.window),
+            Self::ConvWeightGrad(op) => Some(op.window),
+            _ => None,
+        }
     }
 
     pub(super) fn check(&self) -> Result<()> {

@@ -1,9 +1,11 @@
-//! Normalisation and its gradients.
+//! GroupNorm, the standardisation of whole images, and their gradients.
 
 use anyhow::{Result, ensure};
 
 use super::Access::{Read, Write};
-use super::{Activation, Noise, Operands, Operation, Shape, Tensor, expect_shape, gradient_access};
+use super::{
+    Activation, Noise, Operands, Operation, Shape, Tensor, expect_broadcast, expect_shape, gradient_access,
+};
 
 /// One activation, or two that stand for their concatenation along channels.
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +59,7 @@ impl Dropout {
     }
 }
 
-/// `y = dropout(activation(gamma * (x - mean) * rstd + beta))`, where the mean and
+/// `y = dropout(activation((gamma * (x - mean) * rstd + beta) * (1 + scale) + shift))`, where the mean and
 /// `rstd = (variance + eps)^-½` are taken over each image's pixels and each group's channels.
 ///
 /// A group may straddle the two parts of `x`. Every part's width is a multiple of 4.
@@ -67,7 +69,7 @@ pub struct GroupNorm {
     /// `f32`, `[1, 1, 1, c]`, as is `beta`.
     pub gamma: Tensor,
     pub beta: Tensor,
-    /// An activation, `[n|1, 1, 1, 2c]`: each image's `c` scales, then its `c` shifts.
+    /// An activation, `[n|1, 1, 1, 2c]`: each image's `c` scales, then its `c` shifts. Without it both are 0.
     pub scale_shift: Option<Tensor>,
     pub y: Tensor,
     /// An `f32` output, `[n, 1, groups, 2]`: each mean, then its `rstd`.
@@ -86,7 +88,7 @@ impl GroupNorm {
 impl Operation for GroupNorm {
     fn operands(&self) -> Operands {
         Operands::default()
-            .activations(Read, self.x.parts())
+            .activations(Read, self.x.parts().chain(self.scale_shift))
             .floats(Read, [Some(self.gamma), Some(self.beta), self.dropout.map(|dropout| dropout.noise.key)])
             .activations(Write, [self.y])
             .floats(Write, [self.stats])
@@ -94,7 +96,6 @@ impl Operation for GroupNorm {
 
     fn check(&self) -> Result<()> {
         let shape = self.x.shape();
-        ensure!(self.scale_shift.is_none(), "no backend fuses a scale and shift");
         for part in self.x.parts() {
             ensure!(part.shape.c.is_multiple_of(4), "{} channels are not a multiple of 4", part.shape.c);
             expect_shape(shape.with_c(part.shape.c), [part])?;
@@ -106,6 +107,7 @@ impl Operation for GroupNorm {
             self.groups()
         );
         expect_shape(Shape::vector(shape.c), [self.gamma, self.beta])?;
+        expect_broadcast(Shape::rows(shape.n, 2 * shape.c), self.scale_shift)?;
         expect_shape(Shape::vector(4), [self.dropout.map(|dropout| dropout.noise.key)])?;
         expect_shape(Shape::new(shape.n, 1, self.groups(), 2), [self.stats])?;
         expect_shape(shape, [self.y])
@@ -130,30 +132,36 @@ pub struct GroupNormGrad {
     pub add: Option<Joined>,
     pub add_scale: f32,
     pub affine: Option<AffineGrads>,
-    /// The gradient of `forward.scale_shift`: an activation, `[n, 1, 1, 2c]`.
+    /// The gradient of `forward.scale_shift`: an activation, `[n, 1, 1, 2c]`, which is always overwritten.
     pub dscale_shift: Option<Tensor>,
 }
 
 impl Operation for GroupNormGrad {
     fn operands(&self) -> Operands {
-        let GroupNorm { x, gamma, beta, stats, dropout, .. } = self.forward;
+        let GroupNorm { x, gamma, beta, scale_shift, stats, dropout, .. } = self.forward;
         let access = gradient_access(self.affine.is_some_and(|affine| affine.accumulate));
         Operands::default()
             .activations(Read, x.parts().chain([self.dy]).chain(self.add.iter().flat_map(Joined::parts)))
             .floats(Read, [Some(gamma), Some(beta), Some(stats), dropout.map(|dropout| dropout.noise.key)])
-            .activations(Write, self.dx.parts())
+            .activations(Read, [scale_shift])
+            .activations(Write, self.dx.parts().chain(self.dscale_shift))
             .floats(access, self.affine.iter().flat_map(|affine| [affine.dgamma, affine.dbeta]))
     }
 
     fn check(&self) -> Result<()> {
         self.forward.check()?;
-        ensure!(self.dscale_shift.is_none(), "no backend fuses a scale and shift");
+        let shape = self.forward.y.shape;
+        ensure!(
+            self.dscale_shift.is_none() || self.forward.scale_shift.is_some(),
+            "there is no scale and shift to take the gradient of"
+        );
+        expect_shape(Shape::rows(shape.n, 2 * shape.c), [self.dscale_shift])?;
         self.add.iter().chain([&self.dx]).try_for_each(|joined| joined.expect_split_like(&self.forward.x))?;
         expect_shape(
             self.forward.gamma.shape,
             self.affine.iter().flat_map(|affine| [affine.dgamma, affine.dbeta]),
         )?;
-        expect_shape(self.forward.y.shape, [self.dy])
+        expect_shape(shape, [self.dy])
     }
 }
 

@@ -69,6 +69,8 @@ pub enum Activation {
     Silu,
     /// `max(x, 0)`. Its slope at 0 is 0.
     Relu,
+    /// `x` above 0, and `eˣ - 1` elsewhere.
+    Elu,
 }
 
 /// `y = activation(x)`, on activations.
@@ -89,7 +91,7 @@ impl Operation for Activate {
     }
 }
 
-/// `dx = activation'(x) * dy`, on activations.
+/// `dx = activation'(x) * dy + add`, on activations.
 #[derive(Clone, Debug)]
 pub struct ActivateGrad {
     pub x: Tensor,
@@ -101,12 +103,13 @@ pub struct ActivateGrad {
 
 impl Operation for ActivateGrad {
     fn operands(&self) -> Operands {
-        Operands::default().activations(Read, [self.x, self.dy]).activations(Write, [self.dx])
+        Operands::default()
+            .activations(Read, [Some(self.x), Some(self.dy), self.add])
+            .activations(Write, [self.dx])
     }
 
     fn check(&self) -> Result<()> {
-        ensure!(self.add.is_none(), "no backend adds to an activation's gradient");
-        expect_shape(self.x.shape, [self.dy, self.dx])
+        expect_shape(self.x.shape, [Some(self.dy), Some(self.dx), self.add])
     }
 }
 

@@ -5,12 +5,13 @@ use anyhow::Result;
 use super::Access::{Read, Update, Write};
 use super::{Operands, Operation, Shape, Tensor, expect_shape};
 
-/// With `r = k[0] * prediction - target`: `losses[i] = k[1] * Σ r²` over image `i`, and `gradient = k[2] * r`.
+/// With `r = prediction_scale * prediction - target`: `losses[i] = loss_weight * Σ r²` over image `i`, and
+/// `gradient = gradient_weight * r`.
 #[derive(Clone, Debug)]
 pub struct SquaredLoss {
     pub prediction: Tensor,
     pub target: Tensor,
-    /// `k`, `[n, 1, 1, 3]`.
+    /// `[n, 1, 1, 3]`: each image's `prediction_scale`, `loss_weight` and `gradient_weight`.
     pub coefficients: Tensor,
     /// `[n, 1, 1, 1]`.
     pub losses: Tensor,
@@ -32,13 +33,66 @@ impl Operation for SquaredLoss {
     }
 }
 
-/// With `p = softmax(logits)` and the class `k[0]`, a whole number: `losses[i] = -k[1] * ln p[class]`, and
-/// `gradient = k[2] * (p - onehot(class))`. A class out of range counts as the nearest in range.
+/// The term of the variational bound that trains a learned variance (Nichol and Dhariwal, 2021), with its gradient
+/// with respect to `v` alone: `losses[i] += loss_weight * Σ term` over image `i`, and
+/// `gradient = gradient_weight * ∂term/∂v`.
+///
+/// With `f = (v + 1) / 2`, the model's log variance is `L = f * log_beta + (1 - f) * log_posterior`, and its mean is
+/// off by `d = mean_scale * (prediction - target)`.
+/// - Where `is_first_step` is 0, the term is the KL divergence from the posterior,
+///   `(L - log_posterior - 1 + exp(log_posterior - L) + d² exp(-L)) / 2`.
+/// - Otherwise it is `-ln max(p, 1e-12)`, where `p` is the model's mass on the 8-bit bin around `data`:
+///   `Φ((1/255 - d) / σ) - Φ((-1/255 - d) / σ)` with `σ = exp(L / 2)`. The bin has no lower edge where
+///   `data < -0.999`, and no upper edge where `data > 0.999`. Φ is the approximation that Ho et al. use,
+///   `sigmoid(2 √(2/π) (u + 0.044715 u³))`.
+#[derive(Clone, Debug)]
+pub struct VarianceLoss {
+    pub v: Tensor,
+    pub prediction: Tensor,
+    pub target: Tensor,
+    /// The clean images, in `[-1, 1]`.
+    pub data: Tensor,
+    /// `[n, 1, 1, 8]`: each image's `log_posterior`, `log_beta`, `mean_scale`, `is_first_step`, `loss_weight` and
+    /// `gradient_weight`, and two that are not used.
+    pub coefficients: Tensor,
+    /// `[n, 1, 1, 1]`.
+    pub losses: Tensor,
+    pub gradient: Tensor,
+}
+
+impl VarianceLoss {
+    pub const HALF_BIN: f64 = 1.0 / 255.0;
+    /// Data beyond this lies in the first or last bin.
+    pub const EDGE: f64 = 0.999;
+    pub const SMALLEST_MASS: f64 = 1e-12;
+    /// `Φ(u) = sigmoid(CDF_SLOPE * (u + CDF_CUBIC * u³))`.
+    pub const CDF_SLOPE: f64 = std::f64::consts::FRAC_2_SQRT_PI * std::f64::consts::SQRT_2;
+    pub const CDF_CUBIC: f64 = 0.044715;
+}
+
+impl Operation for VarianceLoss {
+    fn operands(&self) -> Operands {
+        Operands::default()
+            .floats(Read, [self.v, self.prediction, self.target, self.data, self.coefficients])
+            .floats(Update, [self.losses])
+            .floats(Write, [self.gradient])
+    }
+
+    fn check(&self) -> Result<()> {
+        let shape = self.v.shape;
+        expect_shape(Shape::rows(shape.n, 8), [self.coefficients])?;
+        expect_shape(Shape::rows(shape.n, 1), [self.losses])?;
+        expect_shape(shape, [self.prediction, self.target, self.data, self.gradient])
+    }
+}
+
+/// With `p = softmax(logits)`: `losses[i] = -loss_weight * ln p[class]`, and
+/// `gradient = gradient_weight * (p - onehot(class))`. A class out of range counts as the nearest in range.
 #[derive(Clone, Debug)]
 pub struct CrossEntropy {
     /// `[n, 1, 1, classes]`.
     pub logits: Tensor,
-    /// `k`, `[n, 1, 1, 3]`.
+    /// `[n, 1, 1, 3]`: each image's `class`, which is a whole number, `loss_weight` and `gradient_weight`.
     pub coefficients: Tensor,
     /// `[n, 1, 1, 1]`.
     pub losses: Tensor,

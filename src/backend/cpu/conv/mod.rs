@@ -1,271 +1,156 @@
-//! Convolutions and their gradients: Winograd for 3×3 at stride 1, and matrix products for the rest.
+//! Convolutions and their gradients, and the choice of an algorithm for each.
+//!
+//! Activations are NHWC and weights `[kh, kw, in, out]`. Kernels of 3×3 and 1×3 at stride 1, dilated or not, go to
+//! [`winograd`], and the rest to [`direct`].
 
+mod bias;
 mod direct;
-mod few_tiles;
-mod transforms;
+mod geometry;
+mod im2col;
+mod operands;
 mod winograd;
 
-use std::ops::Range;
+pub use self::bias::bias_grad;
+use self::geometry::Geometry;
+use self::operands::{Convolution, WeightGradient};
+use super::builder::Builder;
+use super::simd::Simd;
+use crate::runtime::Op;
+use crate::runtime::op::{Conv, ConvInputGrad, ConvWeightGrad};
 
-use super::gemm::Matrix;
-use super::memory::Span;
-use super::program::{Builder, stretch};
-use super::simd::{Simd, vectors};
-use crate::runtime::op::{BiasGrad, Conv, ConvInputGrad, ConvWeightGrad, Window};
-use crate::runtime::{Op, Shape};
-
-const DIRECT: &str = "direct";
-
-/// Which input pixels each output pixel meets.
-#[derive(Clone, Copy)]
-struct Geometry {
-    input: Shape,
-    output: Shape,
-    kernel: [usize; 2],
-    window: Window,
-    /// Whether this is the transpose of the convolution that `window` and the weights describe.
-    transposed: bool,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Algorithm {
+    Direct,
+    /// Each task takes some tiles.
+    WinogradByTiles,
+    /// Each task takes some channels, and all share the transformed tiles.
+    WinogradByChannels,
+    /// It goes by channels too, and finishes the weights' transform inside the product.
+    WinogradInRegisters,
 }
 
-impl Geometry {
-    fn new(input: Shape, weight: Shape, output: Shape, window: Window, transposed: bool) -> Self {
-        Self { input, output, kernel: [weight.n, weight.h], window, transposed }
+impl Algorithm {
+    /// The variant's name, as the tuning cache stores it.
+    fn name(self) -> &'static str {
+        match self {
+            Self::Direct => "direct",
+            Self::WinogradByTiles => "winograd_by_tiles",
+            Self::WinogradByChannels => "winograd_by_channels",
+            Self::WinogradInRegisters => "winograd_in_registers",
+        }
     }
 
-    fn taps(&self) -> usize {
-        self.kernel[0] * self.kernel[1]
-    }
-
-    fn allows_winograd(&self) -> bool {
-        self.kernel == [3, 3] && self.window.stride == 1
-    }
-
-    /// With few input channels, the transforms cost more than the multiplies that they save.
-    fn takes_winograd(&self, variant: Option<&str>) -> bool {
-        self.allows_winograd()
-            && variant.map_or(self.input.c > 4 && self.output.pixels() > 2, |name| name != DIRECT)
-    }
-
-    /// One tap's weights, from input to output channels.
-    #[inline(always)]
-    fn tap_weights(&self, weight: Span, tap: usize) -> Matrix {
-        let start = weight.at(tap * self.input.c * self.output.c);
-        if self.transposed {
-            Matrix::rows(start, self.input.c).transposed()
+    fn offered_for_weight_grad(g: &Geometry) -> &'static [Self] {
+        if g.allows_winograd() {
+            &[Self::Direct, Self::WinogradByTiles, Self::WinogradByChannels]
         } else {
-            Matrix::rows(start, self.output.c)
+            &[]
         }
     }
-}
 
-/// `y = max(floor, scale * (sum + bias + image_bias) + residual_scale * residual)`.
-#[derive(Clone, Copy)]
-struct Epilogue {
-    bias: Option<Span>,
-    /// With the stride between images.
-    image_bias: Option<(Span, usize)>,
-    residual: Option<Span>,
-    scale: f32,
-    residual_scale: f32,
-    floor: f32,
-}
-
-impl Epilogue {
-    /// What is added to every sum of one image, at `count` channels from `channel` on.
-    ///
-    /// # Safety
-    /// The image and the channels exist.
-    #[inline(always)]
-    unsafe fn offset<S: Simd>(&self, image: usize, channel: usize, count: usize) -> S {
-        let mut offset = S::zero();
-        // SAFETY: the caller's promise.
-        unsafe {
-            if let Some(bias) = self.bias {
-                offset = S::load_up_to(bias.at(channel), count);
-            }
-            if let Some((bias, stride)) = self.image_bias {
-                offset = offset + S::load_up_to(bias.at(image * stride + channel), count);
-            }
-        }
-        offset.times(self.scale)
-    }
-
-    /// # Safety
-    /// `count` elements from `at` on exist in `y`, and are this task's to write.
-    #[inline(always)]
-    unsafe fn store<S: Simd>(&self, sum: S, offset: S, y: Span, at: usize, count: usize) {
-        let mut value = offset.plus(self.scale, sum);
-        // SAFETY: the caller's promise; the residual has the shape of `y`.
-        unsafe {
-            if let Some(residual) = self.residual {
-                value = value.plus(self.residual_scale, S::load_up_to(residual.at(at), count));
-            }
-            S::splat(self.floor).max(value).store_up_to(y.at(at), count);
-        }
-    }
-}
-
-/// A convolution or its transpose.
-#[derive(Clone, Copy)]
-struct Convolution {
-    geometry: Geometry,
-    x: Span,
-    weight: Span,
-    y: Span,
-    epilogue: Epilogue,
-}
-
-impl Convolution {
-    fn lower<S: Simd>(self, b: &mut Builder<S>) {
-        if self.geometry.takes_winograd(b.variant()) {
-            winograd::convolve(b, self)
+    fn offered_for_convolution(g: &Geometry) -> &'static [Self] {
+        if g.allows_winograd() && !g.has_flat_tiles() {
+            &[Self::Direct, Self::WinogradByTiles, Self::WinogradByChannels, Self::WinogradInRegisters]
         } else {
-            direct::convolve(b, self)
+            Self::offered_for_weight_grad(g)
         }
     }
-}
 
-/// A weight gradient. Each part of the pixels sums into its own copy, and the copies are added in order.
-#[derive(Clone, Copy)]
-struct WeightGradient {
-    geometry: Geometry,
-    x: Span,
-    dy: Span,
-    dweight: Span,
-    scale: f32,
-    accumulate: bool,
-}
-
-impl WeightGradient {
-    fn elements(&self) -> usize {
-        self.geometry.taps() * self.geometry.input.c * self.geometry.output.c
+    /// The one that tuning chose, if it is among those offered.
+    fn tuned(offered: &[Self], variant: Option<&str>) -> Option<Self> {
+        offered.iter().copied().find(|algorithm| Some(algorithm.name()) == variant)
     }
 
-    /// Enough parts to keep many threads busy, when the weights alone make only `blocks` tasks.
-    fn parts(&self, blocks: usize) -> usize {
-        let pixels = self.geometry.output.n * self.geometry.output.pixels();
-        let parts = (pixels / 768).clamp(1, 16_usize.div_ceil(blocks));
-        1 << parts.ilog2()
+    fn for_convolution(g: &Geometry, panel: usize, variant: Option<&str>) -> Self {
+        Self::tuned(Self::offered_for_convolution(g), variant).unwrap_or_else(|| match g.tiles() {
+            _ if !g.gains_by_winograd() => Self::Direct,
+            // So few outputs would make one task of the channels.
+            _ if g.output.c < 2 * panel => Self::WinogradByTiles,
+            0..=32 if !g.has_flat_tiles() => Self::WinogradInRegisters,
+            0..=64 => Self::WinogradByChannels,
+            _ => Self::WinogradByTiles,
+        })
     }
-}
 
-/// `total = scale * Σ copies`, plus what it was under `accumulate`.
-pub fn add_copies<S: Simd>(
-    b: &mut Builder<S>,
-    copies: Span,
-    [parts, size]: [usize; 2],
-    total: Span,
-    scale: f32,
-    accumulate: bool,
-) {
-    b.stretches(
-        size,
-        8192,
-        #[inline(always)]
-        // SAFETY: earlier steps wrote the copies, and each task has its own stretch of the total.
-        move |range: Range<usize>| unsafe {
-            let total = total.part_mut(range.clone());
-            for at in vectors::<S>(range.len()) {
-                let mut sum = S::zero();
-                for part in 0..parts {
-                    sum = sum + S::load_up_to(copies.at(part * size + range.start + at), range.len() - at);
-                }
-                let before = if accumulate { S::read(total, at) } else { S::zero() };
-                before.plus(scale, sum).write(total, at);
-            }
-        },
-    );
+    fn for_weight_grad(g: &Geometry, variant: Option<&str>) -> Self {
+        Self::tuned(Self::offered_for_weight_grad(g), variant).unwrap_or(match g.input.c * g.output.c {
+            _ if !g.gains_by_winograd() => Self::Direct,
+            0..4096 => Self::WinogradByTiles,
+            _ => Self::WinogradByChannels,
+        })
+    }
 }
 
 pub fn variants(op: &Op) -> Vec<&'static str> {
-    const SHARED: [&str; 3] = [DIRECT, winograd::BY_TILES, winograd::BY_CHANNELS];
-    let allows =
-        |weight: Shape, window| Geometry::new(weight, weight, weight, window, false).allows_winograd();
-    match op {
-        Op::Conv(Conv { weight, window, .. }) | Op::ConvInputGrad(ConvInputGrad { weight, window, .. })
-            if allows(weight.shape, *window) =>
-        {
-            [&SHARED[..], &[winograd::IN_REGISTERS]].concat()
-        }
-        Op::ConvWeightGrad(op) if allows(op.dweight.shape, op.window) => SHARED.into(),
-        _ => Vec::new(),
+    let offered = match op {
+        Op::Conv(op) => Algorithm::offered_for_convolution(&Geometry::of_forward(op)),
+        Op::ConvInputGrad(op) => Algorithm::offered_for_convolution(&Geometry::of_input_grad(op)),
+        Op::ConvWeightGrad(op) => Algorithm::offered_for_weight_grad(&Geometry::of_weight_grad(op)),
+        _ => &[],
+    };
+    offered.iter().map(|algorithm| algorithm.name()).collect()
+}
+
+fn convolve<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
+    match Algorithm::for_convolution(&conv.geometry, S::PANEL, b.variant()) {
+        Algorithm::Direct => direct::convolve(b, conv),
+        Algorithm::WinogradByTiles => winograd::convolve::by_tiles(b, conv),
+        Algorithm::WinogradByChannels => winograd::convolve::by_channels(b, conv),
+        Algorithm::WinogradInRegisters => winograd::few_tiles::convolve(b, conv),
     }
 }
 
 pub fn forward<S: Simd>(b: &mut Builder<S>, op: &Conv) {
-    let epilogue = Epilogue {
-        bias: b.optional(op.bias),
-        image_bias: op
-            .image_bias
-            .map(|bias| (b.span(bias), if bias.shape.n == 1 { 0 } else { bias.shape.c })),
-        residual: b.optional(op.residual),
-        scale: op.scale,
-        residual_scale: op.scale,
-        floor: if op.relu { 0.0 } else { f32::NEG_INFINITY },
-    };
-    let geometry = Geometry::new(op.x.shape, op.weight.shape, op.y.shape, op.window, false);
-    Convolution { geometry, x: b.span(op.x), weight: b.span(op.weight), y: b.span(op.y), epilogue }.lower(b);
+    convolve(b, Convolution::forward(b, op));
 }
 
 pub fn input_grad<S: Simd>(b: &mut Builder<S>, op: &ConvInputGrad) {
-    let (residual, floor) = (b.optional(op.add), f32::NEG_INFINITY);
-    let epilogue =
-        Epilogue { bias: None, image_bias: None, residual, scale: op.scale, residual_scale: 1.0, floor };
-    let geometry = Geometry::new(op.dy.shape, op.weight.shape, op.dx.shape, op.window, true);
-    Convolution { geometry, x: b.span(op.dy), weight: b.span(op.weight), y: b.span(op.dx), epilogue }
-        .lower(b);
+    convolve(b, Convolution::input_grad(b, op));
 }
 
 pub fn weight_grad<S: Simd>(b: &mut Builder<S>, op: &ConvWeightGrad) {
-    let geometry = Geometry::new(op.x.shape, op.dweight.shape, op.dy.shape, op.window, false);
-    let [x, dy, dweight] = [op.x, op.dy, op.dweight].map(|tensor| b.span(tensor));
-    let gradient = WeightGradient { geometry, x, dy, dweight, scale: op.scale, accumulate: op.accumulate };
-    if geometry.takes_winograd(b.variant()) {
-        winograd::weight_grad(b, gradient)
-    } else {
-        direct::weight_grad(b, gradient)
+    let gradient = WeightGradient::new(b, op);
+    match Algorithm::for_weight_grad(&gradient.geometry, b.variant()) {
+        Algorithm::Direct => direct::weight_grad(b, gradient),
+        Algorithm::WinogradByTiles => winograd::weight_grad::by_tiles(b, gradient),
+        Algorithm::WinogradByChannels | Algorithm::WinogradInRegisters => {
+            winograd::weight_grad::by_channels(b, gradient)
+        }
     }
 }
 
-pub fn bias_grad<S: Simd>(b: &mut Builder<S>, op: &BiasGrad) {
-    const PIXELS: usize = 1024;
-    let (shape, dy, scale) = (op.dy.shape, b.span(op.dy), op.scale);
-    let chunks = shape.pixels().div_ceil(PIXELS);
-    let sums = b.shared(shape.n * chunks * shape.c);
-    b.stretches(
-        shape.n * chunks,
-        (16384 / shape.per_image()).max(1),
-        #[inline(always)]
-        // SAFETY: `dy` is only read, and each chunk has its own row of the sums.
-        move |range| unsafe {
-            for chunk in range {
-                let (sums, pixels) =
-                    (sums.row_mut(chunk, shape.c), stretch(chunk % chunks, PIXELS, shape.pixels()));
-                sums.fill(0.0);
-                let values =
-                    &dy.row(chunk / chunks, shape.per_image())[pixels.start * shape.c..pixels.end * shape.c];
-                for block in values.chunks(8 * shape.c) {
-                    for at in vectors::<S>(shape.c) {
-                        let mut sum = S::zero();
-                        for pixel in (0..block.len()).step_by(shape.c) {
-                            sum = sum + S::load_up_to(block.as_ptr().add(pixel + at), shape.c - at);
-                        }
-                        (S::read(sums, at) + sum).write(sums, at);
-                    }
-                }
-            }
-        },
-    );
-    add_copies(b, sums, [shape.n * chunks, shape.c], b.span(op.dbias), scale, op.accumulate);
-    let Some(per_image) = b.optional(op.dimage_bias) else { return };
-    // SAFETY: the one task reads what the first step wrote.
-    b.step(1, 0, move |_, _| unsafe {
-        for (total, sums) in per_image.all_mut().chunks_mut(shape.c).zip(sums.all().chunks(chunks * shape.c))
-        {
-            total.fill(0.0);
-            for sums in sums.chunks(shape.c) {
-                total.iter_mut().zip(sums).for_each(|(total, sum)| *total += scale * sum);
-            }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::Shape;
+    use crate::runtime::op::{Kernel, Window};
+
+    fn geometry(input: [usize; 4], kernel_height: usize, window: Window) -> Geometry {
+        let input = Shape::from(input);
+        let kernel = Kernel { height: kernel_height, width: 3 };
+        Geometry { input, output: input.with_c(256), kernel, window, transposed: false }
+    }
+
+    #[test]
+    fn an_unknown_variant_leaves_the_choice_to_the_kernel() {
+        for input in [[1, 8, 8, 256], [8, 8, 12, 256], [8, 32, 32, 256], [8, 32, 32, 3]] {
+            let g = geometry(input, 3, Window::new(1, 1));
+            assert_eq!(
+                Algorithm::for_convolution(&g, 16, Some("128x64")),
+                Algorithm::for_convolution(&g, 16, None)
+            );
+            assert_eq!(Algorithm::for_weight_grad(&g, Some("128x64")), Algorithm::for_weight_grad(&g, None));
         }
-    });
+    }
+
+    #[test]
+    fn dilated_and_flat_kernels_take_winograd_with_no_more_tiles_than_their_pixels_need() {
+        let dilated = geometry([8, 16, 16, 256], 3, Window::dilated(4));
+        let signal = geometry([8, 1, 64, 256], 1, Window { pad_top: 0, ..Window::new(1, 1) });
+        for g in [dilated, signal] {
+            assert_eq!(g.tiles(), 128);
+            assert_eq!(Algorithm::for_convolution(&g, 16, None), Algorithm::WinogradByTiles);
+            assert_eq!(Algorithm::for_weight_grad(&g, None), Algorithm::WinogradByChannels);
+        }
+    }
 }

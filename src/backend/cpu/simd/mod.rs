@@ -15,7 +15,11 @@ pub use x86::{Avx2, Avx512};
 
 pub const MAX_LANES: usize = 16;
 
-/// A type that needs special instructions is only ever named after they were detected.
+/// Softmax, SiLU and ELU only ever add an exponential to 1 or more, so e^±32, which is 1e±14, is as good as 0 or
+/// infinity to them. Smaller probabilities and slopes would make denormals of the gradients that they multiply.
+const EXP_LIMIT: f32 = 32.0;
+
+/// A vector of floats. A type that needs special instructions is only ever named after they were detected.
 pub trait Simd:
     Copy
     + Send
@@ -32,6 +36,7 @@ pub trait Simd:
     /// The columns of a packed panel.
     const PANEL: usize = Self::LANES * Self::TILE_VECTORS;
 
+    /// Calls `work` with this type's instructions enabled.
     fn vectorize<R>(work: impl FnOnce() -> R) -> R;
 
     fn splat(value: f32) -> Self;
@@ -44,7 +49,7 @@ pub trait Simd:
     /// `LANES` floats are writable at `to`.
     unsafe fn store(self, to: *mut f32);
 
-    /// The other lanes are 0.
+    /// Loads the first `count` lanes, and sets the others to 0.
     ///
     /// # Safety
     /// `count`, at most `LANES`, floats are readable at `from`.
@@ -57,13 +62,13 @@ pub trait Simd:
     /// `self * factor + term`.
     fn mul_add(self, factor: Self, term: Self) -> Self;
 
-    /// `other` when either is NaN, as is `min`.
+    /// This and `min` return `other` when either is NaN.
     fn max(self, other: Self) -> Self;
 
     fn min(self, other: Self) -> Self;
 
-    /// `value` where `self` is above 0, and 0 elsewhere.
-    fn gate(self, value: Self) -> Self;
+    /// `then` in the lanes where `self` is above `threshold`, and `otherwise` in the rest and where either is NaN.
+    fn if_above(self, threshold: Self, then: Self, otherwise: Self) -> Self;
 
     /// Moves each lane's low bits into its exponent.
     fn shift_into_exponent(self) -> Self;
@@ -117,7 +122,7 @@ pub trait Simd:
     /// The lesser of `count` and `LANES` floats are readable at `from`.
     #[inline(always)]
     unsafe fn load_up_to(from: *const f32, count: usize) -> Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: either branch reads the lesser of `count` and `LANES` floats, and that many are readable.
         unsafe { if count >= Self::LANES { Self::load(from) } else { Self::load_part(from, count) } }
     }
 
@@ -125,11 +130,11 @@ pub trait Simd:
     /// The lesser of `count` and `LANES` floats are writable at `to`.
     #[inline(always)]
     unsafe fn store_up_to(self, to: *mut f32, count: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: either branch writes the lesser of `count` and `LANES` floats, and that many are writable.
         unsafe { if count >= Self::LANES { self.store(to) } else { self.store_part(to, count) } }
     }
 
-    /// Padded with zeros.
+    /// The lanes, padded with zeros.
     #[inline(always)]
     fn lanes(self) -> [f32; MAX_LANES] {
         let mut lanes = [0.0; MAX_LANES];
@@ -137,26 +142,28 @@ pub trait Simd:
         lanes
     }
 
-    /// Within 2e-7 of the true value, and clamped to e^±87.
+    /// The sum of the lanes, from first to last.
+    #[inline(always)]
+    fn total(self) -> f32 {
+        self.lanes()[..Self::LANES].iter().sum()
+    }
+
+    /// The exponential, within 2e-7 of the true value, of the lanes clamped to ±[`EXP_LIMIT`].
     #[inline(always)]
     fn exp(self) -> Self {
         // Adding this leaves the nearest whole number, plus the exponent's bias, in the low bits.
         const ROUNDER: f32 = 12_582_912.0 + 127.0;
-        let x = Self::splat(87.0).min(Self::splat(-87.0).max(self));
+        let x = Self::splat(EXP_LIMIT).min(Self::splat(-EXP_LIMIT).max(self));
         let shifted = Self::splat(ROUNDER).plus(std::f32::consts::LOG2_E, x);
         let whole = shifted - Self::splat(ROUNDER);
+        // ln 2 is taken off in two parts, the first of which multiplies exactly.
         let rest = x.plus(-0.693_359_4, whole).plus(2.121_944_4e-4, whole);
+        // These are Taylor's coefficients, with two adjusted to spread the error over the interval.
         let mut series = Self::splat(1.0 / 720.0);
         for coefficient in [1.0 / 119.3, 1.0 / 24.0, 1.0 / 6.000_06, 0.5, 1.0, 1.0] {
             series = series.mul_add(rest, Self::splat(coefficient));
         }
         series * shifted.shift_into_exponent()
-    }
-
-    #[inline(always)]
-    fn sigmoid(self) -> Self {
-        let one = Self::splat(1.0);
-        one / (one + (Self::zero() - self).exp())
     }
 }
 
@@ -184,11 +191,17 @@ mod tests {
 
     #[test]
     fn exp_is_accurate_over_its_range() {
-        for step in -8600..8600 {
-            let x = step as f32 * 0.0101;
+        for step in -8600..=8600 {
+            let x = step as f32 / 8600.0 * EXP_LIMIT;
             let error = f64::from(Portable::<4>::splat(x).exp().lanes()[0]) / f64::from(x).exp() - 1.0;
             assert!(error.abs() < 2e-7, "{x}: {error}");
         }
         assert!(Portable::<4>::splat(f32::NAN).exp().lanes()[0].is_nan());
+    }
+
+    #[test]
+    fn the_smallest_exponential_leaves_a_small_gradient_normal() {
+        let smallest = Portable::<4>::splat(f32::NEG_INFINITY).exp().lanes()[0];
+        assert!(smallest < 1e-13 && (smallest * 1e-20).is_normal(), "{smallest}");
     }
 }

@@ -1,4 +1,4 @@
-//! Plain arrays, which the compiler turns into NEON or SSE2.
+//! Vectors as plain arrays, which the compiler turns into NEON or SSE2.
 
 use std::ops::{Add, Div, Mul, Sub};
 
@@ -45,27 +45,27 @@ impl<const N: usize> Simd for Portable<N> {
 
     #[inline(always)]
     unsafe fn load(from: *const f32) -> Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: `N` floats are readable at `from`, and an array of them is aligned as one float is.
         Self(unsafe { from.cast::<[f32; N]>().read() })
     }
 
     #[inline(always)]
     unsafe fn store(self, to: *mut f32) {
-        // SAFETY: the caller's promise.
+        // SAFETY: `N` floats are writable at `to`, and an array of them is aligned as one float is.
         unsafe { to.cast::<[f32; N]>().write(self.0) }
     }
 
     #[inline(never)]
     unsafe fn load_part(from: *const f32, count: usize) -> Self {
         let mut lanes = [0.0; N];
-        // SAFETY: the caller's promise.
+        // SAFETY: `count` floats are readable at `from`, and the local array has room for them.
         unsafe { from.copy_to_nonoverlapping(lanes.as_mut_ptr(), count) };
         Self(lanes)
     }
 
     #[inline(never)]
     unsafe fn store_part(self, to: *mut f32, count: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: `count` floats are writable at `to`, and the vector holds at least that many.
         unsafe { to.copy_from_nonoverlapping(self.0.as_ptr(), count) }
     }
 
@@ -89,8 +89,10 @@ impl<const N: usize> Simd for Portable<N> {
     }
 
     #[inline(always)]
-    fn gate(self, value: Self) -> Self {
-        self.zip(value, |gate, value| if gate > 0.0 { value } else { 0.0 })
+    fn if_above(self, threshold: Self, then: Self, otherwise: Self) -> Self {
+        Self(std::array::from_fn(|lane| {
+            if self.0[lane] > threshold.0[lane] { then.0[lane] } else { otherwise.0[lane] }
+        }))
     }
 
     #[inline(always)]

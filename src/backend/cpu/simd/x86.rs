@@ -1,4 +1,4 @@
-//! AVX2 and AVX-512.
+//! The vectors of AVX2 and AVX-512.
 
 use std::arch::x86_64::*;
 use std::ops::{Add, Div, Mul, Sub};
@@ -23,7 +23,7 @@ macro_rules! intrinsic {
     ($(unsafe fn $name:ident($($parameters:tt)*) -> $result:ty $body:block)*) => {$(
         #[inline(always)]
         unsafe fn $name($($parameters)*) -> $result {
-            // SAFETY: the instructions were detected, and the caller vouches for the memory.
+            // SAFETY: the instructions were detected, and they touch only the floats that the method requires to be valid.
             unsafe { $body }
         }
     )*};
@@ -82,22 +82,25 @@ impl Simd for Avx2 {
         fn mul_add(self, factor: Self, term: Self) -> Self { Self(_mm256_fmadd_ps(self.0, factor.0, term.0)) }
         fn max(self, other: Self) -> Self { Self(_mm256_max_ps(self.0, other.0)) }
         fn min(self, other: Self) -> Self { Self(_mm256_min_ps(self.0, other.0)) }
-        fn gate(self, value: Self) -> Self {
-            Self(_mm256_and_ps(_mm256_cmp_ps::<_CMP_GT_OQ>(self.0, _mm256_setzero_ps()), value.0))
+        fn if_above(self, threshold: Self, then: Self, otherwise: Self) -> Self {
+            Self(_mm256_blendv_ps(otherwise.0, then.0, _mm256_cmp_ps::<_CMP_GT_OQ>(self.0, threshold.0)))
         }
         fn shift_into_exponent(self) -> Self {
             Self(_mm256_castsi256_ps(_mm256_slli_epi32::<23>(_mm256_castps_si256(self.0))))
         }
         fn multiply_bits(self, factor: u32) -> [Self; 2] {
-            let (bits, factor) = (_mm256_castps_si256(self.0), _mm256_set1_epi32(factor as i32));
-            let (even, odd) = (_mm256_mul_epu32(bits, factor), _mm256_mul_epu32(_mm256_srli_epi64::<32>(bits), factor));
+            let bits = _mm256_castps_si256(self.0);
+            let factor = _mm256_set1_epi32(factor as i32);
+            let even = _mm256_mul_epu32(bits, factor);
+            let odd = _mm256_mul_epu32(_mm256_srli_epi64::<32>(bits), factor);
             let high = _mm256_blend_epi32::<0xAA>(_mm256_srli_epi64::<32>(even), odd);
             let low = _mm256_blend_epi32::<0xAA>(even, _mm256_slli_epi64::<32>(odd));
             [Self(_mm256_castsi256_ps(high)), Self(_mm256_castsi256_ps(low))]
         }
         fn xor(self, other: Self) -> Self { Self(_mm256_xor_ps(self.0, other.0)) }
         fn interleave(self, other: Self) -> [Self; 2] {
-            let (low, high) = (_mm256_unpacklo_ps(self.0, other.0), _mm256_unpackhi_ps(self.0, other.0));
+            let low = _mm256_unpacklo_ps(self.0, other.0);
+            let high = _mm256_unpackhi_ps(self.0, other.0);
             [Self(_mm256_permute2f128_ps::<0x20>(low, high)), Self(_mm256_permute2f128_ps::<0x31>(low, high))]
         }
     }
@@ -129,15 +132,17 @@ impl Simd for Avx512 {
         fn mul_add(self, factor: Self, term: Self) -> Self { Self(_mm512_fmadd_ps(self.0, factor.0, term.0)) }
         fn max(self, other: Self) -> Self { Self(_mm512_max_ps(self.0, other.0)) }
         fn min(self, other: Self) -> Self { Self(_mm512_min_ps(self.0, other.0)) }
-        fn gate(self, value: Self) -> Self {
-            Self(_mm512_maskz_mov_ps(_mm512_cmp_ps_mask::<_CMP_GT_OQ>(self.0, _mm512_setzero_ps()), value.0))
+        fn if_above(self, threshold: Self, then: Self, otherwise: Self) -> Self {
+            Self(_mm512_mask_blend_ps(_mm512_cmp_ps_mask::<_CMP_GT_OQ>(self.0, threshold.0), otherwise.0, then.0))
         }
         fn shift_into_exponent(self) -> Self {
             Self(_mm512_castsi512_ps(_mm512_slli_epi32::<23>(_mm512_castps_si512(self.0))))
         }
         fn multiply_bits(self, factor: u32) -> [Self; 2] {
-            let (bits, factor) = (_mm512_castps_si512(self.0), _mm512_set1_epi32(factor as i32));
-            let (even, odd) = (_mm512_mul_epu32(bits, factor), _mm512_mul_epu32(_mm512_srli_epi64::<32>(bits), factor));
+            let bits = _mm512_castps_si512(self.0);
+            let factor = _mm512_set1_epi32(factor as i32);
+            let even = _mm512_mul_epu32(bits, factor);
+            let odd = _mm512_mul_epu32(_mm512_srli_epi64::<32>(bits), factor);
             let high = _mm512_mask_shuffle_epi32::<0xF5>(odd, 0x5555, even);
             let low = _mm512_mask_shuffle_epi32::<0xA0>(even, 0xAAAA, odd);
             [Self(_mm512_castsi512_ps(high)), Self(_mm512_castsi512_ps(low))]

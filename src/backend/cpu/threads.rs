@@ -13,21 +13,24 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+/// How long a worker waits for the next step before it sleeps.
 const SPIN: Duration = Duration::from_micros(300);
 
+/// A counter with cache lines of its own, so that threads do not contend for its neighbours.
 #[derive(Default)]
 #[repr(align(128))]
 struct Padded(AtomicUsize);
 
 struct Job<'a> {
     tasks: usize,
-    /// Takes the task and the thread.
+    /// It takes the index of the task, and that of the thread.
     work: &'a (dyn Fn(usize, usize) + Sync),
 }
 
 struct Shared {
-    /// Null between steps.
+    /// The current [`Job`], or null between steps.
     job: AtomicPtr<()>,
+    /// It rises whenever the workers are to look at `job` or `stopping`.
     generation: Padded,
     /// Workers that may be reading `job`.
     active: Padded,
@@ -37,6 +40,7 @@ struct Shared {
 }
 
 impl Shared {
+    /// Runs the tasks of this thread's own stretch, and then what is left of the others'.
     fn work(&self, job: &Job, thread: usize) {
         let threads = self.next.len();
         for owner in (thread..threads).chain(0..thread) {
@@ -51,12 +55,12 @@ impl Shared {
     }
 
     fn serve(&self, thread: usize) {
-        let (_denormals, mut seen) = (FlushDenormals::new(), 0);
+        let mut seen = 0;
         while !self.stopping.load(SeqCst) {
             spin_until(|| self.generation.0.load(SeqCst) != seen, std::thread::park);
             seen = self.generation.0.load(SeqCst);
             self.active.0.fetch_add(1, SeqCst);
-            // SAFETY: `Pool::run` keeps the job alive until it has cleared the pointer and seen no one active.
+            // SAFETY: `ThreadPool::run` keeps the job alive until it has cleared the pointer and seen no one active.
             if let Some(job) = unsafe { self.job.load(SeqCst).cast::<Job>().as_ref() } {
                 let outcome =
                     std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.work(job, thread)));
@@ -68,6 +72,7 @@ impl Shared {
     }
 }
 
+/// Spins until `ready`. After [`SPIN`], it calls `rest` between spells of spinning.
 fn spin_until(ready: impl Fn() -> bool, rest: fn()) {
     let mut started = None;
     for round in 1_usize.. {
@@ -85,7 +90,7 @@ fn spin_until(ready: impl Fn() -> bool, rest: fn()) {
     }
 }
 
-pub struct Pool {
+pub struct ThreadPool {
     shared: Arc<Shared>,
     workers: Vec<JoinHandle<()>>,
 }
@@ -100,7 +105,7 @@ impl Drop for Published<'_> {
     }
 }
 
-impl Pool {
+impl ThreadPool {
     pub fn new(threads: usize) -> Result<Self> {
         let shared = Arc::new(Shared {
             job: AtomicPtr::default(),
@@ -124,7 +129,8 @@ impl Pool {
         if tasks == 1 || self.workers.is_empty() {
             return (0..tasks).for_each(|task| work(task, 0));
         }
-        let (shared, job) = (&*self.shared, Job { tasks, work });
+        let shared = &*self.shared;
+        let job = Job { tasks, work };
         for (thread, next) in shared.next.iter().enumerate() {
             next.0.store(tasks * thread / shared.next.len(), Relaxed);
         }
@@ -140,46 +146,11 @@ impl Pool {
     }
 }
 
-impl Drop for Pool {
+impl Drop for ThreadPool {
     fn drop(&mut self) {
         self.shared.stopping.store(true, SeqCst);
         self.wake(usize::MAX);
         self.workers.drain(..).for_each(|worker| drop(worker.join()));
-    }
-}
-
-/// While it lives, this thread treats denormal floats as zero. On x86 they cost a hundred cycles each, and
-/// layers that start at 1e-10 produce many.
-pub struct FlushDenormals(#[cfg(target_arch = "x86_64")] u32);
-
-#[cfg(target_arch = "x86_64")]
-impl FlushDenormals {
-    pub fn new() -> Self {
-        const FLUSH_INPUTS_AND_RESULTS: u32 = 0x8040;
-        let mut before = 0_u32;
-        // SAFETY: it stores four bytes in `before`.
-        unsafe { std::arch::asm!("stmxcsr [{}]", in(reg) &mut before, options(nostack)) };
-        Self::set(before | FLUSH_INPUTS_AND_RESULTS);
-        Self(before)
-    }
-
-    fn set(control: u32) {
-        // SAFETY: only the denormal flags change, and no kernel relies on denormal values.
-        unsafe { std::arch::asm!("ldmxcsr [{}]", in(reg) &control, options(nostack, readonly)) };
-    }
-}
-
-#[cfg(target_arch = "x86_64")]
-impl Drop for FlushDenormals {
-    fn drop(&mut self) {
-        Self::set(self.0);
-    }
-}
-
-#[cfg(not(target_arch = "x86_64"))]
-impl FlushDenormals {
-    pub fn new() -> Self {
-        Self()
     }
 }
 
@@ -189,7 +160,7 @@ mod tests {
 
     #[test]
     fn every_task_runs_exactly_once() {
-        let mut pool = Pool::new(3).unwrap();
+        let mut pool = ThreadPool::new(3).unwrap();
         for tasks in (0..2000).map(|round| round % 23) {
             let runs: Vec<_> = (0..tasks).map(|_| AtomicUsize::new(0)).collect();
             pool.run(tasks, &|task, _| _ = runs[task].fetch_add(1, Relaxed));

@@ -1,0 +1,72 @@
+//! Cases of attention and its gradients.
+
+use crate::backend::conformance::case::{Case, flag};
+use crate::backend::conformance::setup::Setup;
+use crate::runtime::Shape;
+use crate::runtime::op::{Attention, AttentionGrad};
+
+#[derive(Clone, Copy)]
+struct Layer {
+    shape: Shape,
+    heads: usize,
+    /// It moves all of a query's logits together, which overflows a softmax that keeps their maximum in.
+    shift: f32,
+}
+
+impl Layer {
+    fn new(shape: [usize; 4], heads: usize) -> Self {
+        Self { shape: shape.into(), heads, shift: 0.0 }
+    }
+
+    fn name(&self, op: &str) -> String {
+        format!("{op} {:?} heads {}{}", self.shape, self.heads, flag(self.shift > 0.0, "shifted"))
+    }
+
+    fn op(&self, s: &mut Setup) -> Attention {
+        let Self { shape, heads, shift } = *self;
+        Attention {
+            q: s.activations_around(shape, shift, 2.0),
+            k: s.activations_around(shape, shift, 1.0 / (1.0 + shift)),
+            v: s.activations(shape),
+            y: s.activation_output(shape),
+            log_sums: s.float_output([shape.n, 1, heads, shape.pixels()]),
+        }
+    }
+
+    fn forward(self) -> Case {
+        Case::new(self.name("attention"), move |s| self.op(s))
+    }
+
+    fn backward(self) -> Case {
+        Case::new(self.name("attention_grad"), move |s| {
+            let forward = self.op(s);
+            s.graph().push(forward.clone());
+            AttentionGrad {
+                forward,
+                dy: s.activations(self.shape),
+                dq: s.activation_output(self.shape),
+                dk: s.activation_output(self.shape),
+                dv: s.activation_output(self.shape),
+            }
+        })
+    }
+}
+
+pub fn cases() -> Vec<Case> {
+    let layers = [
+        Layer::new([2, 8, 8, 32], 1),
+        Layer::new([2, 7, 5, 24], 3),
+        Layer::new([1, 13, 11, 68], 1),
+        Layer::new([1, 4, 5, 512], 1),
+    ];
+    let mut cases: Vec<Case> =
+        layers.into_iter().flat_map(|layer| [layer.forward(), layer.backward()]).collect();
+    cases.push(Layer::new([3, 1, 1, 16], 1).forward());
+    cases.push(Layer { shift: 2.5, ..Layer::new([1, 3, 6, 256], 1) }.forward());
+    cases
+}
+
+pub fn workloads(n: usize) -> Vec<Case> {
+    let layer = Layer::new([n, 16, 16, 256], 1);
+    vec![layer.forward(), layer.backward()]
+}
