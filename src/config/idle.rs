@@ -9,6 +9,8 @@ use crate::advice;
 pub enum Purpose {
     /// Training a score model, or storing the settings of one.
     Training,
+    /// The same, for a model that another program trained.
+    Import,
     ClassifierTraining,
     /// Running a trained model.
     Inference,
@@ -18,7 +20,10 @@ impl Purpose {
     /// Why `key` changes nothing for this purpose, if so.
     pub(super) fn why_idle(self, key: &str) -> Option<String> {
         let reason = match (self, key.split_once('.')?) {
-            (Self::Training | Self::Inference, ("classifier", _)) => {
+            (Self::Training | Self::Inference, ("model", "use_new_attention_order")) => {
+                "it says how an ADM file is laid out, so only an import reads it"
+            }
+            (Self::Training | Self::Import | Self::Inference, ("classifier", _)) => {
                 "only the training of a classifier reads it"
             }
             (Self::ClassifierTraining, ("sampling", _)) => "a classifier draws nothing",
@@ -59,6 +64,9 @@ pub(super) fn why_foreign(key: &str) -> Option<&'static str> {
         | "eval.enable_loss"
         | "eval.enable_bpd"
         | "eval.bpd_dataset" => "evaluation takes its choices as arguments",
+        "model.class_cond" => {
+            "an ADM file tells whether it has classes, and training takes a condition from its data"
+        }
         "device" => "the device is not part of the settings",
         "data.category" | "data.tfrecords_path" => "<data.path> chooses the images",
         "training.n_jitted_steps" => "only the JAX code reads it",

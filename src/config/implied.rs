@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::model::{EmbeddingType, NetworkName, Prediction};
+use super::model::{EmbeddingType, Prediction};
 use super::root::Config;
 use super::sampling::Method;
 use super::training::{NoiseDistribution, SdeKind};
@@ -60,7 +60,7 @@ impl<'a> Implied<'a> {
         let mut implied = Self { config: config.clone(), explicit, notes: Vec::new(), warnings: Vec::new() };
         let is_own = matches!(origin, Origin::Unnamed | Origin::OwnPreset(_));
         let names_a_published_network = explicit.contains("model.name")
-            && matches!(config.model.name, NetworkName::Ddpm | NetworkName::Ncsnpp);
+            && (config.model.name.is_score_sde() || config.model.name.is_ncsn());
         let is_score_sde_config = origin == Origin::Unnamed && names_a_published_network;
         let changes_sde = config.training.sde != base.training.sde;
 

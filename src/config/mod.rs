@@ -2,9 +2,11 @@
 
 mod classes;
 mod data;
+mod families;
 mod idle;
 mod implied;
 mod model;
+mod model_checks;
 mod parse;
 mod presets;
 mod root;
@@ -19,8 +21,8 @@ mod validate;
 pub use data::*;
 pub(crate) use idle::Purpose;
 pub use model::*;
-pub(crate) use presets::OWN_PRESETS;
 pub use presets::preset_names;
+pub(crate) use presets::{OWN_PRESETS, SCORE_SDE_PRESETS};
 pub use root::Config;
 pub(crate) use root::Difference;
 pub use sampling::*;

@@ -1,12 +1,9 @@
 //! The `model` and `classifier` sections: the networks, and the constants of the noise schedule.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
-use super::section::{NEVER_READ, only_built, section, within};
-use super::training::SdeKind;
+use super::section::{section, within};
 use crate::choice::choices;
-use crate::runtime::Shape;
-use crate::runtime::op::Filter;
 
 choices! {
     /// A family of networks.
@@ -15,7 +12,21 @@ choices! {
         Ncsnpp = "ncsnpp",
         /// A residual multilayer perceptron, for tables.
         Mlp = "mlp",
+        Ncsn = "ncsn",
+        Ncsnv2 = "ncsnv2_64",
+        Ncsnv2Deeper = "ncsnv2_128",
+        Ncsnv2Deepest = "ncsnv2_256",
+        /// The U-Net of guided-diffusion.
+        Adm = "adm",
+        /// EDM's DDPM++ and NCSN++.
+        SongUnet = "song_unet" | "songunet",
+        /// EDM's ADM.
+        DhariwalUnet = "dhariwal_unet" | "dhariwalunet",
     }
+    /// The βs of a discrete VP model.
+    NoiseSchedule { Linear = "linear", Cosine = "cosine" }
+    /// A preconditioning of Karras et al. (2022), under `model.prediction = edm`.
+    Precond { Edm = "edm", Vp = "vp", Ve = "ve", Iddpm = "iddpm" }
     /// What a model is told besides the noisy data and the noise level.
     ConditionKind { None = "none", Class = "class", Paired = "paired", Vector = "vector" }
     /// How the noise level becomes features.
@@ -72,9 +83,31 @@ section! {
         /// The axes that a U-Net's kernels span: 2 for images, and 1 for signals.
         dims: usize = 2,
         /// Whether the embedding scales and shifts a block's norm, in place of adding to its input.
-        scale_shift: bool = false,
+        use_scale_shift_norm: bool = false,
         /// Whether the network has as many outputs again, which give the variance of an ancestral step.
         learn_sigma: bool = false,
+        /// Each level's channels, in place of `nf` times `ch_mult`.
+        widths: Vec<usize> = Vec::new(),
+        noise_schedule: NoiseSchedule = NoiseSchedule::Linear,
+        /// The channels of each of ADM's attention heads, or -1 to go by `num_heads`.
+        num_head_channels: i64 = 64,
+        num_heads: usize = 4,
+        /// Whether an ADM file has all its queries first, and not each head's query, key and value together.
+        /// Only an import reads it.
+        use_new_attention_order: bool = false,
+        /// Whether ADM resamples in residual blocks, and not with convolutions.
+        resblock_updown: bool = true,
+        /// ADM's way to say `prediction = sample`.
+        predict_xstart: bool = false,
+        /// Whether ADM's timesteps are stretched to run up to 1000.
+        rescale_timesteps: bool = false,
+        precond: Precond = Precond::Edm,
+        /// The number of SongUNet's sinusoids, over `nf`.
+        channel_mult_noise: usize = 1,
+        /// The length of the augmentation labels that an EDM network was trained with.
+        augment_dim: usize = 0,
+        /// How NCSN resizes.
+        interpolation: String = "bilinear".into(),
         condition: ConditionKind = ConditionKind::None,
         /// The number of classes, the paired image's channels, or the vector's length.
         condition_size: usize = 0,
@@ -122,42 +155,61 @@ section! {
     }
 }
 
-/// The keys that only lay out a U-Net.
-const UNET_KEYS: [&str; 16] = [
-    "ch_mult",
-    "attn_resolutions",
-    "resamp_with_conv",
-    "conditional",
-    "fir",
-    "fir_kernel",
-    "skip_rescale",
-    "resblock_type",
-    "progressive",
-    "progressive_input",
-    "progressive_combine",
-    "init_scale",
-    "dropout",
-    "dims",
-    "scale_shift",
-    "normalization",
-];
+impl NetworkName {
+    /// Whether it is one of score_sde's U-Nets.
+    pub(crate) fn is_score_sde(self) -> bool {
+        matches!(self, Self::Ddpm | Self::Ncsnpp)
+    }
+
+    pub(crate) fn is_ncsn(self) -> bool {
+        matches!(self, Self::Ncsn | Self::Ncsnv2 | Self::Ncsnv2Deeper | Self::Ncsnv2Deepest)
+    }
+
+    pub(crate) fn is_edm(self) -> bool {
+        matches!(self, Self::SongUnet | Self::DhariwalUnet)
+    }
+}
+
+/// The schedule of Nichol and Dhariwal (2021).
+pub(crate) fn cosine_betas(count: usize) -> Vec<f64> {
+    let alpha_bar = |index: usize| {
+        (std::f64::consts::FRAC_PI_2 * (index as f64 / count as f64 + 0.008) / 1.008).cos().powi(2)
+    };
+    (0..count).map(|index| (1.0 - alpha_bar(index + 1) / alpha_bar(index)).min(0.999)).collect()
+}
 
 impl Network {
-    /// The settings that take effect: `ddpm` overrides several.
+    /// The settings that take effect, as most families fix several.
     pub(crate) fn effective(&self) -> Self {
-        if self.name != NetworkName::Ddpm {
-            return self.clone();
+        let mut model = self.clone();
+        if model.predict_xstart {
+            model.prediction = Prediction::Sample;
         }
-        Self {
-            embedding_type: EmbeddingType::Positional,
-            resblock_type: BlockType::Ddpm,
-            progressive: Progressive::None,
-            progressive_input: ProgressiveInput::None,
-            fir: false,
-            skip_rescale: false,
-            init_scale: 0.0,
-            ..self.clone()
+        match self.name {
+            NetworkName::Ncsnpp | NetworkName::Mlp => {}
+            NetworkName::SongUnet => {
+                if !model.fir {
+                    model.fir_kernel = vec![1.0, 1.0];
+                }
+                model.fir = true;
+                model.resblock_type = BlockType::Biggan;
+                model.progressive_combine = ProgressiveCombine::Sum;
+                model.skip_rescale = true;
+                model.use_scale_shift_norm = false;
+                model.init_scale = 0.0;
+            }
+            _ => {
+                model.embedding_type = EmbeddingType::Positional;
+                model.resblock_type = BlockType::Ddpm;
+                model.progressive = Progressive::None;
+                model.progressive_input = ProgressiveInput::None;
+                model.fir = false;
+                model.skip_rescale = false;
+                model.init_scale = 0.0;
+                model.use_scale_shift_norm |= self.name == NetworkName::DhariwalUnet;
+            }
         }
+        model
     }
 
     /// What a U-Net pads an image's sides to multiples of.
@@ -165,143 +217,34 @@ impl Network {
         if self.name == NetworkName::Mlp || !self.custom.is_empty() {
             return 1;
         }
-        1 << (self.ch_mult.len().clamp(1, 16) - 1)
-    }
-
-    /// `shape` is that of one image.
-    pub(super) fn validate(&self, shape: Shape) -> Result<()> {
-        let model = self;
-        within!(
-            model.sigma_min in 1e-6..=1e6,
-            model.sigma_max in 1e-6..=1e6,
-            model.num_scales in 2..=1_000_000,
-            model.beta_min in 1e-6..=100.0,
-            model.beta_max in 1e-6..=100.0,
-            model.dropout in 0.0..=0.99,
-            model.ema_rate in 0.0..=1.0,
-            model.nf in 4..=4096,
-            model.num_res_blocks in 1..=64,
-            model.init_scale in 0.0..=1e6,
-            model.fourier_scale in 0.0..=1e6,
-            model.sigma_data in 1e-4..=1e4,
-            model.sigma_begin in 0.0..=1e6,
-            model.conv_size in 1..=15,
-            model.dims in 1..=2,
-            model.condition_size in 0..=1 << 20,
-        );
-        only_built("model.normalization", &model.normalization, &["GroupNorm"])?;
-        only_built("model.nonlinearity", &model.nonlinearity, &["swish", "silu"])?;
-        let model = self.effective();
-        ensure!(model.nf.is_multiple_of(4), "model.nf is {}, and must be a multiple of 4", model.nf);
-        ensure!(
-            (1..=12).contains(&model.ch_mult.len())
-                && model.ch_mult.iter().all(|mult| (1..=256).contains(mult)),
-            "model.ch_mult must have 1 to 12 entries, each from 1 to 256"
-        );
-        ensure!(
-            model.dims == 2 || shape.h == 1,
-            "model.dims = 1 is for signals, and the data are images of {} rows",
-            shape.h
-        );
-        ensure!(
-            model.name != NetworkName::Mlp || shape.pixels() == 1,
-            "model.name = mlp is for tables, and the data have {}x{} pixels",
-            shape.h,
-            shape.w
-        );
-        ensure!(
-            model.condition == ConditionKind::None || model.condition_size > 0,
-            "model.condition = {} needs a model.condition_size",
-            model.condition
-        );
-        let taps = model.fir_kernel.len();
-        let sum: f64 = model.fir_kernel.iter().sum();
-        ensure!(
-            sum.is_finite() && (!model.fir || (2..=Filter::MAX_TAPS).contains(&taps) && sum > 0.0),
-            "model.fir_kernel must have 2 to {} taps with a positive sum",
-            Filter::MAX_TAPS
-        );
-        if let Some(layout) = &model.diffusers {
-            let levels = [layout.widths.len(), layout.down_attention.len(), layout.up_attention.len()];
-            ensure!(
-                levels == [model.ch_mult.len(); 3]
-                    && layout.widths.iter().all(|width| (4..=1 << 16).contains(width)),
-                "model.diffusers does not describe a network with the levels of model.ch_mult"
-            );
-            for (key, holds) in [
-                ("downsample_padding", layout.downsample_padding <= 1),
-                ("time_embedding_dim", layout.time_embedding_dim <= 1 << 16),
-                ("norm_eps", (1e-30..=1.0).contains(&layout.norm_eps)),
-                ("mid_block_scale_factor", (1e-6..=1e6).contains(&layout.mid_block_scale_factor)),
-                ("freq_shift", (-1e6..(layout.widths[0] / 2) as f64).contains(&layout.freq_shift)),
-            ] {
-                ensure!(holds, "model.diffusers.{key} is out of range");
-            }
+        match self.name {
+            NetworkName::Ncsn | NetworkName::Ncsnv2 => 2,
+            NetworkName::Ncsnv2Deeper => 4,
+            NetworkName::Ncsnv2Deepest => 8,
+            _ => 1 << (self.level_widths().len().clamp(1, 16) - 1),
         }
-        Ok(())
     }
 
-    /// Why `key` changes nothing under these settings, if so.
-    pub(super) fn why_idle(&self, key: &str, sde: SdeKind) -> Option<&'static str> {
-        let model = self;
-        let effective = self.effective();
-        let exploding = sde == SdeKind::Ve;
-        Some(match key {
-            "attention_type" | "conv_size" | "sigma_begin" => NEVER_READ,
-            "condition_size" if model.condition == ConditionKind::None => "model.condition is none",
-            _ if UNET_KEYS.contains(&key) && !model.custom.is_empty() => {
-                "the network is not one of the engine's"
-            }
-            _ if UNET_KEYS.contains(&key) && model.name == NetworkName::Mlp => {
-                "model.name = mlp is not a U-Net"
-            }
-            "embedding_type"
-            | "resblock_type"
-            | "progressive"
-            | "progressive_input"
-            | "progressive_combine"
-            | "fir"
-            | "fir_kernel"
-            | "skip_rescale"
-            | "init_scale"
-            | "fourier_scale"
-                if model.name == NetworkName::Ddpm =>
-            {
-                "model.name = ddpm fixes it"
-            }
-            "nf"
-            | "attn_resolutions"
-            | "conditional"
-            | "resamp_with_conv"
-            | "resblock_type"
-            | "fir"
-            | "fir_kernel"
-            | "skip_rescale"
-            | "progressive"
-            | "progressive_input"
-            | "progressive_combine"
-                if model.diffusers.is_some() =>
-            {
-                "model.diffusers lays out the network"
-            }
-            "fir_kernel" if !model.fir => "model.fir is off",
-            "fourier_scale" if model.embedding_type != EmbeddingType::Fourier => {
-                "the embedding is positional"
-            }
-            "progressive_combine" if model.progressive_input != ProgressiveInput::InputSkip => {
-                "there is no input_skip pyramid"
-            }
-            "resamp_with_conv" if effective.resblock_type == BlockType::Biggan => {
-                "biggan blocks do their own resampling"
-            }
-            "beta_min" | "beta_max" | "betas" if exploding => "the VE SDE has no β",
-            "sigma_min" | "sigma_max" if !exploding && !model.scale_by_sigma => "only the VE SDE uses it",
-            "scale_by_sigma" if model.prediction != Prediction::Published => {
-                "model.prediction sets the output's scale"
-            }
-            "sigma_data" if model.prediction != Prediction::Edm => "model.prediction is not edm",
-            _ => return None,
-        })
+    /// Makes the network conditional on this many classes, or unconditional.
+    pub(crate) fn set_classes(&mut self, classes: Option<usize>) {
+        self.condition = if classes.is_some() { ConditionKind::Class } else { ConditionKind::None };
+        self.condition_size = classes.unwrap_or(0);
+    }
+
+    /// The channels of each of a U-Net's levels, finest first.
+    pub(crate) fn level_widths(&self) -> Vec<usize> {
+        if !self.widths.is_empty() {
+            return self.widths.clone();
+        }
+        self.ch_mult.iter().map(|multiple| self.nf.saturating_mul(*multiple)).collect()
+    }
+
+    /// The βs of a VP model whose schedule is not linear, and otherwise none.
+    pub(crate) fn tabulated_betas(&self) -> Vec<f64> {
+        match self.noise_schedule {
+            NoiseSchedule::Linear => self.betas.clone(),
+            NoiseSchedule::Cosine => cosine_betas(self.num_scales),
+        }
     }
 }
 

@@ -1,7 +1,8 @@
-//! The 27 published configurations, and our own two.
+//! The presets by name, with score_sde's 27 U-Nets and our own two.
 
 use anyhow::{Context, Result};
 
+use super::families::{self, FAMILY_PRESETS};
 use super::model::{
     BlockType, ClassifierSize, EmbeddingType, NetworkName, Prediction, Progressive, ProgressiveInput,
 };
@@ -10,7 +11,8 @@ use super::sampling::{Method, PredictorKind};
 use super::spelling::nearest;
 use super::training::{NoiseDistribution, SdeKind};
 
-const PUBLISHED: [&str; 27] = [
+/// The configurations of score_sde's U-Nets.
+pub const SCORE_SDE_PRESETS: [&str; 27] = [
     "subvp/cifar10_ddpm_continuous",
     "subvp/cifar10_ddpmpp_continuous",
     "subvp/cifar10_ddpmpp_deep_continuous",
@@ -45,7 +47,7 @@ pub const OWN_PRESETS: [&str; 2] = ["quick", "small"];
 
 /// The name of every preset.
 pub fn preset_names() -> impl Iterator<Item = &'static str> {
-    OWN_PRESETS.into_iter().chain(PUBLISHED)
+    OWN_PRESETS.into_iter().chain(SCORE_SDE_PRESETS).chain(FAMILY_PRESETS)
 }
 
 impl Config {
@@ -54,6 +56,7 @@ impl Config {
         Ok(match resolve(name)? {
             "quick" => quick(),
             "small" => small(),
+            name if FAMILY_PRESETS.contains(&name) => families::preset(name),
             name => published(name),
         })
     }
@@ -190,6 +193,7 @@ pub(super) fn quick() -> Config {
     optim.beta2 = 0.99;
     optim.decay_steps = training.n_iters;
     sampling.method = Method::Dpmpp;
+    sampling.centered_prior = true;
     *classifier = ClassifierSize { blocks_per_group: 1, widen: 2 };
     config
 }

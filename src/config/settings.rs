@@ -15,6 +15,7 @@ use super::presets::{self, OWN_PRESETS};
 use super::root::Config;
 use super::sampling::Sampling;
 use super::section::Setter;
+use super::spelling::our_key;
 use super::text::read_text;
 use super::training::{Optim, SdeKind, Training};
 use crate::report;
@@ -108,7 +109,7 @@ impl Settings {
         const MOST_NAMED: usize = 40;
         let mut faults = Vec::new();
         for (key, value) in entries {
-            let key = key.trim().to_lowercase();
+            let key = our_key(key.trim().to_lowercase());
             if idle::why_foreign(&key).is_some() {
                 self.foreign.insert(key);
                 continue;

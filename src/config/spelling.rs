@@ -9,3 +9,16 @@ pub fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> &'a
     };
     candidates.min_by_key(distance).unwrap_or_default()
 }
+
+/// Our key for one of guided-diffusion's flags, and otherwise `key` itself.
+pub fn our_key(key: String) -> String {
+    let ours = match key.as_str() {
+        "model.diffusion_steps" => "model.num_scales",
+        "model.num_channels" => "model.nf",
+        "model.channel_mult" => "model.ch_mult",
+        "model.attention_resolutions" => "model.attn_resolutions",
+        "model.image_size" => "data.image_size",
+        _ => return key,
+    };
+    ours.into()
+}

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::model::{ConditionKind, EmbeddingType, Prediction};
+use super::model::{ConditionKind, EmbeddingType, NetworkName, Prediction};
 use super::root::Config;
 use super::training::{NoiseDistribution, SdeKind};
 use crate::advice;
@@ -30,6 +30,19 @@ impl Config {
                     && model.betas.iter().all(|&beta| 0.0 < beta && beta < 1.0),
             "model.betas must be empty, or model.num_scales values between 0 and 1"
         );
+        if model.name.is_ncsn() {
+            let is_v1 = model.name == NetworkName::Ncsn;
+            let preset = if is_v1 { "ve/ncsn/cifar10" } else { "ve/ncsnv2/cifar10" };
+            for (holds, what) in [
+                (training.sde == SdeKind::Ve, "training.sde = vesde"),
+                (model.prediction == Prediction::Published, "model.prediction = published"),
+                (!is_v1 || !training.continuous, "training.continuous = false"),
+                (is_v1 || model.scale_by_sigma, "model.scale_by_sigma = true"),
+            ] {
+                let ways = advice::ways(&["set that", &format!("start from <preset={preset}>")]);
+                ensure!(holds, "model.name = {} needs {what}{ways}", model.name);
+            }
+        }
         if training.continuous {
             return Ok(());
         }
@@ -47,7 +60,7 @@ impl Config {
         }
         ensure!(
             training.sde == SdeKind::Ve
-                || !model.betas.is_empty()
+                || !model.tabulated_betas().is_empty()
                 || model.beta_max < model.num_scales as f64,
             "discrete VP training needs model.num_scales above model.beta_max, or the last β reaches 1"
         );

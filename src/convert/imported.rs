@@ -1,13 +1,16 @@
 //! A foreign model, with the place in its files of each of our tensors.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
+use super::rearrangement::Rearrangement;
 use crate::io::checkpoint::{self, Checkpoint, Entry, Group, Header, StoredType};
 use crate::io::torch::StoredTensor;
-use crate::models::entry;
+use crate::models::{Architecture, Model, entry};
 use crate::nn::{Layout, Spec};
+use crate::runtime::Device;
 
 /// Where one of our tensors comes from. Its shape there has been checked.
 pub struct Source {
@@ -16,21 +19,18 @@ pub struct Source {
     /// Absent for zeros.
     pub tensor: Option<StoredTensor>,
     pub layout: Layout,
-    /// Whether the halves of our tensor change places.
-    pub swaps_halves: bool,
+    pub rearrangement: Rearrangement,
 }
 
 impl Source {
     pub fn new(group: Group, spec: &Spec, tensor: Option<StoredTensor>) -> Self {
-        Self { group, spec: spec.clone(), tensor, layout: spec.layout, swaps_halves: false }
+        Self { group, spec: spec.clone(), tensor, layout: spec.layout, rearrangement: Rearrangement::None }
     }
 
-    fn read(&self) -> Result<Vec<f32>> {
+    pub fn read(&self) -> Result<Vec<f32>> {
         let shape = self.spec.param.shape;
         let Some(tensor) = &self.tensor else { return Ok(vec![0.0; shape.elements()]) };
-        let mut values = self.layout.import(shape, &tensor.read()?);
-        values.rotate_left(if self.swaps_halves { shape.elements() / 2 } else { 0 });
-        Ok(values)
+        Ok(self.layout.import(shape, &self.rearrangement.apply(tensor.read()?, shape.c)))
     }
 }
 
@@ -39,7 +39,7 @@ pub struct Imported {
     pub header: Header,
     /// The preset that the file was found to have.
     pub preset: Option<&'static str>,
-    pub(super) sources: Vec<Source>,
+    pub(crate) sources: Vec<Source>,
     pub(super) path: PathBuf,
 }
 
@@ -52,6 +52,17 @@ impl Imported {
     pub fn into_weights(mut self) -> Result<Checkpoint> {
         self.sources.retain(|source| !source.group.is_adam());
         Checkpoint::in_memory(&self.path, &self.header, &self.entries(), |index| self.read(index))
+    }
+
+    /// The averaged weights on a device, or the `raw` ones. Only one tensor at a time is held besides.
+    pub fn into_model(self, device: &Device, raw: bool) -> Result<Model> {
+        let group = if raw || !self.has(Group::Ema) { Group::Raw } else { Group::Ema };
+        let network = Architecture::new(&self.header.config, None)?;
+        let weights = network.parameters.zeros(device);
+        for (index, source) in self.sources.iter().enumerate().filter(|(_, source)| source.group == group) {
+            weights.array(source.spec.param).upload(&self.read(index)?)?;
+        }
+        Model::new(&self.header.config, Arc::new(network), weights, device)
     }
 
     pub fn has(&self, group: Group) -> bool {

@@ -1,7 +1,9 @@
-//! Models in and out: score_sde's `.pth` files, diffusers' folders, and slim weights.
+//! Models in and out: the files of score_sde, NCSN, ADM and EDM, diffusers' folders, and slim weights.
 
 mod diffusers;
+pub mod families;
 mod imported;
+mod rearrangement;
 mod score_sde;
 mod slim;
 #[cfg(test)]
@@ -17,11 +19,14 @@ pub use self::slim::export_weights;
 use crate::config::Settings;
 use crate::io::torch::{is_safetensors, map_file};
 
-/// Opens a score_sde `.pth` file or a diffusers folder. The keys that `settings` set outrank what the source
+/// Opens another program's file, or a diffusers folder. The keys that `settings` set outrank what the source
 /// reveals, which outranks their preset.
 pub fn open(path: &Path, settings: &Settings) -> Result<Imported> {
-    let import = if path.is_dir() { diffusers::import } else { score_sde::import };
-    import(path, settings).with_context(|| format!("cannot import {}", path.display()))
+    let import = || match path.is_dir() {
+        true => diffusers::import(path, settings),
+        false => families::import(path, settings)?.map_or_else(|| score_sde::import(path, settings), Ok),
+    };
+    import().with_context(|| format!("cannot import {}", path.display()))
 }
 
 /// Whether `path` is for [`open`], and not one of our checkpoints or run folders.

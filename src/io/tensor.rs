@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use half::f16;
 use half::slice::HalfFloatSliceExt;
+use memmap2::Mmap;
 
 use super::array::Element;
 
@@ -13,12 +14,29 @@ use super::array::Element;
 #[derive(Clone)]
 pub struct Region {
     whole: Arc<dyn AsRef<[u8]> + Send + Sync>,
+    /// The same, where it is a mapped file.
+    map: Option<Arc<Mmap>>,
     range: Range<usize>,
 }
 
 impl Region {
     pub fn new(whole: impl AsRef<[u8]> + Send + Sync + 'static) -> Self {
-        Self { range: 0..whole.as_ref().len(), whole: Arc::new(whole) }
+        Self { range: 0..whole.as_ref().len(), whole: Arc::new(whole), map: None }
+    }
+
+    pub fn mapped(map: Mmap) -> Self {
+        let map = Arc::new(map);
+        Self { range: 0..map.len(), whole: map.clone(), map: Some(map) }
+    }
+
+    /// Lets the system take back the pages of a mapped file, so that a large model is not resident twice.
+    fn release(&self) {
+        #[cfg(unix)]
+        if let Some(map) = &self.map {
+            let advice = memmap2::UncheckedAdvice::DontNeed;
+            // SAFETY: the map is a read-only view of a file, so a page that is touched again is read again unchanged.
+            drop(unsafe { map.unchecked_advise_range(advice, self.range.start, self.range.len()) });
+        }
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -28,7 +46,7 @@ impl Region {
     pub fn part(&self, start: usize, length: usize) -> Result<Self> {
         let end = start.checked_add(length).filter(|&end| end <= self.range.len());
         let end = self.range.start + end.context("the file is cut short")?;
-        Ok(Self { whole: self.whole.clone(), range: end - length..end })
+        Ok(Self { range: end - length..end, ..self.clone() })
     }
 }
 
@@ -121,6 +139,7 @@ impl StoredTensor {
             }
             _ => self.values().map(|value| value as f32).collect(),
         };
+        self.storage.release();
         let are_finite = values.iter().fold(true, |finite, value| finite & value.is_finite());
         ensure!(are_finite, "it has non-finite values");
         Ok(values)

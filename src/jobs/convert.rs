@@ -29,7 +29,7 @@ pub struct ImportSummary {
     pub has_adam: bool,
 }
 
-/// Converts a score_sde `.pth` file or a diffusers folder to the checkpoint `out`.
+/// Converts a file of score_sde, NCSN, ADM or EDM, or a diffusers folder, to the checkpoint `out`.
 ///
 /// Keys that `settings` set outrank what the source reveals, which outranks their preset. With
 /// `Settings::default()`, a `.pth` file is matched with the published presets.
@@ -58,13 +58,19 @@ impl Model {
     /// Opens anything that [`import`] or [`Model::open`] takes, without writing a file.
     pub fn import(source: impl AsRef<Path>, settings: &Settings, device: &Device) -> Result<Self> {
         let source = source.as_ref();
-        let mut checkpoint = open_any(source, settings)?;
-        if !convert::is_foreign(source) {
-            let settings = settings.over(checkpoint.header.config.clone())?;
-            checkpoint.header.config = settings.finish_for(Purpose::Inference)?;
-        }
-        Self::from_checkpoint(&checkpoint, device, false)
+        open_model(Some(source), settings, device, false)
     }
+}
+
+/// A model of ours or of another program, under the keys that `settings` set.
+pub fn open_model(path: Option<&Path>, settings: &Settings, device: &Device, raw: bool) -> Result<Model> {
+    if let Some(path) = path.filter(|path| convert::is_foreign(path)) {
+        return convert::open(path, settings)?.into_model(device, raw);
+    }
+    let mut checkpoint = open_checkpoint(path)?;
+    let settings = settings.over(checkpoint.header.config.clone())?;
+    checkpoint.header.config = settings.finish_for(Purpose::Inference)?;
+    Model::from_checkpoint(&checkpoint, device, raw)
 }
 
 /// A checkpoint file or a run folder, or the bundled model for `small` and for none.

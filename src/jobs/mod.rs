@@ -5,7 +5,7 @@ mod drawing;
 mod train;
 mod workers;
 
-pub use convert::{ExportFormat, ExportOptions, ImportSummary, export, import, open_checkpoint};
+pub use convert::{ExportFormat, ExportOptions, ImportSummary, export, import, open_checkpoint, open_model};
 pub use drawing::Drawing;
 pub use train::{TrainingOutcome, TrainingRun, resume, train};
 pub use workers::Workers;

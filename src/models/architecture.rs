@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::condition::{ConditionInput, input_shapes, named_inputs};
 use super::mlp::ResidualMlp;
+use super::ncsn::RefineNet;
 use super::resnet::WideResNet;
 use super::unet;
 use crate::config::{ConditionKind, Config, EmbeddingType, NetworkName};
@@ -62,6 +63,11 @@ impl Architecture {
             None if config.model.name == NetworkName::Mlp => {
                 let features = usual_features(&mut parameters, config, "noise_level");
                 let network = ResidualMlp::new(&mut parameters, config, &input_shapes(config, &features));
+                (features, Arc::new(network))
+            }
+            None if config.model.name.is_ncsn() => {
+                let features = NoiseFeatures::label();
+                let network = RefineNet::new(&mut parameters, config, &input_shapes(config, &features));
                 (features, Arc::new(network))
             }
             None => {
@@ -146,10 +152,14 @@ impl Architecture {
     /// The network's inputs as activations.
     fn activations(&self, pass: &mut Pass, input: NetworkInput) -> Inputs {
         let x = pass.narrow(input.x);
-        // The engine's networks make do with one row for the batch. Others need not know of that case.
-        let noise_level = match self.is_custom && input.noise_level.shape.n < x.shape.n {
-            true => pass.repeat_row(input.noise_level, x.shape.n),
-            false => pass.narrow(input.noise_level),
+        let noise_level = if self.features.is_label() {
+            // Half precision could not tell one label from the next.
+            input.noise_level
+        } else if self.is_custom && input.noise_level.shape.n < x.shape.n {
+            // The engine's networks make do with one row for the batch. Others need not know of that case.
+            pass.repeat_row(input.noise_level, x.shape.n)
+        } else {
+            pass.narrow(input.noise_level)
         };
         let condition = input.condition.map(|condition| pass.narrow(condition));
         named_inputs(x, noise_level, self.condition, condition)

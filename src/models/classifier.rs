@@ -75,7 +75,7 @@ impl Classifier {
     }
 
     pub(crate) fn time_features(&self, level: f64) -> Vec<f32> {
-        self.frequencies.features(Self::label(level)).collect()
+        self.frequencies.features(Self::label(level))
     }
 
     /// Records the gradient at `x` of [`CrossEntropy`] with `coefficients`.

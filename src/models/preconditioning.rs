@@ -9,6 +9,7 @@
 //!
 //! and the score of `x` is `(D − x̂) / (α σ²)`. The shifts are 0 unless the network centres its data itself.
 
+use super::edm_precond::EdmPrecond;
 use crate::config::{Config, EmbeddingType, Prediction, SdeKind};
 use crate::sde::{Scales, Sde};
 
@@ -83,8 +84,10 @@ pub struct Preconditioner {
     continuous: bool,
     fourier: bool,
     scale_by_sigma: bool,
-    prediction: Prediction,
-    sigma_data: f64,
+    pub prediction: Prediction,
+    edm: EdmPrecond,
+    /// What a timestep is multiplied by before the network reads it.
+    timestep_gain: f64,
     /// The map from the data's range to [-1, 1].
     centring: Affine,
     /// What a published network applies to `x`. One from diffusers says so itself, whatever the data's range.
@@ -104,7 +107,8 @@ impl Preconditioner {
             fourier: model.embedding_type == EmbeddingType::Fourier,
             scale_by_sigma: model.scale_by_sigma,
             prediction: model.prediction,
-            sigma_data: model.sigma_data,
+            edm: EdmPrecond::new(&model),
+            timestep_gain: if model.rescale_timesteps { 1000.0 / model.num_scales as f64 } else { 1.0 },
             centring: Affine::centring(!config.data.centered),
             input_map: Affine::centring(centres_input),
         }
@@ -132,7 +136,7 @@ impl Preconditioner {
             c_in: alpha * self.input_map.gain,
             c_skip,
             c_out,
-            c_noise: if self.fourier { label.ln() } else { label },
+            c_noise: if self.fourier { label.ln() } else { label * self.timestep_gain },
             input_shift: self.input_map.shift,
             output_shift: 0.0,
             alpha,
@@ -174,21 +178,17 @@ impl Preconditioner {
         Level { label, alpha, std, divisor: if self.fourier { label } else { self.scales.sigma(index) } }
     }
 
-    /// Their table 1, applied to the centred data. The network's input and target then have unit variance.
+    /// One of EDM's preconditionings, applied to the centred data.
     fn edm(&self, alpha: f64, sigma: f64) -> Preconditioning {
         let Affine { gain, shift } = self.centring;
-        let centred_sigma = gain * sigma;
-        let c_in = centred_sigma.hypot(self.sigma_data).recip();
-        let c_skip = (self.sigma_data * c_in).powi(2);
-        let c_out = centred_sigma * self.sigma_data * c_in;
+        let centred = self.edm.at(gain * sigma);
         Preconditioning {
-            c_in: c_in * gain,
-            c_skip,
-            c_out: c_out / gain,
-            // A positional embedding's fastest frequency is one radian, so it needs the wider label.
-            c_noise: centred_sigma.ln() * if self.fourier { 0.25 } else { 4.0 },
-            input_shift: c_in * shift,
-            output_shift: (c_skip - 1.0) * shift / gain,
+            c_in: centred.c_in * gain,
+            c_skip: centred.c_skip,
+            c_out: centred.c_out / gain,
+            c_noise: centred.c_noise,
+            input_shift: centred.c_in * shift,
+            output_shift: (centred.c_skip - 1.0) * shift / gain,
             alpha,
             sigma,
         }

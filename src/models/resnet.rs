@@ -2,8 +2,8 @@
 
 use crate::config::Config;
 use crate::nn::{
-    Activation, Axes, Conv, Epilogue, GroupNorm, Inputs, Network, NoiseFeatures, NormSettings, Parameters,
-    Pass, TimeEmbedding,
+    Activation, Axes, Conv, EmbeddingStyle, Epilogue, GroupNorm, Inputs, Network, NoiseFeatures,
+    NormSettings, Parameters, Pass, TimeEmbedding,
 };
 use crate::runtime::Tensor;
 use crate::runtime::op::Filter;
@@ -24,8 +24,13 @@ pub struct WideResNet {
 impl WideResNet {
     pub fn new(parameters: &mut Parameters, config: &Config, classes: usize) -> (NoiseFeatures, Self) {
         let features = NoiseFeatures::fourier(parameters, "fourier", FREQUENCIES, 16.0);
-        let embedding =
-            TimeEmbedding::of_noise_level(parameters, "time.0", "time.1", features.width(), EMBEDDING_WIDTH);
+        let embedding = TimeEmbedding::of_noise_level(
+            parameters,
+            ["time.0", "time.1"],
+            features.width(),
+            EMBEDDING_WIDTH,
+            EmbeddingStyle::default(),
+        );
         let stem = Conv::spatial(Axes::Two, 3, config.image_shape().c, STEM_WIDTH).build(parameters, "stem");
         let mut blocks = Vec::new();
         let mut width = STEM_WIDTH;

@@ -174,7 +174,7 @@ impl Model {
         let score = at.score_factors();
         let narrow = |values: &[f64]| values.iter().map(|&value| value as f32).collect();
         Scalars {
-            features: self.frequencies.features(at.c_noise).collect(),
+            features: self.frequencies.features(at.c_noise),
             to_input: narrow(&[at.input_gain(), at.input_shift]),
             to_score: narrow(&[score.output, score.x, score.constant]),
             // The network sees the probe as it is, which keeps half precision in range.

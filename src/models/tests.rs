@@ -7,7 +7,7 @@ use crate::config::{Config, DiffusersLayout, Settings};
 use crate::io::Images;
 use crate::nn::finite_differences::{Differences, check};
 use crate::oracle::device;
-use crate::runtime::Shape;
+use crate::runtime::{Array, Shape};
 
 /// The smallest U-Net that has every kind of part, with `assignments` on top.
 fn tiny(assignments: &str) -> Config {
@@ -70,6 +70,38 @@ fn networks_for_conditions_signals_and_tables_match_finite_differences() {
         "model.condition=vector model.condition_size=2 model.name=mlp data.image_size=1 model.num_res_blocks=2",
     ] {
         check_score_network(assignments, &tiny(assignments));
+    }
+}
+
+#[test]
+fn adm_and_edm_match_finite_differences() {
+    let class = "model.condition=class model.condition_size=3 data.image_size=2";
+    for assignments in [
+        "model.name=adm model.nf=32 model.ch_mult=[1] model.use_scale_shift_norm=true model.num_head_channels=16",
+        "model.name=song_unet model.augment_dim=2 model.progressive=output_skip model.progressive_input=input_skip",
+        "model.name=dhariwal_unet model.augment_dim=2",
+    ] {
+        check_score_network(assignments, &tiny(&format!("{class} {assignments}")));
+    }
+}
+
+#[test]
+fn ncsn_matches_finite_differences() {
+    let ve = "training.sde=vesde training.continuous=false model.scale_by_sigma=true model.num_scales=3 model.nf=4";
+    for name in ["ncsn", "ncsnv2_64"] {
+        let config = tiny(&format!("{ve} model.name={name}"));
+        let network = Architecture::new(&config, None).unwrap();
+        check(
+            name,
+            &network.parameters,
+            &[config.image_shape()],
+            Differences::WITH_CORNERS,
+            |pass, inputs| {
+                let label = Array::from_values(pass.graph.device(), Shape::vector(1), &[1.0]).unwrap();
+                let noise_level = pass.graph.bind(&label);
+                network.forward(pass, NetworkInput { x: inputs[0], noise_level, condition: None })
+            },
+        );
     }
 }
 

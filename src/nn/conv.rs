@@ -47,6 +47,7 @@ pub struct ConvBuilder {
     init: Init,
     has_bias: bool,
     stride: usize,
+    dilation: usize,
     padding: Padding,
 }
 
@@ -62,6 +63,12 @@ impl ConvBuilder {
         Self { stride, ..self }
     }
 
+    /// Puts the taps this far apart, at stride 1. The padding grows to keep the size.
+    pub fn dilation(self, dilation: usize) -> Self {
+        let span = self.weight.h.saturating_sub(1).saturating_mul(dilation);
+        Self { dilation, ..self.padding(span / 2, span.div_ceil(2)) }
+    }
+
     /// Leaves the bias out.
     pub fn without_bias(self) -> Self {
         Self { has_bias: false, ..self }
@@ -70,10 +77,17 @@ impl ConvBuilder {
     /// Adds the tensors `NAME.weight` and `NAME.bias` to `parameters`.
     pub fn build(self, parameters: &mut Parameters, name: &str) -> Conv {
         let (weight_name, bias_name) = self.layout.tensor_names();
-        let weight = parameters.add(format!("{name}.{weight_name}"), self.weight, self.layout, self.init);
-        let bias =
-            self.has_bias.then(|| parameters.add_vector(format!("{name}.{bias_name}"), self.weight.c, 0.0));
-        Conv { weight, bias, stride: self.stride, padding: self.padding }
+        let (weight_init, bias_init) = parameters.conv_init(self.weight, self.init);
+        let weight = parameters.add(format!("{name}.{weight_name}"), self.weight, self.layout, weight_init);
+        let bias = self.has_bias.then(|| {
+            parameters.add(
+                format!("{name}.{bias_name}"),
+                Shape::vector(self.weight.c),
+                Layout::Vector,
+                bias_init,
+            )
+        });
+        Conv { weight, bias, stride: self.stride, dilation: self.dilation, padding: self.padding }
     }
 
     pub(crate) fn init(self, init: Init) -> Self {
@@ -91,6 +105,7 @@ pub struct Conv {
     weight: Param,
     bias: Option<Param>,
     stride: usize,
+    dilation: usize,
     padding: Padding,
 }
 
@@ -103,6 +118,7 @@ impl Conv {
             init: Init::FanAverage(1.0),
             has_bias: true,
             stride: 1,
+            dilation: 1,
             padding: Padding { before: size.saturating_sub(1) / 2, after: size / 2 },
         }
     }
@@ -196,13 +212,20 @@ impl Conv {
     }
 
     fn window(&self) -> Window {
-        Window { pad_top: self.vertical_padding().before, ..Window::new(self.stride, self.padding.before) }
+        Window {
+            pad_top: self.vertical_padding().before,
+            dilation: self.dilation,
+            ..Window::new(self.stride, self.padding.before)
+        }
     }
 
     fn output_shape(&self, x: Shape) -> Shape {
         let Shape { n: kernel_height, h: kernel_width, c: outputs, .. } = self.weight.shape;
         let side = |inputs: usize, taps: usize, padding: Padding| {
-            (inputs + padding.before + padding.after).saturating_sub(taps) / self.stride.max(1) + 1
+            let span = taps.saturating_sub(1).saturating_mul(self.dilation).saturating_add(1);
+            inputs.saturating_add(padding.before).saturating_add(padding.after).saturating_sub(span)
+                / self.stride.max(1)
+                + 1
         };
         let height = side(x.h, kernel_height, self.vertical_padding());
         let width = side(x.w, kernel_width, self.padding);

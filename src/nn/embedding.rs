@@ -1,71 +1,28 @@
 //! The embedding of the noise level and of a condition.
-//!
-//! The sinusoids are made on the host in `f64`, because a GPU's sine is poor at large arguments.
-
-use std::f64::consts::TAU;
-
-use anyhow::Result;
 
 use super::conv::{Conv, Epilogue};
-use super::layout::Layout;
 use super::network::{InputShapes, Inputs};
-use super::parameters::{Init, Param, Parameters, Weights};
+use super::parameters::{Init, Parameters};
 use super::pass::Pass;
+use crate::runtime::Tensor;
 use crate::runtime::op::Activation;
-use crate::runtime::{Shape, Tensor};
 
-/// How the label of a noise level becomes sinusoids.
-#[derive(Clone)]
-pub enum NoiseFeatures {
-    /// At these frequencies, in radians.
-    Fixed(Vec<f64>),
-    /// At frozen random frequencies, in turns, that are stored with the weights.
-    Fourier(Param),
+/// How EDM's embeddings differ from the others.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct EmbeddingStyle {
+    /// How many values at the end of the noise level's row describe an augmentation. They have a linear map of
+    /// their own, which adds to the sinusoids.
+    pub augment_labels: usize,
+    /// Whether a class adds to the sinusoids, and not to the output of the two layers.
+    pub class_enters_first: bool,
 }
 
-impl NoiseFeatures {
-    /// `width / 2` frequencies that fall geometrically from 1. With a `shift` of 1 the last is 1/10,000, and
-    /// with 0 they stop one step short of that.
-    pub fn positional(width: usize, shift: f64) -> Self {
-        let last = (width / 2) as f64 - shift;
-        Self::Fixed((0..width / 2).map(|index| 10_000_f64.powf(-(index as f64) / last)).collect())
-    }
-
-    /// `count` normal frequencies of deviation `scale`.
-    pub fn fourier(parameters: &mut Parameters, name: &str, count: usize, scale: f64) -> Self {
-        let name = format!("{name}.W");
-        Self::Fourier(parameters.add(name, Shape::vector(count), Layout::Vector, Init::Frozen(scale)))
-    }
-
-    /// The number of sines and cosines together.
-    pub fn width(&self) -> usize {
-        2 * match self {
-            Self::Fixed(frequencies) => frequencies.len(),
-            Self::Fourier(param) => param.shape.c,
-        }
-    }
-
-    /// Reads the frequencies to the host, once the weights are loaded.
-    pub fn resolve(&self, weights: &Weights) -> Result<Frequencies> {
-        Ok(Frequencies(match self {
-            Self::Fixed(frequencies) => frequencies.clone(),
-            Self::Fourier(param) => {
-                weights.array(*param).download()?.iter().map(|&turns| TAU * f64::from(turns)).collect()
-            }
-        }))
-    }
-}
-
-/// The frequencies of the sinusoids, in radians.
-#[derive(Clone)]
-pub struct Frequencies(Vec<f64>);
-
-impl Frequencies {
-    /// All the sines of `label`, then all the cosines.
-    pub fn features(&self, label: f64) -> impl Iterator<Item = f32> {
-        let angles = self.0.iter().map(move |frequency| frequency * label);
-        angles.clone().map(f64::sin).chain(angles.map(f64::cos)).map(|value| value as f32)
-    }
+#[derive(Clone, Copy, Debug)]
+enum ConditionMap {
+    /// Adds to the sinusoids. It reads a one-hot row times `gain`.
+    First { map: Conv, gain: f32 },
+    /// Adds to the output of the two layers.
+    Last(Conv),
 }
 
 /// Two linear layers on the noise level, plus a linear map of the class or the vector where there is one.
@@ -73,9 +30,13 @@ impl Frequencies {
 /// It ends with the SiLU that every block would otherwise repeat.
 #[derive(Clone, Copy, Debug)]
 pub struct TimeEmbedding {
+    style: EmbeddingStyle,
+    sinusoids: usize,
+    width: usize,
+    augment: Option<Conv>,
     first: Conv,
     second: Conv,
-    condition: Option<Conv>,
+    condition: Option<ConditionMap>,
 }
 
 impl TimeEmbedding {
@@ -83,46 +44,71 @@ impl TimeEmbedding {
     pub fn new(parameters: &mut Parameters, name: &str, shapes: &InputShapes, width: usize) -> Self {
         let first = format!("{name}.0");
         let second = format!("{name}.1");
-        Self::of_noise_level(parameters, &first, &second, shapes.noise_level.c, width)
-            .with_condition(parameters, shapes, width)
+        Self::of_noise_level(
+            parameters,
+            [&first, &second],
+            shapes.noise_level.c,
+            width,
+            EmbeddingStyle::default(),
+        )
+        .with_condition(parameters, shapes)
     }
 
+    /// `names` are those of the two layers, and `features` is the length of the noise level's row.
     pub(crate) fn of_noise_level(
         parameters: &mut Parameters,
-        first_name: &str,
-        second_name: &str,
+        names: [&str; 2],
         features: usize,
         width: usize,
+        style: EmbeddingStyle,
     ) -> Self {
-        let first = Conv::linear(features, width).build(parameters, first_name);
-        let second = Conv::linear(width, width).build(parameters, second_name);
-        Self { first, second, condition: None }
+        let sinusoids = features - style.augment_labels;
+        let augment = (style.augment_labels > 0).then(|| {
+            Conv::linear(style.augment_labels, sinusoids).without_bias().build(parameters, "map_augment")
+        });
+        let first = Conv::linear(sinusoids, width).build(parameters, names[0]);
+        let second = Conv::linear(width, width).build(parameters, names[1]);
+        Self { style, sinusoids, width, augment, first, second, condition: None }
     }
 
-    /// The map has no bias, so a dropped condition adds nothing.
-    pub(crate) fn with_condition(
-        self,
-        parameters: &mut Parameters,
-        shapes: &InputShapes,
-        width: usize,
-    ) -> Self {
-        let class = shapes.class.map(|shape| Conv::nin(shape.c, width).init(Init::Normal(1.0)));
-        let vector = shapes.vector.map(|shape| {
-            // This gives the embedding the same size whatever the vector's length.
-            Conv::nin(shape.c, width).init(Init::Normal((shape.c as f64).sqrt().recip()))
-        });
+    pub(crate) fn with_condition(self, parameters: &mut Parameters, shapes: &InputShapes) -> Self {
         let name = format!("{}embedding", Parameters::CONDITION_PREFIX);
-        let condition = class.or(vector).map(|map| map.without_bias().build(parameters, &name));
-        Self { condition, ..self }
+        // With no bias, a dropped condition adds nothing.
+        let mut last = |inputs: usize, deviation: f64| {
+            let map = Conv::nin(inputs, self.width).init(Init::Normal(deviation)).without_bias();
+            ConditionMap::Last(map.build(parameters, &name))
+        };
+        let condition = match (shapes.class, shapes.vector) {
+            (Some(class), _) if self.style.class_enters_first => {
+                let map = Conv::nin(class.c, self.sinusoids).build(parameters, &name);
+                ConditionMap::First { map, gain: (class.c as f32).sqrt() }
+            }
+            (Some(class), _) => last(class.c, 1.0),
+            // This gives the embedding the same size whatever the vector's length.
+            (_, Some(vector)) => last(vector.c, (vector.c as f64).sqrt().recip()),
+            (None, None) => return self,
+        };
+        Self { condition: Some(condition), ..self }
     }
 
     /// Records the embedding, as a row for each row of its inputs.
     pub fn forward(&self, pass: &mut Pass, inputs: &Inputs) -> Tensor {
-        let h = self.first.forward(pass, inputs.noise_level);
-        let h = pass.activate(h, Activation::Silu);
-        let mut h = self.second.forward(pass, h);
-        if let Some((map, condition)) = self.condition.zip(inputs.class.or(inputs.vector)) {
-            h = map.forward_with(pass, condition, Epilogue::image_bias(h));
+        let condition = self.condition.zip(inputs.class.or(inputs.vector));
+        let mut h = inputs.noise_level;
+        if let Some(map) = self.augment {
+            let labels = pass.channels(h, self.sinusoids..h.shape.c);
+            let sinusoids = pass.channels(h, 0..self.sinusoids);
+            h = map.forward_with(pass, labels, Epilogue::residual(sinusoids, 1.0));
+        }
+        if let Some((ConditionMap::First { map, gain }, class)) = condition {
+            let class = pass.scale(class, gain);
+            h = map.forward_with(pass, class, Epilogue::image_bias(h));
+        }
+        h = self.first.forward(pass, h);
+        h = pass.activate(h, Activation::Silu);
+        h = self.second.forward(pass, h);
+        if let Some((ConditionMap::Last(map), rows)) = condition {
+            h = map.forward_with(pass, rows, Epilogue::image_bias(h));
         }
         pass.activate(h, Activation::Silu)
     }

@@ -81,9 +81,12 @@ impl Gradients {
 
     /// Removes a term for an `add` operand that has no scale.
     pub fn take_addend(&mut self, x: Tensor) -> Option<Tensor> {
-        let terms = self.terms.get_mut(&x)?;
-        let index = terms.iter().rposition(|term| term.scale == 1.0)?;
-        Some(terms.remove(index).tensor)
+        self.take_term(x, 1.0)
+    }
+
+    /// Removes a term for an op that leaves the scale of `dy` to be applied later, and so that of the term too.
+    pub fn take_addend_beside(&mut self, x: Tensor, dy: Gradient) -> Option<Tensor> {
+        self.take_term(x, dy.scale)
     }
 
     /// Removes a term for an `add` operand that has a scale. A scaled term goes first, as few ops can take it.
@@ -98,5 +101,11 @@ impl Gradients {
     /// Removes the whole gradient of `x`. There is none where nothing that matters read `x`.
     pub fn take(&mut self, x: Tensor, graph: &mut Graph) -> Option<Gradient> {
         self.terms.remove(&x)?.into_iter().reduce(|sum, term| sum.plus(term, graph))
+    }
+
+    fn take_term(&mut self, x: Tensor, scale: f32) -> Option<Tensor> {
+        let terms = self.terms.get_mut(&x)?;
+        let index = terms.iter().rposition(|term| term.scale == scale)?;
+        Some(terms.remove(index).tensor)
     }
 }

@@ -24,6 +24,12 @@ pub enum Init {
     Constant(f32),
     /// Uniform, with a variance of this scale over the mean of fan-in and fan-out. 0 stands for 1e-10.
     FanAverage(f64),
+    /// Uniform up to this bound, on both sides.
+    Uniform(f64),
+    /// Normal around 1 with a deviation of 0.02 in the first `columns` of each row, and 0 in the rest.
+    NearOne {
+        columns: usize,
+    },
     /// Normal with this deviation.
     Normal(f64),
     /// Normal with this deviation, and never trained.
@@ -64,20 +70,30 @@ impl Spec {
 
     fn draw(&self, random: &mut Pcg64Mcg) -> Vec<f32> {
         let [kernel_height, kernel_width, inputs, outputs] = self.param.shape.into();
-        let mut next = || uniform(random.next_u32());
-        let mut value = || match self.init {
+        let mut value = |index: usize| match self.init {
             Init::Constant(value) => value.into(),
             Init::FanAverage(scale) => {
                 let fan = (kernel_height * kernel_width * (inputs + outputs)) as f64 / 2.0;
-                (3.0 * scale.max(1e-10) / fan).sqrt() * (2.0 * next() - 1.0)
+                (3.0 * scale.max(1e-10) / fan).sqrt() * symmetric(random)
             }
-            // This is the Box-Muller transform.
-            Init::Normal(deviation) | Init::Frozen(deviation) => {
-                deviation * (-2.0 * next().ln()).sqrt() * (TAU * next()).cos()
-            }
+            Init::Uniform(bound) => bound * symmetric(random),
+            Init::NearOne { columns } if index % outputs < columns => 1.0 + normal(random, 0.02),
+            Init::NearOne { .. } => 0.0,
+            Init::Normal(deviation) | Init::Frozen(deviation) => normal(random, deviation),
         };
-        (0..self.param.shape.elements()).map(|_| value() as f32).collect()
+        (0..self.param.shape.elements()).map(|index| value(index) as f32).collect()
     }
+}
+
+/// Uniform from -1 to 1.
+fn symmetric(random: &mut Pcg64Mcg) -> f64 {
+    2.0 * uniform(random.next_u32()) - 1.0
+}
+
+/// The Box-Muller transform.
+fn normal(random: &mut Pcg64Mcg, deviation: f64) -> f64 {
+    let radius = deviation * (-2.0 * uniform(random.next_u32()).ln()).sqrt();
+    radius * (TAU * uniform(random.next_u32())).cos()
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -91,6 +107,7 @@ pub struct Bucket {
 pub struct Parameters {
     specs: Vec<Spec>,
     buckets: Vec<Bucket>,
+    uses_torch_init: bool,
 }
 
 impl Parameters {
@@ -99,7 +116,25 @@ impl Parameters {
     pub const CONDITION_PREFIX: &'static str = "condition.";
 
     pub(crate) fn empty() -> Self {
-        Self { specs: Vec::new(), buckets: Vec::new() }
+        Self { specs: Vec::new(), buckets: Vec::new(), uses_torch_init: false }
+    }
+
+    /// Makes the convolutions that follow start as PyTorch's do, but for those of scale 0, which start at zero.
+    pub(crate) fn use_torch_init(&mut self) {
+        self.uses_torch_init = true;
+    }
+
+    /// How a convolution's weight and bias start, given what the layer asks for.
+    pub(super) fn conv_init(&self, weight: Shape, asked: Init) -> (Init, Init) {
+        let zero = Init::Constant(0.0);
+        match asked {
+            Init::FanAverage(0.0) if self.uses_torch_init => (zero, zero),
+            Init::FanAverage(_) if self.uses_torch_init => {
+                let uniform = Init::Uniform((weight.with_c(1).elements() as f64).sqrt().recip());
+                (uniform, uniform)
+            }
+            _ => (asked, zero),
+        }
     }
 
     pub(crate) fn add(&mut self, name: String, shape: Shape, layout: Layout, init: Init) -> Param {

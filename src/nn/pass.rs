@@ -103,9 +103,14 @@ impl<'a> Pass<'a> {
         self.gradients.track(x);
     }
 
+    /// Gives the [backward pass](Self::backward) a second output to start from.
+    pub(crate) fn add_gradient(&mut self, output: Tensor, doutput: Tensor) {
+        self.gradients.add(output, doutput);
+    }
+
     /// Records the backward pass, starting from `doutput` as the gradient of `output`.
     pub(crate) fn backward(&mut self, output: Tensor, doutput: Tensor) {
-        self.gradients.add(output, doutput);
+        self.add_gradient(output, doutput);
         // A bucket is complete after the step of the first layer that used it.
         let mut seen = HashSet::new();
         let mut steps = Vec::new();

@@ -19,13 +19,21 @@ impl Pass<'_> {
         y
     }
 
+    /// `factor * x`.
+    pub fn scale(&mut self, x: Tensor, factor: f32) -> Tensor {
+        let y = record_sum(self.graph, x, None, factor);
+        self.on_backward(y, [x], [], move |pass, dy| pass.gradients.add(x, dy.times(factor)));
+        y
+    }
+
     /// `activation(x)`. After a [`GroupNorm`](super::GroupNorm), its own activation does this for free.
     pub fn activate(&mut self, x: Tensor, activation: Activation) -> Tensor {
         let y = self.graph.like(x);
         self.graph.push(Activate { x, y, activation });
         self.on_backward(y, [x], [], move |pass, dy| {
+            let add = pass.gradients.take_addend_beside(x, dy);
             let dx = pass.graph.like(x);
-            pass.graph.push(ActivateGrad { x, dy: dy.tensor, dx, activation, add: None });
+            pass.graph.push(ActivateGrad { x, dy: dy.tensor, dx, activation, add });
             pass.gradients.add(x, dy.with_tensor(dx));
         });
         y

@@ -1,7 +1,10 @@
 //! Layers with no weights that move values between pixels.
 
 use super::pass::Pass;
-use crate::runtime::op::{AxisMatmul, Fill, Filter, Resample, Standardize, StandardizeGrad};
+use crate::runtime::op::{
+    AxisMatmul, Fill, Filter, MaxPoolGrad, Pool, PoolKind, Resample, Resize, ResizeGrad, Standardize,
+    StandardizeGrad, Window,
+};
 use crate::runtime::{Graph, Shape, Tensor};
 
 /// The axes along which a layer convolves or resamples.
@@ -43,6 +46,38 @@ impl Pass<'_> {
                 let dx = mix_pixels(pass.graph, dy.tensor, x.shape, weight * dy.scale);
                 pass.gradients.add(x, dx);
             }
+        });
+        y
+    }
+
+    /// `x` at another size, by bilinear interpolation that keeps the corner pixels in their place.
+    pub fn resize(&mut self, x: Tensor, height: usize, width: usize) -> Tensor {
+        let shape = x.shape.with_size(height, width);
+        if shape == x.shape {
+            return x;
+        }
+        let y = self.graph.activation(shape);
+        self.graph.push(Resize { x, y, add: None });
+        self.on_backward(y, [x], [], move |pass, dy| {
+            let add = pass.gradients.take_addend_beside(x, dy);
+            let dx = pass.graph.like(x);
+            pass.graph.push(ResizeGrad { dy: dy.tensor, dx, add });
+            pass.gradients.add(x, dy.with_tensor(dx));
+        });
+        y
+    }
+
+    /// The maximum of the `size` by `size` pixels around each pixel. `size` is odd.
+    pub fn max_pool(&mut self, x: Tensor, size: usize) -> Tensor {
+        self.expect(size % 2 == 1, || format!("a pool has a side of {size}, which is not odd"));
+        let y = self.graph.like(x);
+        let forward = Pool { x, y, kind: PoolKind::Max, size, window: Window::new(1, size / 2) };
+        self.graph.push(forward.clone());
+        self.on_backward(y, [x], [], move |pass, dy| {
+            let add = pass.gradients.take_addend_beside(x, dy);
+            let dx = pass.graph.like(x);
+            pass.graph.push(MaxPoolGrad { forward, dy: dy.tensor, dx, add });
+            pass.gradients.add(x, dy.with_tensor(dx));
         });
         y
     }

@@ -44,6 +44,16 @@ fn layers_without_weights_match_finite_differences() {
     check_function("mean_over_pixels", &[IMAGE], |pass, x| pass.mean_over_pixels(x[0]));
     check_function("standardize", &[IMAGE], |pass, x| pass.standardize(x[0]));
     check_function("attend", &[IMAGE; 3], |pass, x| pass.attend(x[0], x[1], x[2], 2));
+    check_function("scale", &[IMAGE], |pass, x| pass.scale(x[0], 1.7));
+    check_function("resize", &[IMAGE], |pass, x| pass.resize(x[0], 7, 9));
+    check("elu", &Parameters::empty(), &[IMAGE], Differences::WITH_CORNERS, |pass, x| {
+        let y = pass.activate(x[0], Activation::Elu);
+        pass.add(y, x[0], 0.7)
+    });
+    check("max_pool", &Parameters::empty(), &[IMAGE], Differences::WITH_CORNERS, |pass, x| {
+        let y = pass.max_pool(x[0], 5);
+        pass.add(y, x[0], 0.7)
+    });
     check("relu", &Parameters::empty(), &[IMAGE], Differences::WITH_CORNERS, |pass, x| {
         pass.activate(x[0], Activation::Relu)
     });
@@ -56,6 +66,7 @@ fn convolutions_match_finite_differences() {
         ("3x3", square, IMAGE),
         ("2x2", Conv::spatial(Axes::Two, 2, 8, 5), IMAGE),
         ("strided", square.stride(2), IMAGE),
+        ("dilated", square.dilation(2), IMAGE),
         ("no bias", square.without_bias(), IMAGE),
         ("signal", Conv::spatial(Axes::One, 3, 8, 5).stride(2), SIGNAL),
         ("linear", Conv::linear(8, 5), ROWS),
@@ -78,6 +89,17 @@ fn convolutions_match_finite_differences() {
 fn norms_match_finite_differences() {
     let norm = |all: &mut Parameters| GroupNorm::new(all, "norm", 8, Activation::Silu).with_dropout(0.3);
     check_layer("norm", &[IMAGE], norm, |norm, pass, x| norm.forward(pass, x[0]));
+    check_layer("modulated norm", &[IMAGE, ROWS.with_c(16)], norm, |norm, pass, x| {
+        norm.forward_modulated(pass, x[0], x[1])
+    });
+    for scales in [None, Some(3)] {
+        let norm = |all: &mut Parameters| InstanceNorm::new(all, "norm", 5, scales, Activation::Identity);
+        check_layer("instance norm", &[IMAGE.with_c(5)], norm, |norm, pass, x| {
+            let labels = Array::from_values(pass.graph.device(), Shape::rows(2, 1), &[2.0, 0.0]).unwrap();
+            let labels = pass.graph.bind(&labels);
+            norm.forward(pass, x[0], labels)
+        });
+    }
     check_layer("norm of two parts", &[IMAGE.with_c(4); 2], norm, |norm, pass, x| {
         norm.forward_joined(pass, Joined { first: x[0], second: Some(x[1]) }, None)
     });

@@ -1,7 +1,8 @@
 //! Tests against values from the authors' PyTorch code, which `tests/oracle` holds.
 //!
-//! They run on the device that `ENGINE_TEST_DEVICE` and `ENGINE_TEST_PRECISION` name, by default the processor.
+//! They run on the device that `ENGINE_TEST_DEVICE` and `ENGINE_TEST_PRECISION` name, by default the CPU.
 
+mod families;
 mod fashion;
 mod fill;
 mod networks;
@@ -70,6 +71,10 @@ fn read_images(path: &Path, name: &str) -> Option<Images> {
 
 fn fill_images(name: &str, shape: Shape, scale: f64) -> Images {
     from_nchw(&[shape.n, shape.c, shape.h, shape.w], &fill(name, shape.elements(), 0.0, scale))
+}
+
+fn dot(a: &[f32], b: &[f32]) -> f64 {
+    a.iter().zip(b).map(|(&a, &b)| f64::from(a) * f64::from(b)).sum()
 }
 
 fn relative_error(actual: &[f32], expected: &[f32]) -> f64 {

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::models::{Architecture, Evaluation, Model, Pullback, Scalars};
-use crate::nn::{Parameters, Pass, Weights};
+use crate::nn::{Parameters, Pass, Spec, Weights};
 use crate::runtime::{Array, Graph};
 
 pub fn fill_weights(case: &Value, parameters: &Parameters, weights: &Weights) {
@@ -23,20 +23,33 @@ pub fn fill_weights(case: &Value, parameters: &Parameters, weights: &Weights) {
     }
 }
 
-/// What a case's network gives.
-struct Results {
-    score: Vec<f32>,
-    /// The gradient of `Σ score · cotangent` at the input.
-    dx: Option<Vec<f32>>,
+/// What a case's network is given. Each image has its own time.
+pub struct Case {
+    pub x: Images,
+    pub times: Vec<f64>,
+    pub condition: Option<Images>,
+    /// EDM's augmentation labels for each image, if any.
+    pub augment: Vec<Vec<f32>>,
 }
 
-/// Evaluates each image at its own time. The gradients of the weights go to `gradients`.
-fn differentiate(model: &Model, x: &Images, times: &[f64], gradients: Option<&Weights>) -> Results {
+/// What a case's network gives.
+pub struct Results {
+    pub score: Vec<f32>,
+    /// The gradient of `Σ score · cotangent` at the input.
+    pub dx: Option<Vec<f32>>,
+}
+
+/// The gradients of the weights go to `gradients`.
+pub fn differentiate(model: &Model, case: &Case, gradients: Option<&Weights>) -> Results {
+    let Case { x, times, condition, augment } = case;
     let device = &model.device;
     let mut graph = Graph::new(device);
     let mut bind =
         |shape: Shape, values: &[f32]| graph.bind(&Array::from_values(device, shape, values).unwrap());
-    let each: Vec<_> = times.iter().map(|&t| model.scalars(t)).collect();
+    let mut each: Vec<_> = times.iter().map(|&t| model.scalars(t)).collect();
+    for (scalars, labels) in each.iter_mut().zip(augment) {
+        scalars.features.splice(scalars.features.len() - labels.len().., labels.iter().copied());
+    }
     // The weights' gradients need the cotangent of the network's output, so its factor goes into the probe.
     let mut probe = fill_images("cotangent", x.shape, 1.0).values;
     for (image, scalars) in probe.chunks_mut(x.shape.per_image()).zip(&each) {
@@ -53,6 +66,7 @@ fn differentiate(model: &Model, x: &Images, times: &[f64], gradients: Option<&We
         to_product: rows(&|at| at.to_product.iter().map(|factor| factor / at.to_score[0]).collect()),
     };
     let probe = bind(x.shape, &probe);
+    let condition = condition.as_ref().map(|condition| bind(condition.shape, &condition.values));
     let x = bind(x.shape, &x.values);
     let score = graph.like(x);
     let pullback = gradients.map(|_| Pullback { probe, product: graph.like(x) });
@@ -60,7 +74,7 @@ fn differentiate(model: &Model, x: &Images, times: &[f64], gradients: Option<&We
     if let Some(gradients) = gradients {
         pass = pass.with_gradients(gradients, false);
     }
-    model.record_with(&mut pass, Evaluation { pullback, ..Evaluation::new(scalars, x, score) });
+    model.record_with(&mut pass, Evaluation { condition, pullback, ..Evaluation::new(scalars, x, score) });
     let score = graph.export(score).unwrap();
     let dx = pullback.map(|pullback| graph.export(pullback.product).unwrap());
     graph.compile().unwrap().run().unwrap();
@@ -82,10 +96,11 @@ fn check(path: &Path, device: &Device, each_weight: bool) {
     let times: Vec<f64> = serde_json::from_value(case["t"].clone()).unwrap();
     let x = fill_images("x", config.image_shape().with_n(times.len()), 1.0);
     let gradients = (!WITHOUT_GRADIENTS.contains(&name)).then(|| network.parameters.zeros(device));
-    let results = differentiate(&model, &x, &times, gradients.as_ref());
+    let results =
+        differentiate(&model, &Case { x, times, condition: None, augment: Vec::new() }, gradients.as_ref());
 
     let stride = case["stride"].as_u64().unwrap() as usize;
-    let Shape { h, w, c, .. } = x.shape;
+    let Shape { h, w, c, .. } = config.image_shape();
     let error_against = |values: &[f32], tensor: &str| {
         let is_kept =
             |pixel: usize| (pixel % w).is_multiple_of(stride) && (pixel / w % h).is_multiple_of(stride);
@@ -102,32 +117,42 @@ fn check(path: &Path, device: &Device, each_weight: bool) {
     let error = error_against(&results.dx.unwrap(), "grad_x");
     assert!(error < allowed, "{name}: grad_x {error:e}");
     if each_weight {
-        check_weight_gradients(name, &case, &network.parameters, &gradients, allowed);
+        let measure = |spec: &Spec| {
+            let gradient =
+                spec.layout.export(spec.param.shape, &gradients.array(spec.param).download().unwrap());
+            let probe = fill(&format!("probe.{}", spec.name), gradient.len(), 0.0, 1.0);
+            Measured { norm: dot(&gradient, &gradient).sqrt(), dot: dot(&gradient, &probe) }
+        };
+        let measured = network.parameters.specs().iter().map(measure);
+        expect_gradients(name, case["tensors"].as_array().unwrap(), measured, allowed);
     }
 }
 
-fn check_weight_gradients(
+/// A weight's gradient, as the cases describe one.
+pub struct Measured {
+    pub norm: f64,
+    /// The dot product with the tensor's probe.
+    pub dot: f64,
+}
+
+/// `measured` has an entry for each of the case's `tensors`.
+pub fn expect_gradients(
     name: &str,
-    case: &Value,
-    parameters: &Parameters,
-    gradients: &Weights,
+    tensors: &[Value],
+    measured: impl Iterator<Item = Measured>,
     allowed: f64,
 ) {
-    let tensors = case["tensors"].as_array().unwrap();
     let largest = tensors.iter().filter_map(|tensor| tensor["grad_norm"].as_f64()).fold(0.0, f64::max);
-    for (tensor, spec) in tensors.iter().zip(parameters.specs()).filter(|(_, spec)| spec.is_trainable()) {
-        let gradient = spec.layout.export(spec.param.shape, &gradients.array(spec.param).download().unwrap());
-        let dot = |other: &[f32]| {
-            gradient.iter().zip(other).map(|(&a, &b)| f64::from(a) * f64::from(b)).sum::<f64>()
+    for (tensor, measured) in tensors.iter().zip(measured).filter(|(tensor, _)| tensor["trainable"] != false)
+    {
+        let expected = |key: &str| {
+            tensor[key].as_f64().unwrap_or_else(|| panic!("{name}: {} has no {key}", tensor["name"]))
         };
-        let expected =
-            |key: &str| tensor[key].as_f64().unwrap_or_else(|| panic!("{name}: {} has no {key}", spec.name));
         let norm = expected("grad_norm");
-        let probe = fill(&format!("probe.{}", spec.name), gradient.len(), 0.0, 1.0);
-        let error = (dot(&gradient).sqrt() - norm).abs().max((dot(&probe) - expected("grad_dot")).abs());
+        let error = (measured.norm - norm).abs().max((measured.dot - expected("grad_dot")).abs());
         // Some gradients are zero in exact arithmetic, and are measured against the largest.
         let scale = if norm < 1e-10 * largest { 1e-3 * largest } else { norm };
-        assert!(error < allowed * scale, "{name}: {} {:e}", spec.name, error / scale);
+        assert!(error < allowed * scale, "{name}: {} {:e}", tensor["name"], error / scale);
     }
 }
 

@@ -5,9 +5,15 @@ use crate::sde::Sde;
 
 #[test]
 fn presets_have_the_published_settings_and_sizes() {
-    let presets = read_json(&folder().join("presets.json"));
-    assert_eq!(presets.as_object().unwrap().len() + 2, crate::config::preset_names().count());
-    for (name, published) in presets.as_object().unwrap() {
+    let lists = ["presets.json", "presets-ncsn.json"].map(|file| read_json(&folder().join(file)));
+    let presets: Vec<_> = lists.iter().flat_map(|list| list.as_object().unwrap()).collect();
+    assert_eq!(
+        presets.len(),
+        crate::config::preset_names()
+            .filter(|name| name.starts_with(['v', 's']) && name.contains('/'))
+            .count()
+    );
+    for (name, published) in presets {
         let (preset, mut overridden) = (Config::preset(name).unwrap(), Settings::preset(name).unwrap());
         apply(&mut overridden, "", &published["config"]);
         assert_eq!(preset.differences(&overridden.finish().unwrap()), [], "{name}");

@@ -18,10 +18,8 @@ fn check(device: &Device, split: Split) {
         for weights in [&trainer.state.weights, &trainer.state.average] {
             networks::fill_weights(&case, objective.parameters(), weights);
         }
-        let (features, shape) = (
-            objective.features().resolve(&trainer.state.weights).unwrap(),
-            objective.config.image_shape().with_n(2),
-        );
+        let features = objective.features().resolve(&trainer.state.weights).unwrap();
+        let shape = objective.config.image_shape().with_n(2);
         let uploads = |step: usize, count: usize, gradient_scale: f64| -> Vec<Vec<f32>> {
             let x = fill_images(&format!("x.{step}"), shape, 1.0);
             let z = fill_images(&format!("z.{step}"), shape, 2.0);

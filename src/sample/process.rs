@@ -66,5 +66,5 @@ impl Process {
 
 /// Whether the settings ask for each method's own grid, on a schedule that the published formulas are made for.
 pub fn has_published_grid(config: &Config, settings: &Sampling) -> bool {
-    settings.spacing == Spacing::Auto && config.model.betas.is_empty()
+    settings.spacing == Spacing::Auto && config.model.tabulated_betas().is_empty()
 }

@@ -80,7 +80,8 @@ impl Sde {
     pub fn new(config: &Config) -> Self {
         let model = &config.model;
         let kind = config.training.sde;
-        let running = model.betas.iter().scan(0.0, |sum, beta| {
+        let betas = model.tabulated_betas();
+        let running = betas.iter().scan(0.0, |sum, beta| {
             *sum -= (-beta).ln_1p();
             Some(*sum)
         });
@@ -90,7 +91,7 @@ impl Sde {
             sigma_max: model.sigma_max,
             beta_min: model.beta_min,
             beta_max: model.beta_max,
-            integrals: (!model.betas.is_empty()).then(|| std::iter::once(0.0).chain(running).collect()),
+            integrals: (!betas.is_empty()).then(|| std::iter::once(0.0).chain(running).collect()),
             custom: None,
             earliest: Self::EARLIEST,
             first_time: 1.0,

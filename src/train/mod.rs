@@ -14,6 +14,7 @@ mod saved;
 mod state;
 mod steps;
 mod trainer;
+mod variance;
 mod watch;
 
 pub use batches::dequantize;

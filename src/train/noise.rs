@@ -126,7 +126,7 @@ fn widen_prior(config: &mut Config, settings: &Settings, extent: &Extent) {
     let wanted = PRIOR_OVER_DEVIATION * extent.largest_deviation;
     let present = Sde::new(config).noise_level(1.0);
     let model = &mut config.model;
-    let is_open = !settings.is_explicit("model.beta_max") && model.betas.is_empty();
+    let is_open = !settings.is_explicit("model.beta_max") && model.tabulated_betas().is_empty();
     if config.training.sde != SdeKind::Ve && is_open && wanted > 2.0 * present {
         // The logarithm of the last noise level is a quarter of β_min + β_max.
         model.beta_max = rounded(model.beta_max + 4.0 * (wanted / present).ln()).min(100.0);

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
+use super::variance;
 use crate::config::{Config, NoiseDistribution, Prediction};
 use crate::io::checkpoint::Role;
 use crate::models::{Architecture, Classifier, ConditionInput, NetworkInput, Preconditioner, split_output};
 use crate::nn::{Blueprint, Frequencies, NoiseFeatures, Parameters, Pass};
-use crate::runtime::op::{Combine, CrossEntropy, Noise, SquaredLoss};
+use crate::runtime::op::{Combine, CrossEntropy, Noise, SquaredLoss, VarianceLoss};
 use crate::runtime::philox::{Key, purpose, uniform};
 use crate::runtime::{Shape, Tensor};
 use crate::sde::Sde;
@@ -83,6 +84,7 @@ struct Upload<T> {
     to_target: T,
     /// The coefficients of [`SquaredLoss`] or [`CrossEntropy`].
     to_loss: T,
+    to_variance_loss: T,
 }
 
 impl<T> Upload<T> {
@@ -97,6 +99,7 @@ impl<T> Upload<T> {
             to_input: change(self.to_input),
             to_target: change(self.to_target),
             to_loss: change(self.to_loss),
+            to_variance_loss: change(self.to_variance_loss),
         }
     }
 }
@@ -178,7 +181,7 @@ impl Objective {
     }
 
     pub fn upload_size(&self, count: usize) -> usize {
-        self.parts(count).to_loss.end()
+        self.parts(count).to_variance_loss.end()
     }
 
     /// The upload for `count` images, of which those past `examples` weigh nothing.
@@ -191,7 +194,7 @@ impl Objective {
         scale: LossScale,
     ) -> Vec<f32> {
         let parts = self.parts(count);
-        let mut upload = vec![0.0; parts.to_loss.end()];
+        let mut upload = vec![0.0; parts.to_variance_loss.end()];
         parts.key.write(&mut upload, 0, &key.to_words());
         for (index, example) in examples.iter().enumerate() {
             let Terms { c_noise, input, target, weight } = self.terms(example.t);
@@ -204,10 +207,22 @@ impl Objective {
             write(parts.data, example.pixels);
             write(parts.noise, example.noise);
             write(parts.condition, example.condition);
-            write(parts.features, &frequencies.features(c_noise).collect::<Vec<_>>());
+            write(parts.features, &frequencies.features(c_noise));
             write(parts.to_input, &input.row());
             write(parts.to_target, &target.row());
             write(parts.to_loss, &to_loss.map(|value| value as f32));
+            if self.learns_variance() {
+                let timesteps = self.config.model.num_scales;
+                let weight = self.reduction() * scale.share;
+                let row = variance::coefficients(
+                    &self.preconditioner,
+                    timesteps,
+                    example.t,
+                    weight,
+                    scale.gradient,
+                );
+                write(parts.to_variance_loss, &row);
+            }
         }
         upload
     }
@@ -237,16 +252,40 @@ impl Objective {
         let output = self.network.forward(pass, input);
         let coefficients = parts.to_loss;
         if self.role == Role::Score {
-            let (prediction, _) = split_output(pass, output, x.shape.c);
+            let (prediction, v) = split_output(pass, output, x.shape.c);
             let target = mix(pass, parts.to_target);
             let gradient = pass.graph.like(prediction);
             pass.graph.push(SquaredLoss { prediction, target, coefficients, losses, gradient });
+            if let Some(v) = v.filter(|_| self.learns_variance()) {
+                let gradient = pass.graph.like(v);
+                let coefficients = parts.to_variance_loss;
+                pass.graph.push(VarianceLoss {
+                    v,
+                    prediction,
+                    target,
+                    data: parts.data,
+                    coefficients,
+                    losses,
+                    gradient,
+                });
+                pass.add_gradient(v, gradient);
+            }
             pass.backward(prediction, gradient);
         } else {
             let gradient = pass.graph.like(output);
             pass.graph.push(CrossEntropy { logits: output, coefficients, losses, gradient });
             pass.backward(output, gradient);
         }
+    }
+
+    fn learns_variance(&self) -> bool {
+        self.role == Role::Score && variance::is_learned(&self.config)
+    }
+
+    /// The factor on an example's sum of squares.
+    fn reduction(&self) -> f64 {
+        let elements = self.config.image_shape().per_image() as f64;
+        if self.config.training.reduce_mean { elements.recip() } else { 0.5 }
     }
 
     fn parts(&self, count: usize) -> Upload<Part> {
@@ -262,6 +301,7 @@ impl Objective {
             to_input: coefficients,
             to_target: coefficients,
             to_loss: coefficients,
+            to_variance_loss: if self.learns_variance() { Shape::rows(count, 8) } else { absent },
         };
         let mut end = 0;
         shapes.map(|shape| {
@@ -293,17 +333,16 @@ impl Objective {
         let noise_per_output = at.c_out / at.sigma;
         let weighting = if config.training.likelihood_weighting {
             (noise_per_output * sde.diffusion(t) / (at.alpha * at.sigma)).powi(2)
-        } else if config.model.prediction == Prediction::Published {
+        } else if self.preconditioner.prediction == Prediction::Published {
             noise_per_output.powi(2)
         } else {
             1.0
         };
-        let elements = config.image_shape().per_image() as f64;
         Terms {
             c_noise: at.c_noise,
             input: Mix { data: at.c_in, noise: at.c_in * at.sigma, constant: at.input_shift },
             target,
-            weight: weighting * if config.training.reduce_mean { elements.recip() } else { 0.5 },
+            weight: weighting * self.reduction(),
         }
     }
 }

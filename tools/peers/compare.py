@@ -19,6 +19,7 @@ NETWORKS = {
     "DDPM++": "vp/cifar10_ddpmpp_continuous",
     "NCSN++": "ve/cifar10_ncsnpp_continuous",
     "NCSN++ 256": "ve/church_ncsnpp_continuous",
+    "ADM 64": "adm/64",
     "quick": "quick",
 }
 # New weights would leave each block's last layer at zero, and hide any disagreement behind it.
@@ -44,6 +45,7 @@ WORK = [
     *(Work("forward", name, 8) for name in ("DDPM", "DDPM++", "NCSN++")),
     Work("forward", "DDPM++", 1),
     Work("forward", "NCSN++ 256", 1),
+    Work("forward", "ADM 64", 4),
     *(Work("train", name, 8) for name in ("DDPM", "DDPM++", "NCSN++")),
     Work("train", "quick", 32),
     Work("likelihood", "DDPM++", 8),
@@ -75,9 +77,14 @@ class Comparison:
     def prepare(self, work: Work, folder: Path) -> None:
         """Leaves the weights, an input and the engine's score of it in `folder`."""
         checkpoint = folder / "run"
-        training = ["--steps", 1, "--batch", 1, "--set", "training.snapshot_sampling=false"]
-        self.engine("train", "--preset", NETWORKS[work.network], *SETTINGS, *training, "--out", checkpoint)
-        self.engine("export", checkpoint, "--format", "score-sde", "--out", folder / "model.pth")
+        preset = ["--preset", NETWORKS[work.network]]
+        if work.network.startswith("ADM"):
+            self.peer("create", work, folder, 0)
+            self.engine("import", folder / "adm.pt", *preset, "--out", checkpoint)
+        else:
+            training = ["--steps", 1, "--batch", 1, "--set", "training.snapshot_sampling=false"]
+            self.engine("train", *preset, *SETTINGS, *training, "--out", checkpoint)
+            self.engine("export", checkpoint, "--format", "score-sde", "--out", folder / "model.pth")
         info = self.engine("info", checkpoint)
         (folder / "config.json").write_text(json.dumps(info["config"]))
         shape = (work.batch, info["channels"], info["height"], info["width"])

@@ -33,11 +33,25 @@ def onnx_runtime(folder: Path, x: Any, threads: int, device: str) -> Prepared:
 
 def load_network(folder: Path) -> Any:
     import torch
+    from adm import Adm
     from network import ScoreNetwork
 
+    if (folder / "adm.pt").exists():
+        with torch.device("meta"):
+            adm = Adm()
+        adm.load_state_dict(torch.load(folder / "adm.pt", mmap=True), assign=True)
+        return adm.eval()
     # Mapped, so that the optimiser's state in the file does not count against PyTorch's memory.
     state = torch.load(folder / "model.pth", weights_only=False, mmap=True)["model"]
     return ScoreNetwork(json.loads((folder / "config.json").read_text()), state).eval()
+
+
+def create_adm(folder: Path) -> None:
+    import torch
+    from adm import Adm
+
+    torch.manual_seed(0)
+    torch.save(Adm().state_dict(), folder / "adm.pt")
 
 
 def export_onnx(folder: Path, x: Any) -> None:
@@ -120,6 +134,9 @@ def main() -> None:
     ]:
         parser.add_argument(name, type=kind)
     args = parser.parse_args()
+    if args.peer == "create":
+        create_adm(args.folder)
+        return
     x = np.load(args.folder / "x.npy")
     if args.peer == "export":
         export_onnx(args.folder, x)

@@ -8,14 +8,15 @@ use clap::Args;
 use super::settings::Overrides;
 use crate::cli::session::Session;
 use crate::cli::values::positive;
-use crate::config::{Purpose, Settings};
+use crate::config::Settings;
 pub use crate::jobs::open_checkpoint;
+use crate::jobs::open_model;
 use crate::models::Model;
 use crate::runtime::Device;
 
 #[derive(Args)]
 pub struct ModelFlags {
-    /// A checkpoint file or a run folder [default: small, the bundled Fashion-MNIST model]
+    /// A checkpoint file, a run folder, or anything that import takes [default: small, the bundled Fashion-MNIST model]
     #[arg(value_name = "CKPT")]
     pub checkpoint: Option<PathBuf>,
     /// Use the weights as trained, not their moving average
@@ -36,12 +37,10 @@ impl ModelFlags {
         device: &Device,
         flags: impl FnOnce(&mut Settings),
     ) -> Result<Model> {
-        let mut checkpoint = open_checkpoint(self.checkpoint.as_deref())?;
-        let mut settings = Settings::from(checkpoint.header.config.clone());
+        let mut settings = Settings::default();
         self.overrides.apply(&mut settings)?;
         flags(&mut settings);
         settings.seed(session.flags.seed);
-        checkpoint.header.config = settings.finish_for(Purpose::Inference)?;
-        Model::from_checkpoint(&checkpoint, device, self.raw_weights)
+        open_model(self.checkpoint.as_deref(), &settings, device, self.raw_weights)
     }
 }

@@ -9,6 +9,7 @@ use super::names::their_names;
 use super::{network, schedule, weights};
 use crate::config::{Config, EmbeddingType, Purpose, Settings};
 use crate::convert::imported::{Imported, Source};
+use crate::convert::rearrangement::Rearrangement;
 use crate::io::checkpoint::{Group, Header, LATEST, Progress, Role};
 use crate::models::Architecture;
 use crate::nn::{Layout, Spec};
@@ -41,7 +42,7 @@ pub fn import(folder: &Path, settings: &Settings) -> Result<Imported> {
         Ok(keys.get("flip_sin_to_cos", true)? && config.model.embedding_type == EmbeddingType::Positional)
     })?;
     let is_sized = config.data.image_size > 0;
-    let config = settings.over(config)?.finish_for(Purpose::Training).map_err(|error| {
+    let config = settings.over(config)?.finish_for(Purpose::Import).map_err(|error| {
         if is_sized {
             return error;
         }
@@ -58,10 +59,13 @@ pub fn import(folder: &Path, settings: &Settings) -> Result<Imported> {
         let take = |spec: &Spec| {
             let names = their_names(&spec.name);
             let name = names.iter().find(|name| state.0.contains_key(*name)).unwrap_or(&names[0]);
-            let layout = if spec.layout == Layout::Nin { Layout::Linear } else { spec.layout };
+            // An embedding has a row for each class, as ours has.
+            let is_linear = spec.layout == Layout::Nin && !spec.is_for_condition();
+            let layout = if is_linear { Layout::Linear } else { spec.layout };
             let tensor = state.take(name, &layout.published_shape(spec.param.shape))?;
             let swaps_halves = cosines_first && name == "time_embedding.linear_1.weight";
-            Ok(Source { layout, swaps_halves, ..Source::new(group, spec, Some(tensor)) })
+            let rearrangement = if swaps_halves { Rearrangement::SwapInputs } else { Rearrangement::None };
+            Ok(Source { layout, rearrangement, ..Source::new(group, spec, Some(tensor)) })
         };
         let sources = parameters.specs().iter().map(take).collect::<Result<_>>();
         let sources = sources.and_then(|sources| state.expect_used_up().map(|()| sources));

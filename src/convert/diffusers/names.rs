@@ -19,6 +19,9 @@ const ATTENTION_LAYERS: [(&str, &[&str]); 5] = [
 
 /// Parts have diffusers' names already. Only the layers within them differ.
 pub fn their_names(ours: &str) -> Vec<String> {
+    if ours == "condition.embedding.W" {
+        return vec!["class_embedding.weight".into()];
+    }
     let (layer, tensor) = ours.rsplit_once('.').unwrap_or_default();
     let tensor = if matches!(tensor, "W" | "weight") { "weight" } else { "bias" };
     let (part, inner) = layer.rsplit_once('.').unwrap_or_default();

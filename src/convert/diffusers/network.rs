@@ -11,38 +11,47 @@ const CANNOT_RUN: &str = "the engine cannot run";
 pub fn apply(keys: &Keys, config: &mut Config) -> Result<()> {
     keys.choice("_class_name", &["UNet2DModel"])?;
     keys.choice("act_fn", &["silu", "swish"])?;
-    keys.choice("resnet_time_scale_shift", &["default"])?;
-    for key in ["class_embed_type", "num_class_embeds"] {
-        ensure!(!keys.is_set(key), keys.refuse(key, "the engine cannot run: its networks take no class"));
-    }
+    let scales_and_shifts =
+        keys.choice("resnet_time_scale_shift", &["default", "scale_shift"])? == "scale_shift";
+    ensure!(
+        !keys.is_set("class_embed_type"),
+        keys.refuse("class_embed_type", "the engine cannot run; it runs the table of num_class_embeds")
+    );
+    let classes: Option<usize> = keys.get("num_class_embeds", None)?;
     let embeddings: &[_] =
         if config.training.sde == SdeKind::Ve { &["positional", "fourier"] } else { &["positional"] };
     let is_fourier = keys.choice("time_embedding_type", embeddings)? == "fourier";
-    let channels = keys.get("in_channels", 3)?;
+    let channels: usize = keys.get("in_channels", 3)?;
+    let outputs: usize = keys.get("out_channels", 3)?;
+    let learns_variance = outputs == channels.saturating_mul(2);
     ensure!(
-        keys.get("out_channels", 3_usize)? == channels,
-        keys.refuse(
-            "out_channels",
-            "differs from in_channels; the engine runs no learned variance or extra input"
-        )
+        outputs == channels || learns_variance,
+        keys.refuse("out_channels", "is neither in_channels nor, for a learned variance, twice that")
     );
     let (height, width) = match (keys.get("sample_size", None), keys.get("sample_size", (0, 0))) {
         (Ok(side), _) => (side.unwrap_or(0), 0),
         (Err(_), pair) => pair?,
     };
     let Config { data, model, .. } = config;
-    (data.dataset, data.num_channels, data.image_size) = (String::new(), channels, height);
+    data.dataset.clear();
+    data.num_channels = channels;
+    data.image_size = height;
     data.image_width = if width == height { 0 } else { width };
 
     let layout = layout(keys)?;
     model.embedding_type = if is_fourier { EmbeddingType::Fourier } else { EmbeddingType::Positional };
-    (model.scale_by_sigma, model.dropout) = (is_fourier, keys.get("dropout", 0.0)?);
+    model.scale_by_sigma = is_fourier;
+    model.dropout = keys.get("dropout", 0.0)?;
+    model.use_scale_shift_norm = scales_and_shifts;
+    model.learn_sigma = learns_variance;
+    model.set_classes(classes);
     model.num_res_blocks = keys.get("layers_per_block", 2)?;
     ensure!(
         (1..=64).contains(&model.num_res_blocks),
         keys.refuse("layers_per_block", "must be from 1 to 64")
     );
-    (model.ch_mult, model.attn_resolutions) = (vec![1; layout.widths.len()], Vec::new());
+    model.ch_mult = vec![1; layout.widths.len()];
+    model.attn_resolutions.clear();
     model.diffusers = Some(layout);
     Ok(())
 }

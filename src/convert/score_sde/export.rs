@@ -65,11 +65,13 @@ fn unknown_to_score_sde(config: &Config) -> Option<&'static str> {
     let model = &config.model;
     [
         (model.diffusers.is_some(), "network laid out as diffusers' are"),
-        (model.prediction != Prediction::Published, "model.prediction other than `published`"),
-        (!model.betas.is_empty(), "model.betas"),
+        (model.effective().prediction != Prediction::Published, "model.prediction other than `published`"),
+        (!model.tabulated_betas().is_empty(), "schedule of βs that is not linear"),
         (model.condition != ConditionKind::None, "model.condition"),
         (model.name == NetworkName::Mlp || model.dims != 2, "network for tables or signals"),
-        (model.scale_shift || model.learn_sigma, "model.scale_shift or model.learn_sigma"),
+        (model.use_scale_shift_norm || model.learn_sigma, "model.use_scale_shift_norm or model.learn_sigma"),
+        (!model.name.is_score_sde(), "PyTorch network of this model.name"),
+        (!model.widths.is_empty() || model.rescale_timesteps, "model.widths or model.rescale_timesteps"),
     ]
     .into_iter()
     .find_map(|(differs, setting)| differs.then_some(setting))

@@ -5,7 +5,7 @@ use anyhow::{Result, bail, ensure};
 use super::format::has_sigmas;
 use super::networks::sources;
 use crate::advice;
-use crate::config::{Config, OWN_PRESETS, preset_names};
+use crate::config::{Config, SCORE_SDE_PRESETS};
 use crate::io::checkpoint::Group;
 use crate::io::torch::StateDict;
 use crate::models::Architecture;
@@ -16,7 +16,7 @@ type Candidate = (&'static str, Config);
 /// Shapes leave the SDE open, so the noise scales and then the average's `decay` narrow the choice.
 pub fn preset(state: &StateDict, sigmas: Option<&[f64]>, decay: Option<f64>) -> Result<&'static str> {
     let mut candidates = Vec::new();
-    for name in preset_names().filter(|name| !OWN_PRESETS.contains(name)) {
+    for name in SCORE_SDE_PRESETS {
         let config = Config::preset(name)?;
         if fits(state, &config) {
             candidates.push((name, config));
@@ -105,7 +105,7 @@ mod tests {
     #[test]
     fn a_preset_is_found_or_listed_and_never_mistaken() {
         let mut found = Vec::new();
-        for name in preset_names().filter(|name| !OWN_PRESETS.contains(name)) {
+        for name in SCORE_SDE_PRESETS {
             let config = Config::preset(name).unwrap();
             match identified(&config) {
                 Ok(taken) => {

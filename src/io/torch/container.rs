@@ -106,15 +106,31 @@ impl Container {
 
     /// The tensor that `value`, from this file's pickle, stands for.
     pub fn tensor(&self, value: Value) -> Result<StoredTensor> {
-        let described = || {
-            let value = value.arguments(Global::Parameter).map_or(Some(value), |wrapped| wrapped.item(0))?;
-            let [storage, offset, shape, strides] = value.arguments(Global::Tensor)?.unpack()?;
-            Some((storage_reference(storage)?, offset.index()?, shape.extents()?, strides.extents()?))
-        };
-        let ((key, element), offset, shape, strides) = described().context("it is not a tensor")?;
-        let storage = self.storages.get(key).context("its values are missing from the file")?;
-        StoredTensor::new(storage.clone(), element, self.is_big_endian, offset, shape, strides)
+        tensor_in(value, self.is_big_endian, |reference| self.storage(reference))
     }
+
+    /// The bytes of the storage that `reference` names, and their type.
+    pub(super) fn storage(&self, reference: Value) -> Result<(Region, Element)> {
+        let (key, element) = storage_reference(reference).context("it is not a tensor")?;
+        let storage = self.storages.get(key).context("its values are missing from the file")?;
+        Ok((storage.clone(), element))
+    }
+}
+
+/// The tensor that `value` stands for, in the storage that `find_storage` gives for its first argument.
+pub(super) fn tensor_in(
+    value: Value,
+    is_big_endian: bool,
+    find_storage: impl FnOnce(Value) -> Result<(Region, Element)>,
+) -> Result<StoredTensor> {
+    let described = || {
+        let value = value.arguments(Global::Parameter).map_or(Some(value), |wrapped| wrapped.item(0))?;
+        let [storage, offset, shape, strides] = value.arguments(Global::Tensor)?.unpack()?;
+        Some((storage, offset.index()?, shape.extents()?, strides.extents()?))
+    };
+    let (storage, offset, shape, strides) = described().context("it is not a tensor")?;
+    let (storage, element) = find_storage(storage)?;
+    StoredTensor::new(storage, element, is_big_endian, offset, shape, strides)
 }
 
 /// The key and the type in `("storage", class, key, device, count)`.

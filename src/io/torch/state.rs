@@ -22,7 +22,7 @@ pub fn map_file(path: &Path) -> Result<Region> {
     let file = File::open(path)?;
     ensure!(file.metadata()?.is_file(), "it is not a regular file");
     // SAFETY: the map is only read, and no process changes a weights file in place while it is in use.
-    Ok(Region::new(unsafe { memmap2::Mmap::map(&file) }?))
+    Ok(Region::mapped(unsafe { memmap2::Mmap::map(&file) }?))
 }
 
 #[derive(Clone, Default)]

@@ -23,6 +23,11 @@ pub enum Global {
     NumpyArrayClass,
     NumpyArray,
     NumpyBuffer,
+    /// A storage, as the bytes of a PyTorch file of its own.
+    StorageBytes,
+    ModuleDict,
+    /// EDM's description of an object: its class's name and source, and its state.
+    PersistentObject,
 }
 
 impl Global {
@@ -36,6 +41,9 @@ impl Global {
             ("__builtin__" | "builtins", "bytes") => Self::EmptyBytes,
             ("torch._utils", "_rebuild_tensor" | "_rebuild_tensor_v2") => Self::Tensor,
             ("torch._utils", "_rebuild_parameter") => Self::Parameter,
+            ("torch.storage", "_load_from_bytes") => Self::StorageBytes,
+            ("torch.nn.modules.container", "ModuleDict") => Self::ModuleDict,
+            ("torch_utils.persistence", "_reconstruct_persistent_obj") => Self::PersistentObject,
             ("torch", "Size") => Self::Size,
             ("numpy", "dtype") => Self::NumpyDtype,
             ("numpy", "ndarray") => Self::NumpyArrayClass,
@@ -118,6 +126,10 @@ impl<'a> Value<'a> {
         Self { id, ..self }
     }
 
+    pub(super) fn is_none(self) -> bool {
+        matches!(self.object(), Object::None)
+    }
+
     /// An integer, Python's or NumPy's.
     pub fn int(self) -> Option<i64> {
         match self.object() {
@@ -144,7 +156,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    fn string(self) -> Option<&'a [u8]> {
+    pub(super) fn string(self) -> Option<&'a [u8]> {
         match self.object() {
             Object::Bytes(bytes) | Object::Text(bytes) => Some(bytes),
             _ => None,
@@ -223,7 +235,7 @@ impl<'a> Value<'a> {
         (*function == wanted).then(|| self.at(*arguments))
     }
 
-    fn state(self) -> Option<Self> {
+    pub(super) fn state(self) -> Option<Self> {
         let Object::Call { state, .. } = self.object() else { return None };
         state.map(|id| self.at(id))
     }

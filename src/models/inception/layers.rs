@@ -2,12 +2,14 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::Inception;
 use crate::io::torch::StateDict;
 use crate::nn::Layout;
 use crate::runtime::op::{PoolKind, Window};
 use crate::runtime::{Array, Device, Shape};
 
+pub const FEATURES: usize = 2048;
+/// ImageNet's thousand and eight unused ones. torchvision's own weights, which have 1000, are another network.
+pub const CLASSES: usize = 1008;
 const NORM_EPS: f32 = 1e-3;
 
 pub enum Layer {
@@ -151,9 +153,11 @@ pub struct Loader<'a> {
 impl Loader<'_> {
     /// Everything from the image to the pooled features.
     pub fn trunk(&mut self) -> Result<Vec<Layer>> {
-        let (mut layers, mut width) = (Vec::new(), 3);
+        let mut layers = Vec::new();
+        let mut width = 3;
         for (block, branches) in blocks() {
-            let (inputs, mut loaded) = (std::mem::take(&mut width), Vec::new());
+            let inputs = std::mem::take(&mut width);
+            let mut loaded = Vec::new();
             for branch in branches {
                 let mut channels = inputs;
                 loaded.push(
@@ -171,9 +175,9 @@ impl Loader<'_> {
     }
 
     pub fn head(&mut self) -> Result<Layer> {
-        let shape = Shape::new(1, 1, Inception::FEATURES, Inception::CLASSES);
-        let (weight, bias) =
-            (self.tensor("fc.weight", Layout::Linear, shape)?, self.fetch("fc.bias", &[shape.c])?);
+        let shape = Shape::new(1, 1, FEATURES, CLASSES);
+        let weight = self.tensor("fc.weight", Layout::Linear, shape)?;
+        let bias = self.fetch("fc.bias", &[shape.c])?;
         self.upload(shape, &weight, &bias, Window::new(1, 0), false)
     }
 
@@ -185,8 +189,7 @@ impl Loader<'_> {
             let window = stride.map_or(same, |stride| Window::new(stride, 0));
             self.conv(&format!("{block}{name}"), Shape::new(rows, columns, inputs, outputs), window)
         };
-        let layer;
-        (layer, *width) = match step {
+        let (layer, outputs) = match step {
             Same(name, outputs, kernel) => (conv(name, outputs, kernel, None)?, outputs),
             Valid(name, outputs, stride) => (conv(name, outputs, SQUARE, Some(stride))?, outputs),
             Smooth(kind) => (Layer::Pool { kind, size: 3, window: Window::new(1, 1) }, inputs),
@@ -197,14 +200,17 @@ impl Loader<'_> {
                 (Layer::Branches(vec![vec![across], vec![down]]), 2 * inputs)
             }
         };
+        *width = outputs;
         Ok(layer)
     }
 
     fn conv(&mut self, name: &str, shape: Shape, window: Window) -> Result<Layer> {
         let mut weight = self.tensor(&format!("{name}.conv.weight"), Layout::Conv, shape)?;
         let mut norm = |part: &str| self.fetch(&format!("{name}.bn.{part}"), &[shape.c]);
-        let (gamma, beta, mean, variance) =
-            (norm("weight")?, norm("bias")?, norm("running_mean")?, norm("running_var")?);
+        let gamma = norm("weight")?;
+        let beta = norm("bias")?;
+        let mean = norm("running_mean")?;
+        let variance = norm("running_var")?;
         ensure!(
             variance.iter().all(|&variance| variance >= 0.0),
             "{name}.bn.running_var has negative values"

@@ -16,7 +16,7 @@ pub struct Inception {
     layers: Vec<Layer>,
     /// The last linear layer.
     head: Layer,
-    /// Of the weights.
+    /// Tells one set of weights from another.
     pub checksum: u32,
     device: Device,
 }
@@ -25,48 +25,59 @@ pub struct Inception {
 pub struct InceptionProgram {
     pub shape: Shape,
     input: Array,
-    outputs: [Array; 2],
+    features: Array,
+    logits: Array,
     executable: Executable,
+}
+
+/// The network as a plan that is not compiled yet.
+struct Recording {
+    graph: Graph,
+    input: Array,
+    features: Array,
+    logits: Array,
 }
 
 impl Inception {
     pub const SIDE: usize = SIDE;
-    pub const FEATURES: usize = 2048;
-    /// ImageNet's thousand and eight unused ones. torchvision's own weights, which have 1000, are another network.
-    pub const CLASSES: usize = 1008;
+    pub const FEATURES: usize = layers::FEATURES;
+    pub const CLASSES: usize = layers::CLASSES;
 
     /// `state` has torchvision's names, as `pt_inception-2015-12-05-6726825d.pth` does.
     pub fn new(state: StateDict, device: &Device) -> Result<Self> {
         let mut loader = Loader { state, device, checksum: flate2::Crc::new() };
-        let (layers, head) = (loader.trunk()?, loader.head()?);
+        let layers = loader.trunk()?;
+        let head = loader.head()?;
         Ok(Self { layers, head, checksum: loader.checksum.sum(), device: device.clone() })
     }
 
     /// The memory that batches of `shape` take.
     pub fn footprint(&self, shape: Shape) -> Result<u64> {
-        self.device.footprint(&self.record(shape)?.0.finish()?)
+        self.device.footprint(&self.record(shape)?.graph.finish()?)
     }
 
     pub fn compile(&self, shape: Shape) -> Result<InceptionProgram> {
-        let (graph, input, outputs) = self.record(shape)?;
-        Ok(InceptionProgram { shape, input, outputs, executable: graph.compile()? })
+        let Recording { graph, input, features, logits } = self.record(shape)?;
+        Ok(InceptionProgram { shape, input, features, logits, executable: graph.compile()? })
     }
 
-    fn record(&self, shape: Shape) -> Result<(Graph, Array, [Array; 2])> {
+    fn record(&self, shape: Shape) -> Result<Recording> {
         ensure!(
             matches!(shape.c, 1 | 3),
             "Inception takes grey or colour images, and these have {} channels",
             shape.c
         );
-        let (mut graph, input) = (Graph::new(&self.device), Array::zeros(&self.device, shape.with_c(3)));
+        let mut graph = Graph::new(&self.device);
+        let input = Array::zeros(&self.device, shape.with_c(3));
         let x = graph.bind(&input);
         let x = resize_axis(&mut graph, x.reshape([shape.n * shape.h, 1, shape.w, 3]))?;
         let x = resize_axis(&mut graph, x.reshape([shape.n, 1, shape.h, SIDE * 3]))?;
         let x = graph.narrow(x.reshape([shape.n, SIDE, SIDE, 3]));
         let features = record_all(&mut graph, &self.layers, x);
         let logits = self.head.record(&mut graph, features);
-        let outputs = [graph.export(features)?, graph.export(logits)?];
-        Ok((graph, input, outputs))
+        let features = graph.export(features)?;
+        let logits = graph.export(logits)?;
+        Ok(Recording { graph, input, features, logits })
     }
 }
 
@@ -78,7 +89,7 @@ impl InceptionProgram {
         self.input.slice(0, images.shape.with_c(3)).upload(&values)?;
         self.executable.run()?;
         let rows = |output: &Array| output.slice(0, output.shape().with_n(images.shape.n)).download();
-        Ok([rows(&self.outputs[0])?, rows(&self.outputs[1])?])
+        Ok([rows(&self.features)?, rows(&self.logits)?])
     }
 }
 
@@ -91,7 +102,8 @@ fn resize_axis(graph: &mut Graph, x: Tensor) -> Result<Tensor> {
     };
     let weights: Vec<f32> = (0..SIDE * inputs).map(weight).collect();
     let matrix = Array::from_values(graph.device(), [1, 1, SIDE, inputs], &weights)?;
-    let (matrix, y) = (graph.bind(&matrix), graph.temporary(x.shape.with_size(1, SIDE)));
+    let matrix = graph.bind(&matrix);
+    let y = graph.temporary(x.shape.with_size(1, SIDE));
     graph.push(AxisMatmul { x, matrix, y });
     Ok(y)
 }
@@ -110,7 +122,8 @@ impl Layer {
         };
         match self {
             Self::Conv { weight, bias, window, relu } => {
-                let (weight, bias) = (graph.bind(weight), Some(graph.bind(bias)));
+                let weight = graph.bind(weight);
+                let bias = Some(graph.bind(bias));
                 let y =
                     graph.activation(windows(weight.shape.n, weight.shape.h, window).with_c(weight.shape.c));
                 graph.push(op::Conv { bias, relu: *relu, ..op::Conv::plain(x, weight, y, *window) });

@@ -1,6 +1,6 @@
 //! Makes a U-Net's layers from its [`Design`], in the order in which they run.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::design::{Design, Part, PartNames, Place, Resampling, Side, Sinusoids};
 use super::network::{DownLevel, UNet, UpLevel};
@@ -33,6 +33,9 @@ impl<'a> Builder<'a> {
         design: &'a Design,
         names: &'a mut dyn PartNames,
     ) -> Result<(NoiseFeatures, UNet)> {
+        if design.uses_torch_init {
+            parameters.use_torch_init();
+        }
         let input_channels = config.image_shape().c;
         let mut builder = Self {
             design,
@@ -51,22 +54,25 @@ impl<'a> Builder<'a> {
     }
 
     fn features(&mut self) -> NoiseFeatures {
-        let width = self.design.stem_width;
-        match self.design.sinusoids {
-            Sinusoids::Positional { shift } => NoiseFeatures::positional(width, shift),
-            Sinusoids::Fourier { scale } => {
-                NoiseFeatures::fourier(self.parameters, &self.names.name(Part::Frequencies), width, scale)
-            }
-        }
+        let features = match self.design.sinusoids {
+            Sinusoids::Positional { width, shift } => NoiseFeatures::positional(width, shift),
+            Sinusoids::Fourier { frequencies, scale } => NoiseFeatures::fourier(
+                self.parameters,
+                &self.names.name(Part::Frequencies),
+                frequencies,
+                scale,
+            ),
+        };
+        features.with_augment_labels(self.design.embedding.map_or(0, |style| style.augment_labels))
     }
 
     fn network(&mut self, config: &Config, features: &NoiseFeatures) -> Result<UNet> {
         let design = self.design;
-        let embedding_width = design.down.blocks.embedding_width;
-        let embedding = design.has_embedding.then(|| {
+        let embedding = design.embedding.map(|style| {
             let first = self.names.name(Part::EmbeddingLayer { index: 0 });
             let second = self.names.name(Part::EmbeddingLayer { index: 1 });
-            TimeEmbedding::of_noise_level(self.parameters, &first, &second, features.width(), embedding_width)
+            let width = design.down.blocks.embedding_width;
+            TimeEmbedding::of_noise_level(self.parameters, [&first, &second], features.width(), width, style)
         });
         let stem = Conv::spatial(self.axes, 3, self.input_channels, design.stem_width)
             .build(self.parameters, &self.names.name(Part::Stem));
@@ -83,8 +89,7 @@ impl<'a> Builder<'a> {
             embedding.is_some() || shapes.class.or(shapes.vector).is_none(),
             "a class or a vector enters with the noise level, so it needs model.conditional = true"
         );
-        let embedding =
-            embedding.map(|embedding| embedding.with_condition(self.parameters, &shapes, embedding_width));
+        let embedding = embedding.map(|embedding| embedding.with_condition(self.parameters, &shapes));
         let paired_stem = shapes.paired.map(|paired| {
             let name = format!("{}stem", Parameters::CONDITION_PREFIX);
             Conv::spatial(self.axes, 3, paired.c, design.stem_width)
@@ -180,15 +185,16 @@ impl<'a> Builder<'a> {
 
     fn attention(&mut self, place: Place, index: usize, settings: &BlockSettings) -> Result<AttentionBlock> {
         let width = self.width;
-        let head_width = self.design.head_width.unwrap_or(width);
-        ensure!(
-            width.is_multiple_of(head_width) && head_width.is_multiple_of(4),
-            "{} gives heads of {head_width} channels; they must be a multiple of 4 that divides {width}",
-            self.design.wording.head_width
-        );
+        let heads = self.design.heads.count(width).filter(|heads| width.is_multiple_of(4 * heads));
+        let heads = heads.with_context(|| {
+            format!(
+                "{} does not divide an attention of {width} channels into equal heads whose channels are a multiple of 4",
+                self.design.wording.heads
+            )
+        })?;
         self.expect_norm(settings.norm, width)?;
         let name = self.names.name(Part::Attention { place, index });
-        Ok(AttentionBlock::new(self.parameters, &name, width, width / head_width, settings))
+        Ok(AttentionBlock::new(self.parameters, &name, width, heads, settings))
     }
 
     fn rescale(&mut self, side: &Side, direction: Direction, level: usize) -> Result<Rescale> {
@@ -234,9 +240,9 @@ impl<'a> Builder<'a> {
     }
 
     /// Takes a residual pyramid to the next level, and to the main path's width.
-    fn pyramid_resampler(&mut self, side: &Side, direction: Direction) -> Resampler {
+    fn pyramid_resampler(&mut self, side: &Side, direction: Direction, level: usize) -> Resampler {
         let inputs = std::mem::replace(&mut self.pyramid_width, self.width);
-        self.resampler_with_conv(Part::PyramidResampler, side, direction, 0, inputs)
+        self.resampler_with_conv(Part::PyramidResampler { level }, side, direction, 0, inputs)
     }
 
     fn input_pyramid(&mut self, level: usize) -> Option<InputPyramid> {
@@ -244,7 +250,7 @@ impl<'a> Builder<'a> {
         match self.design.input_pyramid {
             ProgressiveInput::None => None,
             ProgressiveInput::Residual => Some(InputPyramid {
-                downsample: self.pyramid_resampler(side, Direction::Down),
+                downsample: self.pyramid_resampler(side, Direction::Down, level),
                 merge: Merge::Residual { scale: side.blocks.sum_scale },
             }),
             ProgressiveInput::InputSkip => {
@@ -278,7 +284,7 @@ impl<'a> Builder<'a> {
                 OutputPyramid::Skip { upsample: None, head: Box::new(self.head(level, self.width, 1.0)?) }
             }
             Progressive::Residual => OutputPyramid::Residual {
-                upsample: self.pyramid_resampler(side, Direction::Up),
+                upsample: self.pyramid_resampler(side, Direction::Up, level),
                 scale: side.blocks.sum_scale,
             },
         }))

@@ -1,12 +1,14 @@
 //! The options in which one family's U-Net differs from another's, and the parts that a family names.
 
 use crate::config::{Config, Progressive, ProgressiveCombine, ProgressiveInput};
-use crate::nn::{Axes, BlockSettings, Direction, NormSettings};
+use crate::nn::{Axes, BlockSettings, Direction, EmbeddingStyle, NormSettings};
 
 pub struct Design {
     pub sinusoids: Sinusoids,
-    /// Whether the network is told the noise level.
-    pub has_embedding: bool,
+    /// Absent from a network that is not told the noise level.
+    pub embedding: Option<EmbeddingStyle>,
+    /// See [`Parameters::use_torch_init`](crate::nn::Parameters::use_torch_init).
+    pub uses_torch_init: bool,
     pub stem_width: usize,
     /// Each level's channels, finest first.
     pub widths: Vec<usize>,
@@ -20,14 +22,33 @@ pub struct Design {
     pub output_pyramid: Progressive,
     /// The norm before the last convolution.
     pub head_norm: NormSettings,
-    /// The channels of an attention head. By default there is one head.
-    pub head_width: Option<usize>,
+    pub heads: Heads,
     pub wording: Wording,
 }
 
 pub enum Sinusoids {
-    Positional { shift: f64 },
-    Fourier { scale: f64 },
+    Positional { width: usize, shift: f64 },
+    Fourier { frequencies: usize, scale: f64 },
+}
+
+/// How attention divides its channels.
+#[derive(Clone, Copy)]
+pub enum Heads {
+    Count(usize),
+    OfWidth(usize),
+    /// As many heads as have at least this width, which may be none.
+    AtLeastOfWidth(usize),
+}
+
+impl Heads {
+    /// Absent if heads of the width that is asked for do not make up `channels`.
+    pub fn count(self, channels: usize) -> Option<usize> {
+        match self {
+            Self::Count(count) => Some(count),
+            Self::OfWidth(width) => channels.is_multiple_of(width).then(|| channels / width),
+            Self::AtLeastOfWidth(width) => Some(channels / width),
+        }
+    }
 }
 
 /// The way down, or the way up.
@@ -77,7 +98,7 @@ pub struct Wording {
     /// The settings that decide the channels and groups.
     pub widths: &'static str,
     pub widths_advice: &'static str,
-    pub head_width: &'static str,
+    pub heads: &'static str,
 }
 
 /// A part that has tensors, or that a family counts. Level 0 is the finest, and indices count within a level.
@@ -106,7 +127,9 @@ pub enum Part {
         level: usize,
     },
     /// The convolution that takes a residual pyramid to the next level.
-    PyramidResampler,
+    PyramidResampler {
+        level: usize,
+    },
     InputPyramidConv {
         level: usize,
     },
@@ -131,12 +154,20 @@ pub trait PartNames {
     fn name(&mut self, part: Part) -> String;
 }
 
+/// Whether `model.attn_resolutions` names this level. A resolution is an image's height or a signal's length,
+/// after the padding that makes it divide.
+pub fn attends_at(config: &Config, level: usize) -> bool {
+    let shape = config.image_shape();
+    let resolution = if config.model.dims == 1 { shape.w } else { shape.h };
+    config.model.attn_resolutions.contains(&(resolution.next_multiple_of(config.stride()) >> level))
+}
+
 /// What every family's blocks take from the engine's own settings.
 pub fn block_settings(config: &Config, embedding_width: usize) -> BlockSettings {
     BlockSettings {
         axes: if config.model.dims == 1 { Axes::One } else { Axes::Two },
         dropout: config.model.dropout,
-        scale_shift: config.model.scale_shift,
+        scale_shift: config.model.effective().use_scale_shift_norm,
         init_scale: config.model.effective().init_scale,
         ..BlockSettings::new(embedding_width)
     }

@@ -5,12 +5,13 @@
 use std::f32::consts::FRAC_1_SQRT_2;
 
 use super::design::{
-    Design, Level, Middle, Part, PartNames, Place, Resampling, Side, Sinusoids, Wording, block_settings,
+    Design, Heads, Level, Middle, Part, PartNames, Place, Resampling, Side, Sinusoids, Wording,
+    block_settings,
 };
 use crate::config::{
     Config, DiffusersLayout, EmbeddingType, Progressive, ProgressiveCombine, ProgressiveInput,
 };
-use crate::nn::{BlockSettings, Direction, NormSettings};
+use crate::nn::{BlockSettings, Direction, EmbeddingStyle, NormSettings};
 
 pub fn design(config: &Config, layout: &DiffusersLayout) -> Design {
     let model = &config.model;
@@ -24,10 +25,15 @@ pub fn design(config: &Config, layout: &DiffusersLayout) -> Design {
         with_groups(middle_blocks, nonzero(layout.attn_norm_num_groups).or(plain.norm.groups));
     Design {
         sinusoids: match model.embedding_type {
-            EmbeddingType::Positional => Sinusoids::Positional { shift: layout.freq_shift },
-            EmbeddingType::Fourier => Sinusoids::Fourier { scale: model.fourier_scale },
+            EmbeddingType::Positional => {
+                Sinusoids::Positional { width: layout.widths[0], shift: layout.freq_shift }
+            }
+            EmbeddingType::Fourier => {
+                Sinusoids::Fourier { frequencies: layout.widths[0], scale: model.fourier_scale }
+            }
         },
-        has_embedding: true,
+        embedding: Some(EmbeddingStyle::default()),
+        uses_torch_init: false,
         stem_width: layout.widths[0],
         widths: layout.widths.clone(),
         blocks_per_level: model.num_res_blocks,
@@ -45,11 +51,11 @@ pub fn design(config: &Config, layout: &DiffusersLayout) -> Design {
         input_combine: ProgressiveCombine::Sum,
         output_pyramid: if layout.output_pyramid { Progressive::OutputSkip } else { Progressive::None },
         head_norm: plain.norm,
-        head_width: nonzero(layout.attention_head_dim),
+        heads: nonzero(layout.attention_head_dim).map_or(Heads::Count(1), Heads::OfWidth),
         wording: Wording {
             widths: "block_out_channels and norm_num_groups",
             widths_advice: "",
-            head_width: "attention_head_dim",
+            heads: "attention_head_dim",
         },
     }
 }
@@ -142,7 +148,9 @@ impl PartNames for Names<'_> {
             Part::HeadConv { level: 0 } => "conv_out".into(),
             Part::HeadNorm { level } => format!("{}.skip_norm", self.place(Place::Up { level })),
             Part::HeadConv { level } => format!("{}.skip_conv", self.place(Place::Up { level })),
-            Part::PlainResampler | Part::PyramidResampler => unreachable!("the design has no such part"),
+            Part::PlainResampler | Part::PyramidResampler { .. } => {
+                unreachable!("the design has no such part")
+            }
         }
     }
 }

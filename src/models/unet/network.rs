@@ -77,7 +77,7 @@ impl Network for UNet {
             }
         }
         let output = match &self.head {
-            Some(head) => head.forward(pass, h, None),
+            Some(head) => head.forward(pass, h),
             None => output_pyramid.expect("a U-Net with no head has an output pyramid"),
         };
         pass.pad_or_crop(output, inputs.x.shape.h, inputs.x.shape.w)

@@ -1,6 +1,6 @@
 //! The pieces that a U-Net's levels are made of.
 
-use crate::nn::{AttentionBlock, Conv, Epilogue, GroupNorm, Pass, Resampler, ResidualBlock};
+use crate::nn::{AttentionBlock, Conv, GroupNorm, Pass, Resampler, ResidualBlock};
 use crate::runtime::Tensor;
 use crate::runtime::op::Joined;
 
@@ -39,8 +39,8 @@ pub struct Head {
 }
 
 impl Head {
-    pub fn forward(&self, pass: &mut Pass, x: Tensor, residual: Option<Tensor>) -> Tensor {
+    pub fn forward(&self, pass: &mut Pass, x: Tensor) -> Tensor {
         let h = self.norm.forward(pass, x);
-        self.conv.forward_with(pass, h, Epilogue::residual(residual, 1.0))
+        self.conv.forward(pass, h)
     }
 }

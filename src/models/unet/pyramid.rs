@@ -48,8 +48,10 @@ impl OutputPyramid {
     pub fn forward(&self, pass: &mut Pass, h: Tensor, pyramid: &mut Option<Tensor>) -> Tensor {
         match self {
             Self::Skip { upsample, head } => {
+                // In this order the backward pass frees the pyramid's gradient before it reaches the norm.
+                let normed = head.norm.forward(pass, h);
                 let larger = upsample.as_ref().zip(*pyramid).map(|(upsample, x)| upsample.forward(pass, x));
-                *pyramid = Some(head.forward(pass, h, larger));
+                *pyramid = Some(head.conv.forward_with(pass, normed, Epilogue::residual(larger, 1.0)));
                 h
             }
             Self::Residual { upsample, scale } => {

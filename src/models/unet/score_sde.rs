@@ -3,10 +3,11 @@
 use std::f32::consts::FRAC_1_SQRT_2;
 
 use super::design::{
-    Design, Level, Middle, Part, PartNames, Resampling, Side, Sinusoids, Wording, block_settings,
+    Design, Heads, Level, Middle, Part, PartNames, Resampling, Side, Sinusoids, Wording, attends_at,
+    block_settings,
 };
 use crate::config::{BlockType, Config, EmbeddingType, NetworkName};
-use crate::nn::{Axes, BlockSettings, NormSettings};
+use crate::nn::{BlockSettings, EmbeddingStyle, NormSettings};
 
 pub fn design(config: &Config) -> Design {
     let model = config.model.effective();
@@ -26,30 +27,26 @@ pub fn design(config: &Config) -> Design {
     } else {
         Resampling::Plain
     };
-    // A resolution is an image's height or a signal's length, after the padding that makes it divide.
-    let shape = config.image_shape();
-    let resolution =
-        if blocks.axes == Axes::One { shape.w } else { shape.h }.next_multiple_of(config.stride());
-    let level = |level: usize| Level {
-        attends: model.attn_resolutions.contains(&(resolution >> level)),
-        resampling,
-        quarters_only_skip: false,
-    };
+    let level =
+        |level: usize| Level { attends: attends_at(config, level), resampling, quarters_only_skip: false };
     let side = |attends_after_each_block: bool| Side {
         blocks,
         attention: blocks,
-        levels: (0..model.ch_mult.len()).map(level).collect(),
+        levels: (0..model.level_widths().len()).map(level).collect(),
         attends_after_each_block,
         fir: model.fir.then(|| model.fir_kernel.clone()),
     };
     Design {
         sinusoids: match model.embedding_type {
-            EmbeddingType::Positional => Sinusoids::Positional { shift: 1.0 },
-            EmbeddingType::Fourier => Sinusoids::Fourier { scale: model.fourier_scale },
+            EmbeddingType::Positional => Sinusoids::Positional { width: model.nf, shift: 1.0 },
+            EmbeddingType::Fourier => {
+                Sinusoids::Fourier { frequencies: model.nf, scale: model.fourier_scale }
+            }
         },
-        has_embedding: model.conditional,
+        embedding: model.conditional.then(EmbeddingStyle::default),
+        uses_torch_init: false,
         stem_width: model.nf,
-        widths: model.ch_mult.iter().map(|multiple| model.nf * multiple).collect(),
+        widths: model.level_widths(),
         blocks_per_level: model.num_res_blocks,
         down: side(true),
         middle: Some(Middle { blocks, attention: Some(blocks) }),
@@ -58,11 +55,11 @@ pub fn design(config: &Config) -> Design {
         input_combine: model.progressive_combine,
         output_pyramid: model.progressive,
         head_norm: blocks.norm,
-        head_width: None,
+        heads: Heads::Count(1),
         wording: Wording {
             widths: "model.nf and model.ch_mult",
             widths_advice: "; a multiple of 32 for model.nf always works",
-            head_width: "model.nf",
+            heads: "model.nf",
         },
     }
 }
@@ -85,7 +82,7 @@ impl PartNames for Names {
         let module = format!("all_modules.{}", self.count);
         self.count += 1;
         match part {
-            Part::ResamplingConv { .. } | Part::PyramidResampler => {
+            Part::ResamplingConv { .. } | Part::PyramidResampler { .. } => {
                 format!("{module}.{}", self.resampler_conv)
             }
             Part::InputPyramidConv { .. } => format!("{module}.Conv_0"),
