@@ -37,6 +37,7 @@ pub use backend::{DeviceOptions, DeviceSelector};
 pub use config::{Config, Settings};
 pub use io::Images;
 pub use io::checkpoint::StoredType;
+pub use io::data::{Dataset, Kind as DataKind};
 pub use jobs::{
     ExportFormat, ExportOptions, ImportSummary, TrainingOutcome, TrainingRun, Workers, export, import,
     resume, train,

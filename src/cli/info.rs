@@ -47,7 +47,7 @@ impl Info {
         let mut settings = self.settings.settings()?;
         self.data.setter()?(&mut settings);
         flags::set_size(&mut settings, self.size);
-        let data = open_dataset(&settings)?;
+        let data = open_dataset(&settings, None)?;
         if let Err(error) = settle(&settings, &data, false) {
             report::warn(format!("{error:#}"));
         }

@@ -6,13 +6,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use memmap2::{Mmap, MmapOptions};
 
 /// A [`Spool`] moves to a temporary file beyond this size.
 const SPOOL_MEMORY_BYTES: usize = 64 << 20;
+/// How much is copied or written at a time.
+const CHUNK_BYTES: usize = 1 << 20;
 
 enum Store {
     Open(File),
-    /// Opened for each read, since a folder may hold more files than a process can keep open.
+    /// The file is opened for each read, since a folder may hold more files than a process can keep open.
     Closed(PathBuf),
     Memory(Vec<u8>),
 }
@@ -53,7 +56,7 @@ impl Blob {
     }
 
     /// Whether dropping it would free memory or close a file.
-    pub fn owns_its_store(&self) -> bool {
+    fn owns_its_store(&self) -> bool {
         Arc::strong_count(&self.store) == 1 && !matches!(*self.store, Store::Closed(_))
     }
 
@@ -89,6 +92,35 @@ impl Blob {
 
     pub fn reader(&self) -> BufReader<Cursor> {
         BufReader::new(Cursor { blob: self.clone(), position: 0 })
+    }
+
+    /// All the bytes as one slice, which for a file takes address space but no memory.
+    pub fn mapped(&self) -> Result<Mapped> {
+        let map = |file: &File| {
+            let mut options = MmapOptions::new();
+            options.offset(self.start).len(self.len as usize);
+            // SAFETY: the map is only read, and data files are not changed while they are being opened.
+            unsafe { options.map(file) }
+        };
+        Ok(match &*self.store {
+            Store::Open(file) => Mapped::File(map(file)?),
+            Store::Closed(path) => Mapped::File(map(&File::open(path)?)?),
+            Store::Memory(_) => Mapped::Memory(self.head(usize::MAX)?),
+        })
+    }
+}
+
+pub enum Mapped {
+    File(Mmap),
+    Memory(Vec<u8>),
+}
+
+impl AsRef<[u8]> for Mapped {
+    fn as_ref(&self) -> &[u8] {
+        match self {
+            Self::File(map) => map,
+            Self::Memory(bytes) => bytes,
+        }
     }
 }
 
@@ -140,6 +172,7 @@ impl Seek for Cursor {
 /// Collects bytes of any length in bounded memory.
 #[derive(Default)]
 pub struct Spool {
+    /// All the bytes, or once there is a file, those that are not yet written to it.
     memory: Vec<u8>,
     file: Option<File>,
     len: u64,
@@ -151,32 +184,68 @@ impl Spool {
     }
 
     pub fn push(&mut self, bytes: &[u8]) -> Result<()> {
+        let room = if self.file.is_some() { CHUNK_BYTES } else { SPOOL_MEMORY_BYTES };
+        if self.memory.len() + bytes.len() > room {
+            self.write_out()?;
+        }
+        self.memory.extend_from_slice(bytes);
         self.len += bytes.len() as u64;
-        self.store(bytes).with_context(|| {
-            format!(
-                "cannot unpack it into {}; set TMPDIR to a folder with room",
-                std::env::temp_dir().display()
-            )
+        Ok(())
+    }
+
+    fn append(&mut self, blob: &Blob) -> Result<()> {
+        for start in (0..blob.len).step_by(CHUNK_BYTES) {
+            let count = (blob.len - start).min(CHUNK_BYTES as u64);
+            self.push(&blob.bytes_at(start, count as usize)?)?;
+        }
+        Ok(())
+    }
+
+    fn write_out(&mut self) -> Result<()> {
+        let mut write = || -> io::Result<()> {
+            let file = match &mut self.file {
+                Some(file) => file,
+                None => self.file.insert(tempfile::tempfile()?),
+            };
+            file.write_all(&std::mem::take(&mut self.memory))
+        };
+        write().with_context(|| {
+            let folder = std::env::temp_dir();
+            format!("cannot unpack it into {}; set TMPDIR to a folder with room", folder.display())
         })
     }
 
-    pub fn append(&mut self, blob: &Blob) -> Result<()> {
-        const CHUNK: u64 = 1 << 20;
-        let chunk = |start: u64| blob.bytes_at(start, CHUNK.min(blob.len - start) as usize);
-        (0..blob.len).step_by(CHUNK as usize).try_for_each(|start| self.push(&chunk(start)?))
-    }
-
-    fn store(&mut self, bytes: &[u8]) -> io::Result<()> {
-        if self.file.is_none() && self.memory.len() + bytes.len() > SPOOL_MEMORY_BYTES {
-            self.file.insert(tempfile::tempfile()?).write_all(&std::mem::take(&mut self.memory))?;
+    pub fn finish(mut self) -> Result<Blob> {
+        if self.file.is_some() {
+            self.write_out()?;
         }
-        match &mut self.file {
-            Some(file) => file.write_all(bytes),
-            None => self.memory.write_all(bytes),
-        }
+        Ok(Blob::whole(self.len, self.file.map_or(Store::Memory(self.memory), Store::Open)))
     }
+}
 
-    pub fn finish(self) -> Blob {
-        Blob::whole(self.len, self.file.map_or(Store::Memory(self.memory), Store::Open))
+/// Collects `items`, and moves the blobs that had to be unpacked into one spool. However many items there are,
+/// memory and the number of open files then stay bounded.
+pub fn pool<T>(
+    items: impl ExactSizeIterator<Item = Result<T>>,
+    blob_of: impl Fn(&mut T) -> &mut Blob,
+) -> Result<Vec<T>> {
+    let are_several = items.len() > 1;
+    let placeholder = Blob::from(Vec::new());
+    let mut collected = Vec::new();
+    let mut moved = Vec::new();
+    let mut spool = Spool::default();
+    for item in items {
+        let mut item = item?;
+        let blob = blob_of(&mut item);
+        if are_several && blob.owns_its_store() {
+            moved.push((collected.len(), spool.len()..spool.len() + blob.len()));
+            spool.append(&std::mem::replace(blob, placeholder.clone()))?;
+        }
+        collected.push(item);
     }
+    let all = spool.finish()?;
+    for (index, bytes) in moved {
+        *blob_of(&mut collected[index]) = all.slice(bytes.start, bytes.end - bytes.start)?;
+    }
+    Ok(collected)
 }

@@ -2,10 +2,15 @@
 
 use anyhow::{Result, ensure};
 
-/// In one picture, or values in one image of an array.
+/// The pixels of one picture, or the values of one example in an array.
 pub const MAX_PIXELS: u64 = 1 << 28;
+/// The values of one image that is resized, which is 8192 by 8192 in grey.
+pub const MAX_RESIZED_VALUES: u64 = 1 << 26;
 pub const MAX_PICTURE_BYTES: u64 = 2 << 30;
+pub const MAX_TIFF_PAGES: usize = 1 << 20;
 pub const MAX_PICKLE_BYTES: u64 = 1 << 30;
+/// A text file of labels or numbers is held in memory while it is parsed.
+pub const MAX_SHEET_BYTES: u64 = 2 << 30;
 pub const MAX_ARRAY_HEADER_BYTES: usize = 64 << 10;
 pub const MAX_AXES: usize = 8;
 pub const MAX_CLASSES: usize = 1 << 16;

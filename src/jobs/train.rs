@@ -154,7 +154,11 @@ impl<'a> TrainingRun<'a> {
             "a Blueprint describes a score network, not a classifier"
         );
         let Plan { settings, start, is_new } = self.plan()?;
-        let data = open_dataset(&settings)?;
+        let fingerprint = match &start {
+            Start::Resume(checkpoint) => checkpoint.header.progress.data_fingerprint.as_deref(),
+            _ => None,
+        };
+        let data = open_dataset(&settings, fingerprint)?;
         let config = settle(&settings, &data, is_new)?;
         let purpose = if self.is_classifier { Purpose::ClassifierTraining } else { Purpose::Training };
         settings.idle_keys(&config, purpose).into_iter().for_each(report::warn);

@@ -26,8 +26,14 @@ pub fn fit_for(settings: &Settings) -> Result<Fit> {
     Ok(Fit { size, channels: is_fixed("data.num_channels").then_some(shape.c), stride: 1 })
 }
 
-pub fn open_dataset(settings: &Settings) -> Result<Dataset> {
-    Dataset::open(&settings.settled().data, fit_for(settings)?)
+/// `fingerprint` is that of the data of a run that is resumed.
+pub fn open_dataset(settings: &Settings, fingerprint: Option<&str>) -> Result<Dataset> {
+    let data = settings.settled().data;
+    let fit = fit_for(settings)?;
+    match fingerprint {
+        Some(fingerprint) => Dataset::reopen(&data, fit, fingerprint),
+        None => Dataset::open(&data, fit),
+    }
 }
 
 /// The configuration for training on `data`. `is_new` is false when an earlier run has settled it already.
@@ -36,22 +42,12 @@ pub fn settle(settings: &Settings, data: &Dataset, is_new: bool) -> Result<Confi
     implied.report();
     let mut config = implied.config;
     let section = &mut config.data;
-    let found = data.shape();
-    section.image_size = found.h;
-    section.image_width = if found.w == found.h { 0 } else { found.w };
-    section.num_channels = found.c;
-    if !data.is_quantized() {
-        section.value_range = data.value_range().into();
-    }
+    data.record(section)?;
     if settings.follows_data()
         && !settings.is_explicit("data.dataset")
         && let Some(name) = Path::new(&section.path).file_name()
     {
         section.dataset = name.to_string_lossy().into_owned();
-    }
-    // A run may be resumed from another folder.
-    for path in [&mut section.path, &mut section.labels].into_iter().filter(|path| !path.is_empty()) {
-        *path = std::path::absolute(&*path)?.to_string_lossy().into_owned();
     }
     settle_condition(&mut config, settings, data, is_new)?;
     if is_new {

@@ -56,7 +56,6 @@ fn oblong_float_arrays_train_and_are_sampled_in_their_own_range() {
     let (place, tiny) = (Workplace::new(), tiny_at_any_size());
     let values: Vec<f32> = (0..4 * 2 * 6 * 10).map(|index| 1500.0 + 400.0 * (index as f32).sin()).collect();
     place.write_array("scans.npy", "<f4", "(4, 2, 6, 10)", &values);
-    place.fails(&format!("train --data scans.npy --out run {tiny}"), 1, "--range");
     place.fails("train --data scans.npy --out run --range 1000,2000", 1, "8x12");
     assert!(!place.path("run").exists());
 

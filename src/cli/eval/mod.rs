@@ -15,7 +15,7 @@ use super::values::positive;
 use super::{Report, wrong_call};
 use crate::config::{self, Config};
 use crate::eval::{Extractor, Set, Statistics};
-use crate::io::data::{Dataset, Fit};
+use crate::io::data::Dataset;
 use crate::jobs::Drawing;
 use crate::models::{Inception, Model};
 use crate::report;
@@ -193,10 +193,8 @@ impl Eval {
 
 /// At a classifier's size, or at the images' own, which Inception then resizes as pytorch-fid does.
 fn open_as_stored(data: &config::Data, classifier: Option<&Config>) -> Result<Dataset> {
-    match classifier.map(Config::image_shape) {
-        Some(shape) => {
-            Dataset::open(data, Fit { size: Some([shape.h, shape.w]), channels: Some(shape.c), stride: 1 })
-        }
+    match classifier {
+        Some(config) => Dataset::open_for(data, config, config.image_shape()),
         None => Dataset::open_unresized(data, Inception::SIDE),
     }
 }

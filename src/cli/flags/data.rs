@@ -7,26 +7,30 @@ use clap::Args;
 
 use crate::cli::values::{positive, value_enums};
 use crate::config::{self, ArrayLayout, Config, Settings, Split};
-use crate::io::data::{Dataset, Fit};
+use crate::io::data::Dataset;
+use crate::runtime::Shape;
 
 value_enums!(ArrayLayout, Split);
 
 #[derive(Args)]
 #[command(next_help_heading = "Data")]
 pub struct DataFlags {
-    /// A folder of images, an image, an archive, an array or an IDX file [default: embedded Fashion-MNIST images]
+    /// A folder, an archive, a picture, an array, or a CSV or Parquet file [default: embedded Fashion-MNIST images]
     #[arg(id = "data.path", long = "data", value_name = "PATH")]
     pub data: Option<PathBuf>,
-    /// A file with one label for each image
+    /// A list, a table or an array with a label for each example
     #[arg(id = "data.labels", long = "labels", value_name = "FILE")]
     labels: Option<PathBuf>,
+    /// The heading of the column that holds the labels
+    #[arg(id = "data.label_column", long = "label-column", value_name = "NAME")]
+    label_column: Option<String>,
     /// Which part of a data set that has two
     #[arg(id = "data.split", long = "split", value_name = "SPLIT", ignore_case = true)]
     pub split: Option<Split>,
-    /// The axes of an array
+    /// The axes of an array: nd for a table, ncl or nlc for signals, and the others for images
     #[arg(id = "data.layout", long = "layout", value_name = "LAYOUT", ignore_case = true)]
     layout: Option<ArrayLayout>,
-    /// The values of an array that stand for black and white
+    /// The stored values that stand for black and white
     #[arg(id = "data.value_range", long = "range", value_name = "LOW,HIGH", allow_hyphen_values = true, value_parser = range)]
     range: Option<[f64; 2]>,
 }
@@ -49,6 +53,7 @@ impl DataFlags {
                 .data()
                 .path(path)
                 .labels(labels)
+                .label_column(self.label_column.clone())
                 .split(self.split)
                 .layout(self.layout)
                 .value_range(range);
@@ -70,18 +75,7 @@ impl DataFlags {
     }
 
     pub fn open_sized(&self, config: &Config, [height, width, channels]: [usize; 3]) -> Result<Dataset> {
-        let (data, trained_range) = (self.settings()?, &config.data.value_range);
-        let open = |data: &config::Data| {
-            Dataset::open(data, Fit { size: Some([height, width]), channels: Some(channels), stride: 1 })
-        };
-        match open(&data) {
-            Ok(images) if images.is_quantized() => Ok(images),
-            // Floats are put on the scale that the model was trained on.
-            _ if self.range.is_none() && !trained_range.is_empty() => {
-                open(&config::Data { value_range: trained_range.clone(), ..data })
-            }
-            opened => opened,
-        }
+        Dataset::open_for(&self.settings()?, config, Shape::new(1, height, width, channels))
     }
 }
 

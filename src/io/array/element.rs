@@ -63,6 +63,18 @@ impl Element {
         Some(Self::new(kind, bytes.parse().ok()?)?.with_big_endian(code.starts_with('>')))
     }
 
+    /// NumPy's code for the type, or `None` for bfloat16, which it lacks.
+    pub fn numpy_code(self) -> Option<String> {
+        let letter = match self.kind {
+            Kind::Bool => 'b',
+            Kind::Unsigned => 'u',
+            Kind::Signed => 'i',
+            Kind::Float => 'f',
+            Kind::BFloat => return None,
+        };
+        Some(format!("{}{letter}{}", if self.big_endian { '>' } else { '<' }, self.bytes))
+    }
+
     pub fn with_big_endian(self, big_endian: bool) -> Self {
         Self { big_endian: big_endian && self.bytes > 1, ..self }
     }

@@ -2,7 +2,8 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Element, Kind, StoredArray};
+use super::element::{Element, Kind};
+use super::stored::StoredArray;
 use crate::io::blob::Blob;
 
 /// The number of axes, if `head` starts an IDX file.
@@ -29,7 +30,7 @@ pub fn parse(blob: &Blob) -> Result<StoredArray> {
     let sides = blob.bytes_at(4, 4 * axes)?;
     let shape = sides.as_chunks().0.iter().map(|&side| u32::from_be_bytes(side) as usize).collect();
     let start = 4 + sides.len() as u64;
-    let array = StoredArray::new(blob, start, element, shape)?;
+    let array = StoredArray::new(blob, start, element, false, shape)?;
     let extra = blob.len() - start - array.data.len();
     ensure!(extra == 0, "it has {extra} bytes more than its shape {:?} accounts for", array.shape);
     Ok(array)

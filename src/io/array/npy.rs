@@ -9,12 +9,14 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipWriter};
 
-use super::{Element, StoredArray, transpose};
+use super::element::Element;
+use super::stored::{StoredArray, transpose};
+use crate::io::atomic::write_atomically;
 use crate::io::blob::Blob;
+use crate::io::images::Images;
 use crate::io::limits::MAX_ARRAY_HEADER_BYTES;
 use crate::io::mark::NPY_HEADER_END;
 use crate::io::tree::Tree;
-use crate::io::{Images, write_atomically};
 
 const MAGIC: &[u8] = b"\x93NUMPY";
 
@@ -68,19 +70,20 @@ fn read_header(blob: &Blob) -> Result<Header> {
     })
 }
 
-/// A type such as `<f4` or `|u1`.
-pub fn parse_type(name: &str) -> Result<Element> {
-    Element::of_numpy(name).ok_or_else(|| {
-        match name.trim_start_matches(['<', '>', '|', '=']).chars().next() {
-            Some('O') => {
-                anyhow!("it holds Python objects, such as arrays of mixed sizes; save one array of numbers")
+/// The element of a type such as `<f4` or `|u1`, and whether it is one part of a complex number.
+fn parse_type(name: &str) -> Result<(Element, bool)> {
+    let (element, is_complex) = match name.trim_start_matches(['<', '>', '|', '=']) {
+        "c8" => (Element::F32, true),
+        "c16" => (Element::F64, true),
+        "O" => bail!("it holds Python objects, such as arrays of mixed sizes; save one array of numbers"),
+        code => match Element::of_numpy(code) {
+            Some(element) => (element, false),
+            None => {
+                bail!("its type `{name:.20}` is not bool, or an integer, float or complex of up to 64 bits")
             }
-            Some('c') => {
-                anyhow!("it holds complex numbers; save their magnitudes, or their two parts as channels")
-            }
-            _ => anyhow!("its type `{name:.20}` is not bool, or an integer or float of up to 64 bits"),
-        }
-    })
+        },
+    };
+    Ok((element.with_big_endian(name.starts_with('>')), is_complex))
 }
 
 /// The shape of the array that `head` starts.
@@ -90,16 +93,25 @@ pub fn peek_shape(head: Vec<u8>) -> Result<Vec<usize>> {
 
 pub fn parse(blob: &Blob) -> Result<StoredArray> {
     let Header { descr, column_major, shape, data_start } = read_header(blob)?;
-    let array = StoredArray::new(blob, data_start, parse_type(&descr)?, shape)?;
+    let (element, is_complex) = parse_type(&descr)?;
+    let array = StoredArray::new(blob, data_start, element, is_complex, shape)?;
     if column_major { array.reordered() } else { Ok(array) }
 }
 
 /// All that precedes the data of a row-major array of the type `descr`.
 pub fn header(descr: &str, shape: &[usize]) -> Vec<u8> {
+    header_ending_in(NPY_HEADER_END, descr, shape)
+}
+
+/// As [`header`], for an array that is not one of the engine's outputs.
+pub fn unmarked_header(descr: &str, shape: &[usize]) -> Vec<u8> {
+    header_ending_in("), }", descr, shape)
+}
+
+fn header_ending_in(end: &str, descr: &str, shape: &[usize]) -> Vec<u8> {
     let sides = shape.iter().map(usize::to_string).collect::<Vec<_>>().join(", ");
     let comma = if shape.len() == 1 { "," } else { "" };
-    let text =
-        format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({sides}{comma}{NPY_HEADER_END}");
+    let text = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({sides}{comma}{end}");
     let width = (text.len() + 11).next_multiple_of(64) - 11;
     let text = format!("{text:width$}\n");
     [MAGIC, &[1, 0], &(text.len() as u16).to_le_bytes(), text.as_bytes()].concat()

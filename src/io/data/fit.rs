@@ -1,10 +1,14 @@
 //! Bringing an image to the network's shape: a centre crop, an antialiased resize and a change of channels.
 
+use std::ops::Range;
+
 use anyhow::{Result, ensure};
 
-use super::Traits;
-use crate::io::limits::MAX_PIXELS;
-use crate::report;
+use super::form::Kind;
+use super::reading::Reading;
+use super::scale::Scale;
+use super::source::Traits;
+use crate::io::limits::{MAX_PIXELS, MAX_RESIZED_VALUES};
 use crate::runtime::Shape;
 
 /// Pictures of one size keep it up to this side.
@@ -22,87 +26,173 @@ pub struct Fit {
 }
 
 impl Fit {
-    pub(super) fn resolve(self, traits: &Traits) -> Result<Shape> {
-        let kept = traits.size.filter(|&[h, w]| !traits.pictures || h.max(w) <= LARGEST_KEPT_SIDE);
-        let [height, width] = self.size.or(kept).unwrap_or_else(|| {
-            let side = DEFAULT_SIDE.next_multiple_of(self.stride.max(1));
-            let found = traits.size.map_or("of mixed sizes".into(), |[h, w]| format!("{h}x{w}"));
-            report::note(format!(
-                "the pictures are {found}: using {side}x{side}; --size HxW sets another size"
-            ));
-            [side; 2]
-        });
-        let (stored, channels) = (traits.channels, self.channels.unwrap_or(traits.channels));
-        let is_picture = matches!(stored, 1 | 3) || (stored == 4 && traits.quantized);
+    /// Takes the size and the channels from the data.
+    pub const OPEN: Self = Self { size: None, channels: None, stride: 1 };
+
+    pub fn exactly(shape: Shape) -> Self {
+        Self { size: Some([shape.h, shape.w]), channels: Some(shape.c), stride: 1 }
+    }
+
+    /// The shape of one example. `reading` is told whatever is lost on the way to it.
+    pub(super) fn resolve(self, traits: &Traits, reading: &Reading) -> Result<Shape> {
+        let [height, width] = self.size(traits, reading)?;
+        let shape = Shape::new(1, height, width, self.channels(traits, reading)?);
+        let limit = if traits.size == Some([height, width]) { MAX_PIXELS } else { MAX_RESIZED_VALUES };
         ensure!(
-            stored == channels || (is_picture && matches!(channels, 1 | 3)),
-            "its images have {stored} channel(s) and the network takes {channels}; only grey and colour convert. \
-             Check --layout and data.num_channels"
+            (1..=limit).contains(&(shape.per_image() as u64)),
+            "images of {height}x{width}x{} cannot fit: they must have between 1 and {limit} values{}",
+            shape.c,
+            size_advice(reading, "choose a smaller <size>")
         );
-        let shape = Shape::new(1, height, width, channels);
-        ensure!(
-            (1..=MAX_PIXELS).contains(&(shape.per_image() as u64)),
-            "images of {height}x{width}x{channels} must have between 1 and {MAX_PIXELS} values; set --size HxW"
-        );
-        if let Some([h, w]) = traits.size.filter(|&size| self.size.is_some() && size != [height, width]) {
-            report::note(format!("the images are {h}x{w}: cropping and resizing them to {height}x{width}"));
-        }
         Ok(shape)
+    }
+
+    fn size(self, traits: &Traits, reading: &Reading) -> Result<[usize; 2]> {
+        let kept = traits.size.filter(|&[h, w]| !traits.is_pictures || h.max(w) <= LARGEST_KEPT_SIDE);
+        let size @ [height, width] =
+            self.size.or(kept).unwrap_or([DEFAULT_SIDE.next_multiple_of(self.stride.max(1)); 2]);
+        if traits.size == Some(size) {
+            return Ok(size);
+        }
+        let [stored_height, stored_width] = traits.size.unwrap_or_default();
+        ensure!(
+            traits.kind() == Kind::Images,
+            "it holds {}, which are never cropped or resized, and the network takes {height}x{width}{}",
+            match traits.kind() {
+                Kind::Table => "a table's rows".into(),
+                _ => format!("signals of length {stored_width}"),
+            },
+            size_advice(reading, "use <preset=quick> or <preset=small>, without <size>")
+        );
+        let change = match traits.size.map(|stored| Crop::of(stored, size)) {
+            None => "the pictures are of mixed sizes: cropping each to its middle and resizing it".into(),
+            Some(Crop { rows, columns }) if [rows.len(), columns.len()] == [stored_height, stored_width] => {
+                format!("the images are {stored_height}x{stored_width}: resizing them")
+            }
+            Some(Crop { rows, columns }) => format!(
+                "the images are {stored_height}x{stored_width}: cropping them to their middle {}x{} and resizing that",
+                rows.len(),
+                columns.len()
+            ),
+        };
+        let way = if self.size.is_none() {
+            size_advice(reading, "<size=HxW> sets another size")
+        } else {
+            String::new()
+        };
+        reading.note(format!("{change} to {height}x{width}{way}"));
+        Ok(size)
+    }
+
+    fn channels(self, traits: &Traits, reading: &Reading) -> Result<usize> {
+        let stored = traits.channels;
+        let channels = self.channels.unwrap_or(stored);
+        if stored == channels {
+            return Ok(channels);
+        }
+        ensure!(
+            traits.is_grey_or_color && matches!(channels, 1 | 3),
+            "its {} have {stored} channel(s) and the network takes {channels}; only grey and colour convert{}",
+            traits.kind().plural(),
+            if traits.is_pictures { String::new() } else { reading.ways(&["check <data.layout>"]) }
+        );
+        match stored {
+            4.. if traits.is_pictures => reading.warn("dropping the bands that follow red, green and blue"),
+            4.. => reading.note("taking the fourth channel as opacity, and laying the images on white"),
+            _ => {}
+        }
+        match channels {
+            1 => reading
+                .warn("the network takes one channel, so the images' colour is dropped and they become grey"),
+            _ if stored == 1 => {
+                reading.note("the images are grey: repeating them in the network's three channels")
+            }
+            _ => {}
+        }
+        Ok(channels)
     }
 }
 
-/// Fits the image whose rows, from 0 to 1, `fill_row` gives. Only one row is ever held at full size.
-/// With `alpha`, the last channel is opacity, and the image is laid on white.
+/// Only a new model's size can be chosen.
+fn size_advice(reading: &Reading, way: &str) -> String {
+    if reading.trained_form().is_some() { String::new() } else { reading.ways(&[way]) }
+}
+
+/// The largest centred part of an image that has the proportions of another size.
+pub struct Crop {
+    pub rows: Range<usize>,
+    pub columns: Range<usize>,
+}
+
+impl Crop {
+    pub fn of([height, width]: [usize; 2], [to_height, to_width]: [usize; 2]) -> Self {
+        let rounded_ratio = |a: usize, b: usize, divisor: usize| (a * b + divisor / 2) / divisor.max(1);
+        let middle = |kept: usize, all: usize| (all - kept) / 2..(all - kept) / 2 + kept;
+        Self {
+            rows: middle(rounded_ratio(width, to_height, to_width).clamp(1, height), height),
+            columns: middle(rounded_ratio(height, to_width, to_height).clamp(1, width), width),
+        }
+    }
+}
+
+/// Fits the image whose rows, on the scale of images, `fill_row` gives. Only one row is ever held at full size.
+/// With `has_alpha`, the last channel is opacity, and the image is laid on white.
 pub fn fit_image(
     from: Shape,
-    alpha: bool,
+    has_alpha: bool,
     to: Shape,
-    quantized: bool,
+    traits: &Traits,
     mut fill_row: impl FnMut(usize, &mut [f32]),
 ) -> Vec<f32> {
-    let rounded_ratio = |a: usize, b: usize, divisor: usize| (a * b + divisor / 2) / divisor;
-    let height = rounded_ratio(from.w, to.h, to.w).clamp(1, from.h);
-    let width = rounded_ratio(from.h, to.w, to.h).clamp(1, from.w);
-    let (top, left) = ((from.h - height) / 2, (from.w - width) / 2);
-    let (mut stored, mut converted) = (vec![0.0; from.w * from.c], Vec::new());
-    let (across, mut image) = (Resampler::new(width, to.w), Vec::with_capacity(height * to.w * to.c));
-    for y in top..top + height {
+    let Crop { rows, columns } = Crop::of([from.h, from.w], [to.h, to.w]);
+    let across = Resampler::new(columns.len(), to.w);
+    let down = Resampler::new(rows.len(), to.h);
+    let mut stored = vec![0.0; from.w * from.c];
+    let mut converted = Vec::new();
+    let mut image = Vec::with_capacity(rows.len() * to.w * to.c);
+    for y in rows {
         fill_row(y, &mut stored);
-        let mut row = &stored[left * from.c..][..width * from.c];
-        if alpha || from.c != to.c {
+        let mut row = &stored[columns.start * from.c..columns.end * from.c];
+        if has_alpha || from.c != to.c {
             converted.clear();
-            row.chunks_exact(from.c).for_each(|pixel| convert(pixel, alpha, to.c, &mut converted));
+            row.chunks_exact(from.c).for_each(|pixel| convert(pixel, has_alpha, to.c, &mut converted));
             row = &converted;
         }
         across.apply(row, to.c, &mut image);
     }
     let mut fitted = Vec::with_capacity(to.per_image());
-    Resampler::new(height, to.h).apply(&image, to.w * to.c, &mut fitted);
-    for value in &mut fitted {
-        *value = value.clamp(0.0, 1.0);
-        if quantized {
-            *value = f32::from((*value * 255.0 + 0.5) as u8) / 255.0;
-        }
+    down.apply(&image, to.w * to.c, &mut fitted);
+    if let Scale::Range(_) = traits.scale {
+        // The bicubic kernel overshoots at edges.
+        fitted.iter_mut().for_each(|value| *value = value.clamp(0.0, 1.0));
+    }
+    if traits.is_quantized {
+        fitted.iter_mut().for_each(|value| *value = f32::from((*value * 255.0 + 0.5) as u8) / 255.0);
     }
     fitted
 }
 
-fn convert(pixel: &[f32], alpha: bool, channels: usize, target: &mut Vec<f32>) {
-    let (color, opacity) =
-        if alpha { (&pixel[..pixel.len() - 1], pixel[pixel.len() - 1]) } else { (pixel, 1.0) };
+fn convert(pixel: &[f32], has_alpha: bool, channels: usize, target: &mut Vec<f32>) {
+    let color = &pixel[..pixel.len() - usize::from(has_alpha)];
+    let opacity = if has_alpha { pixel[color.len()] } else { 1.0 };
     let on_white = |value: f32| value * opacity + (1.0 - opacity);
     match (color, channels) {
-        // The luma of ITU-R BT.601.
-        (&[red, green, blue], 1) => target.push(on_white(0.299 * red + 0.587 * green + 0.114 * blue)),
+        // This is the luma of ITU-R BT.601.
+        (&[red, green, blue, ..], 1) => target.push(on_white(0.299 * red + 0.587 * green + 0.114 * blue)),
         (&[grey], _) => target.extend(std::iter::repeat_n(on_white(grey), channels)),
-        _ => target.extend(color.iter().copied().map(on_white)),
+        _ => target.extend(color.iter().take(channels).copied().map(on_white)),
     }
 }
 
 /// Bicubic resampling along one axis, with the kernel widened when shrinking.
 struct Resampler {
-    /// For each output, its first input and the weights from there on. Empty if the length stays.
-    taps: Vec<(usize, Vec<f32>)>,
+    /// There is one for each output, or none if the length stays.
+    taps: Vec<Taps>,
+}
+
+struct Taps {
+    first_input: usize,
+    weights: Vec<f32>,
 }
 
 impl Resampler {
@@ -115,7 +205,7 @@ impl Resampler {
             let inputs = first..((centre + 2.0 * stretch + 0.5) as usize).min(from);
             let weights = inputs.map(|input| catmull_rom((input as f64 + 0.5 - centre) / stretch));
             let sum: f64 = weights.clone().sum();
-            (first, weights.map(|weight| (weight / sum) as f32).collect())
+            Taps { first_input: first, weights: weights.map(|weight| (weight / sum) as f32).collect() }
         };
         Self { taps: if from == to { Vec::new() } else { (0..to).map(taps_of).collect() } }
     }
@@ -125,9 +215,9 @@ impl Resampler {
         if self.taps.is_empty() {
             target.extend_from_slice(source);
         }
-        for (first, weights) in &self.taps {
+        for Taps { first_input, weights } in &self.taps {
             target.extend((0..depth).map(|lane| {
-                let inputs = source[first * depth + lane..].iter().step_by(depth);
+                let inputs = source[first_input * depth + lane..].iter().step_by(depth);
                 inputs.zip(weights).map(|(value, weight)| value * weight).sum::<f32>()
             }));
         }

@@ -2,29 +2,103 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
-use super::{Dataset, Fit, lock};
-use crate::config;
-use crate::io::Images;
+use super::dataset::Dataset;
+use super::fit::{Crop, Fit};
+use super::form::Form;
+use super::reading::{Purpose, Reading, Subject};
+use super::source::Traits;
+use crate::config::{self, ArrayLayout};
+use crate::io::images::Images;
+use crate::io::tally::shown;
+use crate::report;
 use crate::runtime::Shape;
 
 /// Every mask in a picture, a folder or an array, fitted to `shape` as images are. White is 1 and black is 0.
 pub fn read_mask(path: impl AsRef<Path>, shape: Shape) -> Result<Images> {
-    let path = path.as_ref().to_str().filter(|path| !path.is_empty());
+    read(path.as_ref(), shape, ArrayLayout::Auto)
+}
+
+impl Dataset {
+    /// Every mask in a picture, a folder or an array, fitted to these examples. White is 1 and black is 0. Masks
+    /// for signals and tables are arrays in the same layout as those.
+    pub fn read_masks(&self, path: impl AsRef<Path>) -> Result<Images> {
+        read(path.as_ref(), self.shape(), self.traits().layout)
+    }
+}
+
+fn read(path: &Path, shape: Shape, layout: ArrayLayout) -> Result<Images> {
+    let path = path.to_str().filter(|path| !path.is_empty());
     let path = path.context("the mask's path is empty or not valid Unicode")?;
     let settings = config::Data { path: path.to_owned(), ..Default::default() };
-    let masks = Dataset::open(&settings, Fit { size: Some([shape.h, shape.w]), channels: None, stride: 1 })?;
-    let Images { shape: stored, values } = masks.read(&(0..masks.len()).collect::<Vec<_>>())?;
-    let whole = masks.traits().corrupt.is_empty() && lock(&masks.0.replaced).is_empty();
-    ensure!(whole, "some of the masks in {path} are corrupt, so the rest would meet the wrong images");
+    let reading = Reading::new(&settings, Purpose::Model(Form { layout, ..Form::PLAIN })).of(Subject::Mask);
+    let masks =
+        Dataset::from_reading(&reading, |_| Fit { size: Some([shape.h, shape.w]), ..Fit::OPEN })?.announced();
+    let Images { shape: stored, values } = masks.read_range(0..masks.len())?;
+    let traits = masks.traits();
+    ensure!(
+        traits.gaps.is_empty() && masks.corrupt_files().is_empty(),
+        "some of the masks in {path} are corrupt, so the rest would meet the wrong images"
+    );
+    let is_per_channel = !traits.is_pictures && stored.c == shape.c;
+    ensure!(
+        is_per_channel || stored.c == 1 || traits.is_grey_or_color || traits.is_pictures,
+        "the masks in {path} have {} channels or columns, and the data have {}",
+        stored.c,
+        shape.c
+    );
 
-    // Labelling tools save pictures whose white is the level 1.
-    let faint = masks.traits().pictures && values.iter().all(|&value| value < 1.5 / 255.0);
-    let threshold = if faint { 0.5 / 255.0 } else { 0.5 };
-    let per_channel = !masks.traits().pictures && stored.c == shape.c;
-    let (group, copies) = if per_channel { (1, 1) } else { (stored.c, shape.c) };
-    let decide = |pixel: &[f32]| f32::from(pixel.iter().sum::<f32>() / group as f32 >= threshold);
-    let values = values.chunks(group).flat_map(|pixel| std::iter::repeat_n(decide(pixel), copies)).collect();
+    let group = if is_per_channel { 1 } else { stored.c };
+    let holes = decide(&values, group, traits);
+    for (index, fitted) in holes.chunks(stored.per_image() / group).enumerate() {
+        check_hole(&masks, index, fitted.contains(&true), group)?;
+    }
+    let copies = if is_per_channel { 1 } else { shape.c };
+    let values =
+        holes.into_iter().flat_map(|is_hole| std::iter::repeat_n(f32::from(is_hole), copies)).collect();
     Ok(Images { shape: stored.with_c(shape.c), values })
+}
+
+/// Whether each `group` of values is white.
+fn decide(values: &[f32], group: usize, traits: &Traits) -> Vec<bool> {
+    // Labelling tools save pictures whose white is the level 1.
+    let is_faint = traits.is_pictures && values.iter().all(|&value| value < 1.5 / 255.0);
+    let threshold = if is_faint { 0.5 / 255.0 } else { 0.5 };
+    values.chunks(group).map(|pixel| pixel.iter().sum::<f32>() / group as f32 >= threshold).collect()
+}
+
+/// Fails if fitting leaves nothing of a mask's hole, and warns if the crop takes a part of it.
+fn check_hole(masks: &Dataset, index: usize, keeps_a_hole: bool, group: usize) -> Result<()> {
+    let source = &masks.parts().source;
+    let fitted = masks.shape();
+    let size @ [height, width] = source.stored_size(index)?;
+    if size == [fitted.h, fitted.w] {
+        return Ok(());
+    }
+    let holes = decide(&source.read(index, fitted.with_size(height, width))?, group, masks.traits());
+    let Crop { rows, columns } = Crop::of(size, [fitted.h, fitted.w]);
+    let pixels = holes.chunks(fitted.c / group).enumerate().filter(|(_, pixel)| pixel.contains(&true));
+    let is_kept = |pixel: usize| rows.contains(&(pixel / width)) && columns.contains(&(pixel % width));
+    let all = pixels.clone().count();
+    let kept = pixels.filter(|&(pixel, _)| is_kept(pixel)).count();
+    let name = shown(masks.name(index));
+    let middle = format!("the middle {}x{} of {height}x{width}", rows.len(), columns.len());
+    if all > 0 && kept == 0 {
+        bail!(
+            "the hole of the mask {name} lies outside {middle}, which is all that the model sees; crop the image and the mask around the hole"
+        );
+    }
+    ensure!(
+        all == 0 || keeps_a_hole,
+        "the hole of the mask {name} vanishes when it is resized to {}x{}; make the hole larger",
+        fitted.h,
+        fitted.w
+    );
+    if kept < all {
+        report::warn(format!(
+            "a part of the hole of the mask {name} lies outside {middle}, and is cropped away"
+        ));
+    }
+    Ok(())
 }

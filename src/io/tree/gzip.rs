@@ -8,6 +8,9 @@ use flate2::bufread::GzDecoder;
 use crate::io::blob::{Blob, Spool};
 use crate::io::limits::check_expansion;
 
+/// This is enough to tell any format that we read from the others.
+const PEEKED_BYTES: u64 = 512;
+
 pub fn matches(head: &[u8]) -> bool {
     head.starts_with(&[0x1F, 0x8B])
 }
@@ -16,7 +19,7 @@ pub fn matches(head: &[u8]) -> bool {
 pub fn peek(head: &[u8]) -> Vec<u8> {
     let mut inner = Vec::new();
     // The stream is cut short on purpose.
-    drop(GzDecoder::new(head).take(super::SIGNATURE_BYTES as u64).read_to_end(&mut inner));
+    drop(GzDecoder::new(head).take(PEEKED_BYTES).read_to_end(&mut inner));
     inner
 }
 
@@ -30,8 +33,10 @@ pub(super) fn unpack_counting(blob: Blob, count_bytes: impl Fn(u64) -> Result<()
     if !matches(&blob.head(2)?) {
         return Ok(blob);
     }
-    let (mut packed, mut spool, mut chunk) = (blob.reader(), Spool::default(), vec![0; 1 << 18]);
-    // Parallel compressors write several members, and tape-minded ones pad the last with zeros.
+    let mut packed = blob.reader();
+    let mut spool = Spool::default();
+    let mut chunk = vec![0; 1 << 18];
+    // Parallel compressors write several members, and some tools pad the last with zeros.
     while packed.fill_buf()?.first() == Some(&0x1F) {
         let mut member = GzDecoder::new(&mut packed);
         while let count @ 1.. = member.read(&mut chunk).context("its gzip stream is truncated or damaged")? {
@@ -42,5 +47,5 @@ pub(super) fn unpack_counting(blob: Blob, count_bytes: impl Fn(u64) -> Result<()
         }
     }
     ensure!(spool.len() > 0, "it is empty once unpacked");
-    Ok(spool.finish())
+    spool.finish()
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use zip::{CompressionMethod, ZipArchive};
 
-use super::{Entry, Packing, member_name};
+use super::entry::{Entry, Place, member_name};
 use crate::io::blob::Blob;
 use crate::io::limits::check_expansion;
 
@@ -13,9 +13,10 @@ pub fn matches(head: &[u8]) -> bool {
     head.starts_with(b"PK\x03\x04") || head.starts_with(b"PK\x05\x06")
 }
 
-pub fn list(blob: &Blob) -> Result<Vec<Entry>> {
+pub(super) fn list(blob: &Blob) -> Result<Vec<Entry>> {
     let mut archive = ZipArchive::new(blob.reader()).context(DAMAGED)?;
-    let (mut entries, mut unpacked) = (Vec::with_capacity(archive.len()), 0u64);
+    let mut entries = Vec::with_capacity(archive.len());
+    let mut unpacked = 0u64;
     for index in 0..archive.len() {
         let file = archive.by_index_raw(index).context(DAMAGED)?;
         if !file.is_file() {
@@ -27,16 +28,17 @@ pub fn list(blob: &Blob) -> Result<Vec<Entry>> {
             Err(_) => member_name(&file.name().context(DAMAGED)?),
         };
         ensure!(!file.encrypted(), "{} in it needs a password; unpack it first", name.display());
-        let packing = match file.compression() {
-            CompressionMethod::Stored => Packing::Stored { crc: file.crc32() },
-            CompressionMethod::Deflated => {
-                Packing::Deflated { crc: file.crc32(), packed: file.compressed_size() }
-            }
-            _ => bail!("{} in it is not packed with Deflate; unpack it first", name.display()),
-        };
         unpacked = unpacked.saturating_add(file.size());
         check_expansion(blob.len(), unpacked)?;
-        entries.push(Entry { name, size: file.size(), start: file.data_start().context(DAMAGED)?, packing });
+        let packed =
+            blob.slice(file.data_start().context(DAMAGED)?, file.compressed_size()).context(DAMAGED)?;
+        let crc = file.crc32();
+        let place = match file.compression() {
+            CompressionMethod::Stored => Place::Stored { packed, crc },
+            CompressionMethod::Deflated => Place::Deflated { packed, crc },
+            _ => bail!("{} in it is not packed with Deflate; unpack it first", name.display()),
+        };
+        entries.push(Entry { name, size: file.size(), is_tar_link: false, place });
     }
     Ok(entries)
 }

@@ -1,5 +1,4 @@
-use super::*;
-use crate::config::ArrayLayout;
+use super::support::*;
 
 #[test]
 fn every_way_that_numpy_saves_the_same_images_reads_the_same() {
@@ -28,15 +27,15 @@ fn floats_keep_their_precision_with_any_channel_count() {
 }
 
 #[test]
-fn an_unclear_range_or_layout_names_the_flag_that_settles_it() {
-    let (_folder, unclear) = file_of(floats_of(&[1, 2, 2], &[-3.0, 0.1, 1.0, 9.0]));
-    assert!(refusal(&unclear).contains("--range=-3,9"));
+fn an_unclear_range_or_layout_names_the_setting_that_settles_it() {
+    let (_folder, unclear) = file_of(npy_of("|i1", &[1, 2, 2], &[-3i8, 0, 1, 9].map(i8::cast_unsigned)));
+    assert!(refusal(&unclear).contains("data.value_range = -3,9"));
     let data = Dataset::open(&config::Data { value_range: vec![-3.0, 5.0], ..unclear }, AS_STORED).unwrap();
-    assert_eq!((read_all(&data).values, data.value_range()), (vec![0.0, 0.3875, 0.5, 1.0], [-3.0, 5.0]));
+    assert_eq!((read_all(&data).values, data.value_range()), (vec![0.0, 0.375, 0.5, 1.0], Some([-3.0, 5.0])));
 
     for sides in [[2, 3, 8, 3], [2, 6, 6, 6], [2, 6, 8, 12]] {
         let (_folder, unclear) = file_of(npy_of("|u1", &sides, &pattern(sides)));
-        assert!(refusal(&unclear).contains("--layout nchw"));
+        assert!(refusal(&unclear).contains("data.layout = nchw"));
         let data = Dataset::open(&config::Data { layout: ArrayLayout::Nchw, ..unclear }, AS_STORED).unwrap();
         assert_eq!(data.shape(), Shape::new(1, sides[2], sides[3], sides[1]));
     }

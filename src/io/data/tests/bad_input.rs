@@ -1,4 +1,4 @@
-use super::*;
+use super::support::*;
 
 fn assert_refused(cases: Vec<(Vec<u8>, &str)>) {
     for (bytes, cause) in cases {
@@ -24,7 +24,7 @@ fn damaged_files_are_refused_with_their_name_and_the_cause() {
         (cut(idx.clone()), "truncated: it has 79 bytes and needs 106"),
         ([&idx[..], &[0]].concat(), "1 bytes more"),
         (cut(gzip_of(&idx)), "gzip stream is truncated"),
-        (idx_of(&[3], &[0, 1, 2]), "--labels"),
+        (idx_of(&[3], &[0, 1, 2]), "data.labels"),
         (cut(fixture_bytes("arrays/uint8.npy")), "truncated"),
         (cut(fixture_bytes("arrays/keras.npz")), "truncated or damaged zip"),
         (flipped, "checksum"),
@@ -39,7 +39,7 @@ fn damaged_files_are_refused_with_their_name_and_the_cause() {
         (zip_of(&[("x-images", idx.clone()), ("x-labels", idx_of(&[1], &[0]))]), "1 labels for 3 images"),
         (npy_of("|u1", &[0, 8, 8], &[]), "empty"),
         (npy_of("|O", &[2, 8], &[]), "Python objects"),
-        (npy_of("<c8", &[2, 8], &[]), "complex"),
+        (npy_of("<c32", &[2, 8], &[]), "`<c32` is not"),
         (npy_of("|u1", &[2, 784], &[9; 1568]), "flattened"),
         (npy_of("|u1", &[1; 5], &[9]), "2, 3 or 4 axes"),
         (floats_of(&[2, 1, 2], &[0.0, 1.0, 0.5, f32::NAN]), "image 1 holds NaN"),
@@ -52,7 +52,8 @@ fn files_past_the_limits_are_refused() {
     let mut huge_bitmap = fixture_bytes("pictures/rgb.bmp");
     huge_bitmap[18..26].copy_from_slice([20_000u32.to_le_bytes(); 2].as_flattened());
     let nested =
-        [gzip_of(&npy::header("|u1", &[100, 1024, 1024])), gzip_of(&vec![0; 1 << 20]).repeat(100)].concat();
+        [gzip_of(&npy::unmarked_header("|u1", &[100, 1024, 1024])), gzip_of(&vec![0; 1 << 20]).repeat(100)]
+            .concat();
     let mut zip_bomb = zip_of(&[("a.npy", vec![0; 100])]);
     let directory = zip_bomb.windows(4).position(|bytes| bytes == b"PK\x01\x02").unwrap();
     zip_bomb[directory + 24..][..4].copy_from_slice(&(1u32 << 30).to_le_bytes());

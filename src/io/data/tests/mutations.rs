@@ -4,21 +4,26 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-use super::*;
+use super::support::*;
 use crate::io::blob::Blob;
+use crate::io::data::formats;
+use crate::io::data::reading::{Purpose, Reading};
 use crate::io::tree::gzip;
 
 /// Whether `bytes` open. What opens must give images of the promised shape and range.
 fn opens(bytes: Vec<u8>) -> bool {
     let open = || -> Result<Dataset> {
-        let Catalog { format, train, test } = Catalog::of_file(Path::new("input"), bytes.into(), None)?;
-        let loaded = train.or(test).context("no split")?(&Default::default())?;
-        Dataset::assemble(String::new(), format, Default::default(), loaded, AS_STORED, None)
+        let reading = Reading::new(&Default::default(), Purpose::Training);
+        let catalog = formats::of_file(Path::new("input"), bytes.into(), None, &reading)?;
+        Dataset::from_catalog("input", catalog, &reading, &|_| AS_STORED)
     };
     let Ok(data) = open() else { return false };
     let images = read_all(&data);
     assert_eq!(images.values.len(), data.len() * data.shape().per_image());
-    assert!(images.values.iter().all(|value| (0.0..=1.0).contains(value)));
+    let is_valid = |value: &f32| {
+        if data.value_range().is_some() { (0.0..=1.0).contains(value) } else { value.is_finite() }
+    };
+    assert!(images.values.iter().all(is_valid));
     assert!(data.labels().is_none_or(|labels| labels.len() == data.len()));
     true
 }
@@ -33,7 +38,8 @@ fn survives_damage(valid: Vec<u8>, opens: impl Fn(Vec<u8>) -> bool) {
     let outcome = TestRunner::new(config).run(&edits, |edits| {
         let mut bytes = valid.clone();
         for (kind, place, byte) in edits {
-            let (anywhere, in_header) = (place.index(bytes.len()), place.index(bytes.len().min(160)));
+            let anywhere = place.index(bytes.len());
+            let in_header = place.index(bytes.len().min(160));
             match kind {
                 0 => bytes.truncate(anywhere + 1),
                 1 => bytes.insert(anywhere, byte),
@@ -75,12 +81,39 @@ fn pictures_survive_damage() {
 }
 
 #[test]
+fn tiffs_and_netpbm_survive_damage() {
+    for name in [
+        "stack.tif",
+        "tiled-planar.tif",
+        "big-endian-tiled-lzw.tif",
+        "predicted-f2.tif",
+        "group4.tif",
+        "text.pgm",
+    ] {
+        survives_damage(std::fs::read(format_fixture("pictures").join(name)).unwrap(), opens);
+    }
+}
+
+#[test]
+fn published_forms_survive_damage() {
+    for name in ["parquet/data/train-00000-of-00002.parquet", "numbers.parquet", "tensors/tuple.pt"] {
+        survives_damage(std::fs::read(format_fixture(name)).unwrap(), opens);
+    }
+    let links = gzip::unpack(Blob::open(&format_fixture("links.tar.gz")).unwrap()).unwrap();
+    survives_damage(links.head(4608).unwrap(), opens);
+    survives_damage(text("Title\nid;a;b;class\n1;0,5;2;x\n2;1,5;-3e2;y\n3;2,5;4;x\n"), opens);
+}
+
+#[test]
 fn label_tables_survive_damage() {
-    survives_damage(b"file,label\na.png,1\nb.png,0\n".to_vec(), |bytes| {
-        let files = [Path::new("x/a.png"), Path::new("b.png")];
-        let labels = Labels::from_text(&String::from_utf8_lossy(&bytes), 2, Some(&files));
-        labels
-            .inspect(|labels| assert!(labels.values.iter().all(|&label| (label as usize) < labels.classes)))
-            .is_ok()
-    });
+    let folder = folder_of(&[("data/x/a.png", png(1)), ("data/b.png", png(2))]);
+    let settings = config::Data { labels: path_in(&folder, "labels"), ..settings(path_in(&folder, "data")) };
+    for table in ["file,label\na.png,1\nb.png,0\n", "2\nA B\nx/a.png -1 1\nb.png 1 -1\n"] {
+        survives_damage(text(table), |bytes| {
+            std::fs::write(&settings.labels, bytes).unwrap();
+            let Ok(data) = Dataset::open(&settings, AS_STORED) else { return false };
+            assert!(data.labels().unwrap().iter().all(|&label| (label as usize) < data.classes()));
+            true
+        });
+    }
 }

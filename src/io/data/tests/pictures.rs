@@ -1,4 +1,4 @@
-use super::*;
+use super::support::*;
 
 /// The largest difference, in levels, from what Pillow gives under `key`.
 fn distance_from_pillow(path: &Path, key: &str) -> f64 {
@@ -84,7 +84,6 @@ fn mixed_or_large_pictures_become_32_by_32() {
 
 #[test]
 fn folders_named_as_splits_are_splits_and_a_table_can_give_labels() {
-    let png = |level| plain_png(level, [4, 4]);
     let folder = folder_of(&[
         ("train/cat/a.png", png(1)),
         ("train/dog/b.png", png(2)),
@@ -100,21 +99,7 @@ fn folders_named_as_splits_are_splits_and_a_table_can_give_labels() {
 }
 
 #[test]
-fn a_table_of_labels_is_read_by_its_headings() {
-    let files = [Path::new("x/a, b.png"), Path::new("1.png")];
-    for table in [
-        "\"a, b.png\",dog\n1.png,cat,\n",
-        "My pictures\n\nLabel;File name\ncat;1\ndog;a, b\n",
-        "id\tpath\tclass\tnote\n1\tx\\a, b.png\tdog\tblurred\n2\t1.png\tcat\n",
-    ] {
-        assert_eq!(Labels::from_text(table, 2, Some(&files)).unwrap().values, [1, 0], "{table}");
-    }
-    assert_eq!(Labels::from_text("label,weight\n3,0.5\n1,2\n", 2, None).unwrap().values, [3, 1]);
-}
-
-#[test]
 fn a_picture_that_fails_during_a_run_is_replaced_from_its_class() {
-    let png = |level| plain_png(level, [4, 4]);
     let files = [("a/1.png", png(1)), ("a/2.png", png(2)), ("b/3.png", png(3))];
     let folder = folder_of(&files);
     let (data, unread) = (open(folder.path()), open(folder.path()));

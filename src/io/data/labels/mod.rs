@@ -1,0 +1,12 @@
+//! The class of each example, from an array, a list, a table, or the metadata that a data set is published with.
+
+mod classes;
+mod columns;
+mod file;
+mod rows;
+pub mod sidecar;
+
+pub use classes::Labels;
+pub use columns::{find_heading, is_label_heading};
+pub use file::named_by_user;
+pub use rows::Examples;

@@ -1,0 +1,135 @@
+//! Finding files in a list of names, however the list spells their paths.
+//!
+//! A name matches a file when their paths end alike, with or without the suffix. The longest common end wins.
+
+use std::cell::OnceCell;
+use std::collections::HashMap;
+use std::path::Path;
+
+use unicode_normalization::UnicodeNormalization;
+
+use super::words::Role;
+use crate::io::sheet::is_file_name;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Match {
+    Missing,
+    /// The index of the name.
+    Found(usize),
+    /// These two names fit the file equally well, and they disagree.
+    Conflict(usize, usize),
+    /// This name fits the file, and the file `rival` just as well.
+    Shared {
+        name: usize,
+        rival: usize,
+    },
+}
+
+/// A path with forward slashes, no `.` parts, and composed accents, which macOS stores decomposed.
+pub fn normalized(path: &str) -> String {
+    let parts: Vec<&str> = path.split(['/', '\\']).filter(|part| !matches!(*part, "" | ".")).collect();
+    let path = parts.join("/");
+    if path.is_ascii() { path } else { path.nfc().collect() }
+}
+
+fn without_suffix(path: &str) -> &str {
+    path.rsplit_once('.').filter(|(_, suffix)| !suffix.contains('/')).map_or(path, |(stem, _)| stem)
+}
+
+/// The path, then the path without its first folder, and so on.
+fn ends(path: &str) -> impl Iterator<Item = &str> {
+    std::iter::successors(Some(path), |path| Some(path.split_once('/')?.1))
+}
+
+/// The names that have one end in common. Only those with the fewest folders before it count.
+#[derive(Clone, Copy)]
+struct Candidates {
+    folders_before: usize,
+    first: usize,
+    disagreeing: Option<usize>,
+}
+
+type Index<'a> = HashMap<&'a str, Candidates>;
+
+fn index<'a>(names: impl Iterator<Item = &'a str>, agree: &impl Fn(usize, usize) -> bool) -> Index<'a> {
+    // Longer ends than this tell no more files apart, and a deep path must not cost its depth squared.
+    const MOST_PARTS: usize = 16;
+    let mut index = Index::new();
+    for (place, name) in names.enumerate() {
+        let too_long = ends(name).count().saturating_sub(MOST_PARTS);
+        for (folders_before, end) in ends(name).enumerate().skip(too_long) {
+            let own = Candidates { folders_before, first: place, disagreeing: None };
+            let known = index.entry(end).or_insert(own);
+            if folders_before < known.folders_before {
+                *known = own;
+            } else if folders_before == known.folders_before
+                && known.first != place
+                && !agree(known.first, place)
+            {
+                known.disagreeing.get_or_insert(place);
+            }
+        }
+    }
+    index
+}
+
+/// How a file was found: the candidates, and how many parts of the path they have in common with it.
+fn look_up(index: &Index, file: &str, names: &[String]) -> Option<(Candidates, usize)> {
+    let (end, found) = ends(file)
+        .find_map(|end| Some((end, *index.get(end).or_else(|| index.get(without_suffix(end)))?)))?;
+    // `test/1.png` is not `train/1.png`, though any other folder may have been renamed.
+    let parts = ends(end).count();
+    let split_before = |path: &str| Role::of_word(&path.rsplit('/').nth(parts)?.to_lowercase());
+    match (split_before(file), split_before(&names[found.first])) {
+        (Some(ours), Some(theirs)) if ours != theirs => None,
+        _ => Some((found, parts)),
+    }
+}
+
+/// Finds each of `files`, which lie below `root`, among the [`normalized`] `names`. A file may be named twice if
+/// the two names `agree`.
+pub fn find(
+    files: &[String],
+    root: &Path,
+    names: &[String],
+    agree: impl Fn(usize, usize) -> bool,
+) -> Vec<Match> {
+    let root = std::path::absolute(root).unwrap_or_default();
+    let exact = index(names.iter().map(String::as_str), &agree);
+    // Pictures are often converted to another format after their table was made.
+    let stems = names.iter().map(|name| if is_file_name(name) { without_suffix(name) } else { name });
+    let by_stem = OnceCell::new();
+    let find_one = |file: &String| {
+        let path = normalized(&format!("{}/{file}", root.display()));
+        let found = look_up(&exact, &path, names);
+        if found.is_some_and(|(candidates, _)| candidates.folders_before == 0) {
+            return found;
+        }
+        let converted = look_up(by_stem.get_or_init(|| index(stems.clone(), &agree)), &path, names);
+        // Of two that are equally good, the last is taken.
+        converted.into_iter().chain(found).max_by_key(|&(_, parts)| parts)
+    };
+    let found: Vec<Option<(Candidates, usize)>> = files.iter().map(find_one).collect();
+
+    // A name belongs to the file that it fits best.
+    let mut owners: Vec<Option<(usize, usize)>> = vec![None; names.len()];
+    for (file, found) in found.iter().enumerate() {
+        if let Some((candidates, parts)) = found
+            && owners[candidates.first].is_none_or(|(_, best)| *parts > best)
+        {
+            owners[candidates.first] = Some((file, *parts));
+        }
+    }
+    let decide = |(file, found): (usize, &Option<(Candidates, usize)>)| {
+        let (candidates, parts) = (*found)?;
+        let name = candidates.first;
+        let (owner, best) = owners[name]?;
+        Some(match candidates.disagreeing {
+            _ if parts < best => Match::Missing,
+            Some(other) => Match::Conflict(name, other),
+            None if without_suffix(&files[owner]) == without_suffix(&files[file]) => Match::Found(name),
+            None => Match::Shared { name, rival: owner },
+        })
+    };
+    found.iter().enumerate().map(|file| decide(file).unwrap_or(Match::Missing)).collect()
+}

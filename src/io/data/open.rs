@@ -1,0 +1,279 @@
+//! Opening a data set: for training, for a trained model, or to resume a run.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::dataset::{Dataset, Parts, Test};
+use super::fit::Fit;
+use super::form::{Form, Kind};
+use super::reading::{Purpose, Reading, Rules, Subject};
+use super::scale::Scale;
+use super::source::{Catalog, Loaded, Traits};
+use super::{formats, pairs};
+use crate::config::{self, ArrayLayout, Config, Split};
+use crate::report;
+use crate::runtime::Shape;
+
+impl Dataset {
+    /// Reads whatever `engine train --data` reads: a folder, an archive, a picture, an array or a table.
+    pub fn from_path(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref().to_str().filter(|path| !path.is_empty());
+        let path = path.context("the data's path is empty or not valid Unicode")?.to_owned();
+        Self::open(&config::Data { path, ..Default::default() }, Fit::OPEN)
+    }
+
+    /// Reads the data that a configuration names, with its labels, layout, range and condition. The size and the
+    /// channels are the data's own. An empty `data.path` stands for the embedded images.
+    pub fn from_config(config: &Config) -> Result<Self> {
+        Self::open(&config.data, Fit::OPEN)
+    }
+
+    /// Reads examples as a model of this configuration takes them: at its size, and on the scale of its own data.
+    pub fn for_model(path: impl AsRef<Path>, model: &Config) -> Result<Self> {
+        let path = path.as_ref().to_str().context("the data's path is not valid Unicode")?.to_owned();
+        Self::open_for(&config::Data { path, ..Default::default() }, model, model.data.image_shape())
+    }
+
+    /// Opens data to train on. They decide their own kind and scale, where the settings leave those open.
+    pub(crate) fn open(data: &config::Data, fit: Fit) -> Result<Self> {
+        Self::for_training(data, fit, Rules::Current).map(Self::announced)
+    }
+
+    /// Opens the data of a run that is resumed, whose checkpoint has `fingerprint`. If no rules give that
+    /// fingerprint, the data are as [`Self::open`] gives them.
+    pub(crate) fn reopen(data: &config::Data, fit: Fit, fingerprint: &str) -> Result<Self> {
+        let current = Self::for_training(data, fit, Rules::Current);
+        if current.as_ref().is_ok_and(|current| current.fingerprint() == fingerprint) {
+            return current.map(Self::announced);
+        }
+        match Self::for_training(data, fit, Rules::Format1) {
+            Ok(earlier) if earlier.fingerprint() == fingerprint => {
+                report::warn(
+                    "this run was started by an earlier version, which chose, ordered or labelled these files \
+                     otherwise; it goes on as it began, and a new run would read them as `info` shows",
+                );
+                Ok(earlier.announced())
+            }
+            _ => current.map(Self::announced),
+        }
+    }
+
+    /// Opens data for a trained model, at `shape` and on the scale that the model was trained on.
+    pub(crate) fn open_for(data: &config::Data, model: &Config, shape: Shape) -> Result<Self> {
+        let reading = Reading::new(data, Purpose::Model(Form::of(&model.data)));
+        Self::from_reading(&reading, |_| Fit::exactly(shape)).map(Self::announced)
+    }
+
+    /// Opens images at their own size, however large, or at `side` by `side` if their sizes are mixed. They are
+    /// never normalised, unless the settings say how.
+    pub(crate) fn open_unresized(data: &config::Data, side: usize) -> Result<Self> {
+        let reading = Reading::new(data, Purpose::Model(Form::PLAIN));
+        let fit = |traits: &Traits| {
+            if traits.size.is_none() {
+                let path = &data.path;
+                reading.warn(format!(
+                    "{path} has pictures of mixed sizes: cropping and resizing them to {side}x{side}"
+                ));
+            }
+            Fit { size: traits.size.or(Some([side; 2])), ..Fit::OPEN }
+        };
+        Self::from_reading(&reading, fit).map(Self::announced)
+    }
+
+    /// Reads paired images or vectors as the conditional model of this configuration takes them.
+    pub fn open_condition(path: impl AsRef<Path>, model: &Config) -> Result<Self> {
+        Self::condition_for(path.as_ref(), model, Split::Train).map(Self::announced)
+    }
+
+    /// These examples, each with its entry of the condition at `path`, for a trained conditional model.
+    pub fn paired_with(&self, path: impl AsRef<Path>, model: &Config) -> Result<Self> {
+        let whole = Self::condition_for(path.as_ref(), model, self.parts().settings.split)?.announced();
+        let shape = whole.shape();
+        pairs::pair(self, whole, Some(shape))
+    }
+
+    fn condition_for(path: &Path, model: &Config, split: Split) -> Result<Self> {
+        let path = path.to_str().filter(|path| !path.is_empty());
+        let path = path.context("the condition's path is empty or not valid Unicode")?.to_owned();
+        let settings = config::Data { path, split, ..Default::default() };
+        let trained = Purpose::Model(Form::of(&model.data.of_condition()));
+        let reading = Reading::new(&settings, trained).of(Subject::Condition { of: model.data.layout });
+        Self::from_reading(&reading, |traits| match model.data.condition_shape[..] {
+            [h, w, c] => Fit::exactly(Shape::new(1, h, w, c)),
+            _ => Fit { size: traits.size, ..Fit::OPEN },
+        })
+    }
+
+    fn for_training(data: &config::Data, fit: Fit, rules: Rules) -> Result<Self> {
+        let reading = Reading::new(data, Purpose::Training).under(rules);
+        let examples = Self::from_reading(&reading, |_| fit)?;
+        ensure!(
+            data.condition != config::Data::LABELS || examples.labels().is_some(),
+            "{} has no labels to condition on{}",
+            examples.parts().name,
+            reading.ways(&[
+                "name a file of them with <data.labels>",
+                "sort the files into a subfolder for each class"
+            ])
+        );
+        if data.condition_path().is_none() {
+            return Ok(examples);
+        }
+        let subject = Subject::Condition { of: examples.traits().layout };
+        let reading = Reading::new(&data.of_condition(), Purpose::Training).of(subject);
+        // Pairing decides the condition's final size.
+        let Shape { h, w, .. } = examples.shape();
+        let whole =
+            Self::from_reading(&reading, |traits| Fit { size: traits.size.or(Some([h, w])), ..Fit::OPEN })?;
+        pairs::pair(&examples, whole.announced(), None)
+    }
+
+    pub(super) fn from_reading(reading: &Reading, fit: impl Fn(&Traits) -> Fit) -> Result<Self> {
+        let path = &reading.settings.path;
+        let name = if path.is_empty() { "the embedded Fashion-MNIST subset" } else { path };
+        let open = || Self::from_catalog(name, formats::find(reading)?, reading, &fit);
+        open().with_context(|| format!("cannot read {name}"))
+    }
+
+    pub(super) fn from_catalog(
+        name: &str,
+        Catalog { format, train, test }: Catalog,
+        reading: &Reading,
+        fit: &dyn Fn(&Traits) -> Fit,
+    ) -> Result<Self> {
+        let is_condition = matches!(reading.subject, Subject::Condition { .. });
+        let (loader, test) = match (reading.settings.split, train, test) {
+            (Split::Train, Some(train), test) => (train, test.map_or(Test::None, Test::Unopened)),
+            (Split::Test, Some(_), Some(test)) => (test, Test::Itself),
+            // A source with nothing but a test split has nothing held out from it.
+            (_, None, Some(test)) => (test, Test::None),
+            (_, Some(train), None) if is_condition => (train, Test::None),
+            (_, Some(_), None) => bail!("it has no test split{}", reading.ways(&["leave out <data.split>"])),
+            (_, None, None) => bail!("it holds no examples, only labels or other splits"),
+        };
+        let Loaded { source, labels } = loader(reading)?;
+        ensure!(
+            !reading.ignored_label_column() || reading.subject != Subject::Data,
+            "it has no table in which to find the column `{}`{}",
+            reading.settings.label_column,
+            reading.ways(&["name one with <data.labels>"])
+        );
+        let shape = fit(source.traits()).resolve(source.traits(), reading)?;
+        Ok(Self::from(Parts {
+            name: name.to_owned(),
+            format,
+            settings: reading.settings.clone(),
+            rules: reading.rules,
+            loader,
+            source,
+            labels: labels.map(Arc::new),
+            shape,
+            condition: None,
+            test,
+            remarks: reading.remarks(),
+        }))
+    }
+
+    pub(super) fn announced(self) -> Self {
+        self.parts().remarks.announce();
+        self
+    }
+
+    /// The same examples at another size or with other channels. What `fit` leaves open stays as it is.
+    pub(crate) fn fitted(&self, fit: Fit) -> Result<Self> {
+        let now = self.shape();
+        let fit =
+            Fit { size: fit.size.or(Some([now.h, now.w])), channels: fit.channels.or(Some(now.c)), ..fit };
+        if fit.size == Some([now.h, now.w]) && fit.channels == Some(now.c) {
+            return Ok(self.clone());
+        }
+        let reading = Reading::new(&self.parts().settings, Purpose::Training);
+        let shape = fit
+            .resolve(self.traits(), &reading)
+            .with_context(|| format!("cannot use {}", self.parts().name))?;
+        reading.remarks().announce();
+        let fitted = Self::from(Parts { shape, condition: None, ..self.parts().clone() });
+        match &self.parts().condition {
+            Some(pairing) => pairs::pair(&fitted, pairing.whole.clone(), None),
+            None => Ok(fitted),
+        }
+    }
+
+    /// The test split, at the same shape and on the same scale. One that cannot be read gives a warning.
+    pub fn held_out(&self) -> Option<Self> {
+        if let Test::Itself = self.parts().test {
+            return Some(self.clone());
+        }
+        self.held_out_once(|| {
+            let warn = |error| {
+                report::warn(format!("going without the test split of {}: {error:#}", self.parts().name))
+            };
+            self.open_held_out().map_err(warn).ok().flatten()
+        })
+    }
+
+    pub(super) fn open_held_out(&self) -> Result<Option<Self>> {
+        let parts = self.parts();
+        let mut test = match &parts.test {
+            Test::None | Test::Itself => return Ok(None),
+            Test::Unopened(loader) => self.alike(&Parts { loader: loader.clone(), ..parts.clone() })?,
+            Test::Given(given) => {
+                Parts { labels: given.parts().labels.clone(), ..self.alike(given.parts())? }
+            }
+        };
+        test.labels = match (test.labels, &parts.labels) {
+            (Some(theirs), Some(ours)) => Arc::unwrap_or_clone(theirs).numbered_as(ours).map(Arc::new),
+            (theirs, _) => theirs,
+        };
+        ensure!(
+            test.labels.as_ref().is_some_and(|labels| labels.classes <= self.classes())
+                || parts.settings.condition != config::Data::LABELS,
+            "it has no labels, or has classes that the training split lacks"
+        );
+        let Some(pairing) = &parts.condition else { return Ok(Some(test.into())) };
+        let whole = match &parts.test {
+            Test::Given(given) => {
+                let theirs = given.parts().condition.as_ref().context("it has no condition")?;
+                pairing.whole.alike(theirs.whole.parts())?.into()
+            }
+            _ => match pairing.whole.held_out() {
+                Some(own_split) => own_split,
+                None if pairs::match_by_name(self, &pairing.whole) => pairing.whole.clone(),
+                None => bail!("the condition has no test split"),
+            },
+        };
+        pairs::pair_quietly(&test.into(), whole, Some(pairing.paired.shape())).map(Some)
+    }
+
+    /// Loads the examples of `other` in the form, at the shape and on the scale of these.
+    fn alike(&self, other: &Parts) -> Result<Parts> {
+        let catalog = Catalog { format: other.format, train: Some(other.loader.clone()), test: None };
+        let traits = self.traits();
+        let mut settings = config::Data { split: Split::Train, ..other.settings.clone() };
+        match &traits.scale {
+            Scale::Normalized { mean, std } => {
+                settings.value_range.clear();
+                settings.channel_mean.clone_from(mean);
+                settings.channel_std.clone_from(std);
+            }
+            Scale::Range(range) if !traits.is_pictures => settings.value_range = range.into(),
+            Scale::Range(_) => {}
+        }
+        // Files of one example each are told by their company, which a small test split may lack.
+        if self.kind() != Kind::Images || traits.layout == ArrayLayout::Chw {
+            settings.layout = traits.layout;
+        }
+        let subject = Subject::HeldOut { training_examples: self.len() };
+        let reading =
+            Reading::new(&settings, Purpose::Model(traits.form())).under(self.parts().rules).of(subject);
+        let name = format!("the test split of {}", self.parts().name);
+        let test = Self::from_catalog(&name, catalog, &reading, &|_| Fit::exactly(self.shape()))?;
+        let said = &self.parts().remarks.warnings;
+        for warning in test.parts().remarks.warnings.iter().filter(|warning| !said.contains(warning)) {
+            report::warn(format!("in the test split: {warning}"));
+        }
+        Ok(test.parts().clone())
+    }
+}
