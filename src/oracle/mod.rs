@@ -6,6 +6,7 @@ mod families;
 mod fashion;
 mod fill;
 mod networks;
+mod plans;
 mod settings;
 mod training;
 

@@ -114,6 +114,11 @@ fn networks_and_training_match_in_tf32() {
 }
 
 #[test]
+fn one_network_of_each_family_matches() {
+    run_oracle(&["oracle::families::one_of_each_family_matches"], "f32", "sm_80");
+}
+
+#[test]
 fn networks_and_training_match_in_f32_as_sm_75() {
     run_oracle(&[NETWORKS, TRAINING], "f32", "sm_75");
 }

@@ -1,0 +1,57 @@
+//! Holds every preset's plans to their sizes, so that no change to a layer or a pass adds work unseen.
+
+use std::sync::Arc;
+
+use super::*;
+use crate::io::checkpoint::Role;
+use crate::models::{Architecture, Evaluation, Model, Pullback};
+use crate::runtime::{Array, Graph, Plan, memory};
+use crate::train::{Objective, Split, Trainer};
+
+fn inference(config: &Config, device: &Device, batch: usize, pulls_back: bool) -> Plan {
+    let network = Arc::new(Architecture::new(config, None).unwrap());
+    let weights = network.parameters.zeros(device);
+    let model = Model::new(config, network, weights, device).unwrap();
+    let mut graph = Graph::new(device);
+    let scalars = model.scalars(0.5).bind(&mut graph).unwrap();
+    let mut images = || graph.bind(&Array::zeros(device, config.image_shape().with_n(batch)));
+    let x = images();
+    let score = images();
+    let pullback = pulls_back.then(|| Pullback { probe: x, product: images() });
+    model.record(&mut graph, Evaluation { pullback, ..Evaluation::new(scalars, x, score) });
+    graph.finish().unwrap()
+}
+
+fn training(config: &Config, device: &Device, recompute: bool) -> Plan {
+    let mut trainer = Trainer::new(Objective::new(config, Role::Score, None).unwrap(), device, 8, None);
+    trainer.split = Split { micro_batch: 8, rounds: 1, recompute };
+    trainer.plan().unwrap()
+}
+
+#[test]
+fn no_plan_has_grown() {
+    let device =
+        Device::open("cpu".parse().unwrap(), &DeviceOptions { threads: Some(1), ..Default::default() })
+            .unwrap();
+    let limits = std::fs::read_to_string(folder().join("../fixtures/plan-limits.txt")).unwrap();
+    let mut grown = Vec::new();
+    for line in limits.lines().skip(1) {
+        let [name, step, most_ops, most_bytes] = line.split(' ').collect::<Vec<_>>()[..] else {
+            panic!("{line}")
+        };
+        let config = Config::preset(name).unwrap();
+        let plan = match step {
+            "forward1" => inference(&config, &device, 1, false),
+            "forward8" => inference(&config, &device, 8, false),
+            "likelihood8" => inference(&config, &device, 8, true),
+            _ => training(&config, &device, step == "recompute8"),
+        };
+        let ops = plan.ops().len();
+        let bytes = memory::place(&memory::lifetimes(&plan), u64::MAX).total_bytes();
+        println!("COUNT {name} {step} {ops} {bytes} {}", device.footprint(&plan).unwrap());
+        if ops > most_ops.parse().unwrap() || bytes > most_bytes.parse().unwrap() {
+            grown.push(format!("{line}, and has {ops} and {bytes}"));
+        }
+    }
+    assert!(grown.is_empty(), "{grown:#?}");
+}
