@@ -6,7 +6,7 @@ cd "$(dirname "$0")"
 seconds=${1:-20}
 parsers=("${@:2}")
 if [ ${#parsers[@]} -eq 0 ]; then
-    parsers=(npy idx cifar zip tar tiff labels pickle weights checkpoint config)
+    parsers=(npy idx cifar zip tar tiff netpbm parquet tensors csv labels pickle weights checkpoint config)
 fi
 
 # With no sanitizer, the stable compiler will do.

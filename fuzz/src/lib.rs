@@ -3,6 +3,10 @@
 //! The parsers are private to the engine, so their sources are included. That also spares building wgpu.
 #![allow(dead_code, unused_imports, reason = "the engine uses more of these modules than the targets do")]
 
+#[path = "../../src/advice.rs"]
+mod advice;
+#[path = "../../src/choice.rs"]
+mod choice;
 #[path = "../../src/config/mod.rs"]
 mod config;
 #[path = "../../src/io/mod.rs"]
@@ -21,17 +25,26 @@ use io::torch::pickle::Pickle;
 use io::torch::{StateDict, Value};
 use tempfile::NamedTempFile;
 
+struct Silent;
+
+impl report::Reporter for Silent {
+    fn warn(&self, _: &str) {}
+}
+
 fn file_of(bytes: &[u8]) -> NamedTempFile {
-    report::configure(false, true);
+    report::set_reporter(Silent);
     let mut file = NamedTempFile::new().expect("a temporary file");
     file.write_all(bytes).expect("room for the input");
     file
 }
 
 fn read_some(settings: &config::Data) -> Result<()> {
-    let data = Dataset::open(settings, Fit { size: Some([4, 6]), channels: None, stride: 2 })?;
+    let data = Dataset::open(settings, Fit::OPEN)?;
+    // Signals and tables keep their size.
+    let data = data.fitted(Fit { size: Some([4, 6]), ..Fit::OPEN }).unwrap_or(data);
     let images = data.read(&[0, data.len() - 1])?;
-    assert!(images.values().iter().all(|value| (0.0..=1.0).contains(value)));
+    let is_valid = |value: &f32| data.value_range().map_or(value.is_finite(), |_| (0.0..=1.0).contains(value));
+    assert!(images.values().iter().all(is_valid));
     if let Some(labels) = data.labels() {
         assert!(labels.len() == data.len() && labels.iter().all(|&label| (label as usize) < data.classes()));
     }

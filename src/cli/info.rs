@@ -30,7 +30,8 @@ pub struct Info {
 
 fn lines(object: &Value) -> String {
     let line = |(key, value): (&String, &Value)| {
-        format!("{key}: {}\n", value.as_str().map_or_else(|| value.to_string(), str::to_owned))
+        let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+        format!("{key}: {}\n", report::printable(&text))
     };
     object.as_object().into_iter().flatten().map(line).collect()
 }
@@ -58,7 +59,8 @@ impl Info {
 }
 
 fn describe(checkpoint: &Checkpoint) -> Result<Report> {
-    let (header, shape) = (&checkpoint.header, checkpoint.header.config.image_shape());
+    let header = &checkpoint.header;
+    let shape = header.config.image_shape();
     let groups: Vec<_> =
         Group::ALL.into_iter().filter(|&group| checkpoint.has(group)).map(Group::prefix).collect();
     let mut json = json!({

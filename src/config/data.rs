@@ -52,6 +52,9 @@ section! {
         label_column: String = String::new(),
         /// It is `labels`, the path of paired images or of vectors, or empty for no condition.
         condition: String = String::new(),
+        /// Images that are not at the model's size are first cropped to a centred square of this side. It is 0 for
+        /// no such crop.
+        center_crop: usize = 0,
         /// It keeps the engine's own outputs in the data, when they lie among other files.
         include_outputs: bool = false,
         /// Training records each class's name here, if the classes have names.
@@ -90,6 +93,11 @@ impl Data {
     pub(crate) fn image_shape(&self) -> Shape {
         let width = if self.image_width == 0 { self.image_size } else { self.image_width };
         Shape::new(1, self.image_size, width, self.num_channels)
+    }
+
+    /// Whether the data set is named as CelebA, whose aligned pictures have a published crop.
+    pub(crate) fn is_celeba(&self) -> bool {
+        self.dataset.eq_ignore_ascii_case("CELEBA")
     }
 
     /// Where the paired images or the vectors are, if the condition is not the labels.
@@ -147,7 +155,8 @@ impl Data {
 
     /// Why `key` changes nothing under these settings, if so.
     pub(super) fn why_idle(&self, key: &str) -> Option<&'static str> {
-        (key == "dataset").then_some("it is only a name, and <data.path> chooses the images")
+        let is_only_a_name = key == "dataset" && !self.is_celeba();
+        is_only_a_name.then_some("it is only a name, and <data.path> chooses the images")
     }
 }
 

@@ -53,16 +53,15 @@ fn a_run_resumes_exactly_on_moved_pictures_and_refuses_changed_ones() {
 
 #[test]
 fn oblong_float_arrays_train_and_are_sampled_in_their_own_range() {
-    let (place, tiny) = (Workplace::new(), tiny_at_any_size());
+    let place = Workplace::new();
+    let tiny = tiny_at_any_size();
     let values: Vec<f32> = (0..4 * 2 * 6 * 10).map(|index| 1500.0 + 400.0 * (index as f32).sin()).collect();
     place.write_array("scans.npy", "<f4", "(4, 2, 6, 10)", &values);
-    place.fails("train --data scans.npy --out run --range 1000,2000", 1, "8x12");
-    assert!(!place.path("run").exists());
-
     place.run(&format!("train --data scans.npy --out run --range 1000,2000 --steps 2 {tiny}"));
     place.run("sample run --out floats.npy --count 2 --steps 4 --float");
     place.run("sample run --out bytes.npy --count 2 --steps 4");
-    let ((floats, header), (bytes, _)) = (place.array::<f32>("floats.npy"), place.array::<u8>("bytes.npy"));
+    let (floats, header) = place.array::<f32>("floats.npy");
+    let (bytes, _) = place.array::<u8>("bytes.npy");
     assert!(header.contains("'<f4'") && header.contains("(2,6,10,2)"), "{header}");
     assert!(bytes.iter().any(|byte| (1..255).contains(byte)));
     for (float, byte) in floats.into_iter().zip(bytes) {
@@ -81,4 +80,23 @@ fn flags_choose_the_split_the_layout_and_the_labels() {
     place.fails("info cubes.npy", 1, "--layout");
     let about = place.run("info cubes.npy --layout nchw --labels labels.txt");
     assert_eq!((&about["channels"], &about["classes"]), (&6.into(), &5.into()));
+}
+
+#[test]
+fn a_run_and_its_samples_inside_the_data_do_not_become_data() {
+    let place = with_photographs();
+    let before = place.run("info photos");
+    let output = place.output(&format!(
+        "train --data photos --out photos/run --steps 2 {TINY} --set data.random_flip=true"
+    ));
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(said.contains("passing over .txt files: 1 (notes.txt)") && said.contains("mirrors"), "{said}");
+    place.run("sample photos/run --out photos/drawn --count 3 --steps 2");
+    place.run("sample photos/run --out photos/drawn.npy --count 9 --steps 2");
+    let after = place.run("info photos");
+    assert_eq!(
+        (&after["fingerprint"], &after["passed_over"]["outputs of the engine"]),
+        (&before["fingerprint"], &4.into())
+    );
+    place.run("train --out photos/run --steps 3 --resume");
 }

@@ -36,8 +36,12 @@ impl Dataset {
         let labels = checksum(self.labels().unwrap_or_default().iter().map(|label| label.to_le_bytes()));
         let condition =
             self.condition().map_or(String::new(), |condition| format!("+{}", condition.fingerprint()));
+        let crop = match self.traits().center_crop {
+            0 => String::new(),
+            side => format!("-crop{side}"),
+        };
         let shape = self.shape().with_n(self.len());
-        format!("{shape:?}-{:08x}{:08x}{condition}", self.parts().source.checksum(), scale ^ labels)
+        format!("{shape:?}-{:08x}{:08x}{crop}{condition}", self.parts().source.checksum(), scale ^ labels)
     }
 
     /// Writes all into `data` that is needed to read these examples again from any folder, to read others for the
@@ -60,6 +64,7 @@ impl Dataset {
         data.labels = absolute(&own.labels)?;
         data.label_column.clone_from(&own.label_column);
         data.split = own.split;
+        data.center_crop = traits.center_crop;
         data.include_outputs = own.include_outputs;
         data.class_names = self.class_names().to_vec();
         data.columns.clone_from(&traits.columns);

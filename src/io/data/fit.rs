@@ -42,13 +42,18 @@ impl Fit {
             (1..=limit).contains(&(shape.per_image() as u64)),
             "images of {height}x{width}x{} cannot fit: they must have between 1 and {limit} values{}",
             shape.c,
-            size_advice(reading, "choose a smaller <size>")
+            size_advice(reading, "choose a smaller <data.image_size>")
         );
         Ok(shape)
     }
 
     fn size(self, traits: &Traits, reading: &Reading) -> Result<[usize; 2]> {
-        let kept = traits.size.filter(|&[h, w]| !traits.is_pictures || h.max(w) <= LARGEST_KEPT_SIDE);
+        // Under a crop, the images' own size is that of the crop.
+        let cropped = |size: [usize; 2]| {
+            if traits.center_crop == 0 { size } else { size.map(|side| side.min(traits.center_crop)) }
+        };
+        let kept =
+            traits.size.map(cropped).filter(|&[h, w]| !traits.is_pictures || h.max(w) <= LARGEST_KEPT_SIDE);
         let size @ [height, width] =
             self.size.or(kept).unwrap_or([DEFAULT_SIDE.next_multiple_of(self.stride.max(1)); 2]);
         if traits.size == Some(size) {
@@ -62,9 +67,9 @@ impl Fit {
                 Kind::Table => "a table's rows".into(),
                 _ => format!("signals of length {stored_width}"),
             },
-            size_advice(reading, "use <preset=quick> or <preset=small>, without <size>")
+            size_advice(reading, "use <preset=quick> or <preset=small>, without <data.image_size>")
         );
-        let change = match traits.size.map(|stored| Crop::of(stored, size)) {
+        let change = match traits.size.map(|stored| Crop::of(stored, size, traits.center_crop)) {
             None => "the pictures are of mixed sizes: cropping each to its middle and resizing it".into(),
             Some(Crop { rows, columns }) if [rows.len(), columns.len()] == [stored_height, stored_width] => {
                 format!("the images are {stored_height}x{stored_width}: resizing them")
@@ -76,7 +81,7 @@ impl Fit {
             ),
         };
         let way = if self.size.is_none() {
-            size_advice(reading, "<size=HxW> sets another size")
+            size_advice(reading, "<data.image_size=HxW> sets another size")
         } else {
             String::new()
         };
@@ -125,12 +130,16 @@ pub struct Crop {
 }
 
 impl Crop {
-    pub fn of([height, width]: [usize; 2], [to_height, to_width]: [usize; 2]) -> Self {
+    /// Unless `center_crop` is 0 or the sizes are equal, the part lies within a centred square of that side.
+    pub fn of(from: [usize; 2], to: [usize; 2], center_crop: usize) -> Self {
+        let is_whole = center_crop == 0 || from == to;
+        let [height, width] = from.map(|side| if is_whole { side } else { side.min(center_crop) });
+        let [to_height, to_width] = to;
         let rounded_ratio = |a: usize, b: usize, divisor: usize| (a * b + divisor / 2) / divisor.max(1);
         let middle = |kept: usize, all: usize| (all - kept) / 2..(all - kept) / 2 + kept;
         Self {
-            rows: middle(rounded_ratio(width, to_height, to_width).clamp(1, height), height),
-            columns: middle(rounded_ratio(height, to_width, to_height).clamp(1, width), width),
+            rows: middle(rounded_ratio(width, to_height, to_width).clamp(1, height), from[0]),
+            columns: middle(rounded_ratio(height, to_width, to_height).clamp(1, width), from[1]),
         }
     }
 }
@@ -144,7 +153,7 @@ pub fn fit_image(
     traits: &Traits,
     mut fill_row: impl FnMut(usize, &mut [f32]),
 ) -> Vec<f32> {
-    let Crop { rows, columns } = Crop::of([from.h, from.w], [to.h, to.w]);
+    let Crop { rows, columns } = Crop::of([from.h, from.w], [to.h, to.w], traits.center_crop);
     let across = Resampler::new(columns.len(), to.w);
     let down = Resampler::new(rows.len(), to.h);
     let mut stored = vec![0.0; from.w * from.c];

@@ -17,21 +17,21 @@ use crate::runtime::Shape;
 
 /// Every mask in a picture, a folder or an array, fitted to `shape` as images are. White is 1 and black is 0.
 pub fn read_mask(path: impl AsRef<Path>, shape: Shape) -> Result<Images> {
-    read(path.as_ref(), shape, ArrayLayout::Auto)
+    read(path.as_ref(), shape, ArrayLayout::Auto, 0)
 }
 
 impl Dataset {
     /// Every mask in a picture, a folder or an array, fitted to these examples. White is 1 and black is 0. Masks
     /// for signals and tables are arrays in the same layout as those.
     pub fn read_masks(&self, path: impl AsRef<Path>) -> Result<Images> {
-        read(path.as_ref(), self.shape(), self.traits().layout)
+        read(path.as_ref(), self.shape(), self.traits().layout, self.traits().center_crop)
     }
 }
 
-fn read(path: &Path, shape: Shape, layout: ArrayLayout) -> Result<Images> {
+fn read(path: &Path, shape: Shape, layout: ArrayLayout, center_crop: usize) -> Result<Images> {
     let path = path.to_str().filter(|path| !path.is_empty());
     let path = path.context("the mask's path is empty or not valid Unicode")?;
-    let settings = config::Data { path: path.to_owned(), ..Default::default() };
+    let settings = config::Data { path: path.to_owned(), center_crop, ..Default::default() };
     let reading = Reading::new(&settings, Purpose::Model(Form { layout, ..Form::PLAIN })).of(Subject::Mask);
     let masks =
         Dataset::from_reading(&reading, |_| Fit { size: Some([shape.h, shape.w]), ..Fit::OPEN })?.announced();
@@ -77,7 +77,7 @@ fn check_hole(masks: &Dataset, index: usize, keeps_a_hole: bool, group: usize) -
         return Ok(());
     }
     let holes = decide(&source.read(index, fitted.with_size(height, width))?, group, masks.traits());
-    let Crop { rows, columns } = Crop::of(size, [fitted.h, fitted.w]);
+    let Crop { rows, columns } = Crop::of(size, [fitted.h, fitted.w], masks.traits().center_crop);
     let pixels = holes.chunks(fitted.c / group).enumerate().filter(|(_, pixel)| pixel.contains(&true));
     let is_kept = |pixel: usize| rows.contains(&(pixel / width)) && columns.contains(&(pixel % width));
     let all = pixels.clone().count();

@@ -44,6 +44,8 @@ impl Dataset {
     /// Opens the data of a run that is resumed, whose checkpoint has `fingerprint`. If no rules give that
     /// fingerprint, the data are as [`Self::open`] gives them.
     pub(crate) fn reopen(data: &config::Data, fit: Fit, fingerprint: &str) -> Result<Self> {
+        // The run has recorded its crop, so the data set's name must not imply one.
+        let data = &config::Data { dataset: String::new(), ..data.clone() };
         let current = Self::for_training(data, fit, Rules::Current);
         if current.as_ref().is_ok_and(|current| current.fingerprint() == fingerprint) {
             return current.map(Self::announced);
@@ -62,7 +64,10 @@ impl Dataset {
 
     /// Opens data for a trained model, at `shape` and on the scale that the model was trained on.
     pub(crate) fn open_for(data: &config::Data, model: &Config, shape: Shape) -> Result<Self> {
-        let reading = Reading::new(data, Purpose::Model(Form::of(&model.data)));
+        // A model that was trained here has recorded its crop, and an imported one has only its data set's name.
+        let dataset = if model.data.path.is_empty() { model.data.dataset.clone() } else { String::new() };
+        let data = config::Data { dataset, center_crop: model.data.center_crop, ..data.clone() };
+        let reading = Reading::new(&data, Purpose::Model(Form::of(&model.data)));
         Self::from_reading(&reading, |_| Fit::exactly(shape)).map(Self::announced)
     }
 
@@ -251,7 +256,8 @@ impl Dataset {
     fn alike(&self, other: &Parts) -> Result<Parts> {
         let catalog = Catalog { format: other.format, train: Some(other.loader.clone()), test: None };
         let traits = self.traits();
-        let mut settings = config::Data { split: Split::Train, ..other.settings.clone() };
+        let mut settings =
+            config::Data { split: Split::Train, center_crop: traits.center_crop, ..other.settings.clone() };
         match &traits.scale {
             Scale::Normalized { mean, std } => {
                 settings.value_range.clear();

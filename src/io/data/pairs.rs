@@ -175,6 +175,10 @@ fn matching_shape(examples: &Dataset, condition: &dyn Source) -> Result<Shape> {
         );
         return Ok(stored);
     }
+    ensure!(
+        examples.traits().center_crop == 0,
+        "paired images cannot follow data.center_crop; crop both sets beforehand"
+    );
     // Checking pictures of mixed sizes means decoding them, so only some pairs are checked.
     const CHECKED_PAIRS: usize = 16;
     let mut share = None;

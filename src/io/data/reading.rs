@@ -113,6 +113,17 @@ impl Reading {
         self.rules == Rules::Current && self.trained_form().is_none()
     }
 
+    /// The side of the centred square that images of `size` are first cropped to, or 0.
+    pub fn center_crop(&self, size: Option<[usize; 2]>) -> usize {
+        /// CelebA's aligned pictures, and the crop of Song and Ermon (2020) that the published models saw.
+        const CELEBA_SIZE: [usize; 2] = [218, 178];
+        const CELEBA_CROP: usize = 140;
+        let settings = &self.settings;
+        let is_celeba =
+            settings.is_celeba() && size == Some(CELEBA_SIZE) && settings.condition_path().is_none();
+        if settings.center_crop == 0 && is_celeba { CELEBA_CROP } else { settings.center_crop }
+    }
+
     /// The heading that the user chose for the labels. Asking for it counts as using it.
     pub fn label_column(&self) -> Option<&str> {
         self.label_column_was_used.store(true, Relaxed);

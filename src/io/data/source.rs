@@ -17,6 +17,8 @@ pub struct Traits {
     pub count: usize,
     /// The height and the width, or `None` if sizes are mixed.
     pub size: Option<[usize; 2]>,
+    /// The side of the centred square that is all that is used of an image at another size, or 0.
+    pub center_crop: usize,
     pub channels: usize,
     /// Whether the channels can be turned into grey or RGB.
     pub is_grey_or_color: bool,

@@ -78,6 +78,7 @@ pub fn load(
     let traits = Traits {
         count,
         size: Some([shape.h, shape.w]),
+        center_crop: reading.center_crop(Some([shape.h, shape.w])),
         channels: shape.c,
         is_grey_or_color: are_intensities
             && !scale.is_normalized()

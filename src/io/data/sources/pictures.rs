@@ -103,9 +103,11 @@ pub fn load(
         }
         if looks.iter().any(|look| look.is_colored || (look.bands == 3 && !look.is_rgb)) { 3 } else { 1 }
     };
+    let size = looks.iter().all(|look| look.size == first.size).then_some(first.size);
     let traits = Traits {
         count: items.len(),
-        size: looks.iter().all(|look| look.size == first.size).then_some(first.size),
+        size,
+        center_crop: reading.center_crop(size),
         channels,
         is_grey_or_color: is_grey_or_color && !is_normalized,
         layout: ArrayLayout::Auto,

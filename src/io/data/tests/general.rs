@@ -99,3 +99,22 @@ fn a_size_that_cannot_fit_is_refused_and_a_large_one_is_measured_in_bounded_memo
         &["do not fit in memory"],
     );
 }
+
+#[test]
+fn celeba_gets_its_published_crop_unless_its_run_began_without() {
+    let is_inside = |pixel: usize| (39..179).contains(&(pixel / 178)) && (19..159).contains(&(pixel % 178));
+    let face: Vec<u8> = (0..218 * 178).map(|pixel| if is_inside(pixel) { 200 } else { 0 }).collect();
+    let (_folder, plain) = file_of(grey_png(&face, 178));
+    let celeba = config::Data { dataset: "CELEBA".into(), ..plain.clone() };
+    let fit = Fit::exactly(Shape::new(1, 4, 4, 1));
+    let cropped = Dataset::open(&celeba, fit).unwrap();
+    assert_eq!(read_all(&cropped).values, [200.0 / 255.0; 16]);
+    assert_eq!(
+        read_all(&Dataset::for_model(&plain.path, &trained_on(&cropped)).unwrap()),
+        read_all(&cropped)
+    );
+
+    let whole = Dataset::open(&plain, fit).unwrap();
+    assert_ne!(read_all(&whole), read_all(&cropped));
+    assert_eq!(read_all(&Dataset::reopen(&celeba, fit, &whole.fingerprint()).unwrap()), read_all(&whole));
+}
