@@ -5,7 +5,7 @@
 //! | Choose a GPU or the CPU | [`Device::open`] |
 //! | Train | [`Settings`], then [`train()`] or [`TrainingRun`] |
 //! | Convert models of other software | [`import`], [`export`] |
-//! | Draw images, take likelihoods, inpaint or restore | [`Model`], then [`Sampler`] |
+//! | Draw images, take likelihoods, inpaint or restore | [`Model`], then [`Sampler`], and [`DrawJob`] for many |
 //! | Bring your own solver, corrector, score or measurement | [`Predictor`], [`Corrector`], [`Score`], [`LinearOperator`] |
 //! | Bring your own network | [`nn::Network`], then [`nn::Blueprint`] |
 //! | Bring your own SDE | [`LinearSde`]; or [`GeneralSde`], then [`GeneralModel`] |
@@ -39,8 +39,8 @@ pub use io::Images;
 pub use io::checkpoint::StoredType;
 pub use io::data::{Dataset, Kind as DataKind};
 pub use jobs::{
-    ExportFormat, ExportOptions, ImportSummary, TrainingOutcome, TrainingRun, Workers, export, import,
-    resume, train,
+    DrawJob, Drawn, ExportFormat, ExportOptions, ImportSummary, LikelihoodOptions, Likelihoods,
+    TrainingOutcome, TrainingRun, Workers, export, import, resume, train,
 };
 pub use models::{Classifier, Condition, Model};
 pub use report::{ProgressDisplay, Reporter, set_reporter};

@@ -1,22 +1,21 @@
 //! `inpaint`, `colorize` and `restore`.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use clap::Args;
 
+use super::Report;
 use super::flags::{DataFlags, ModelFlags, SamplerFlags};
 use super::sample::OutputFlags;
 use super::session::Session;
 use super::values::positive;
-use super::{Report, wrong_call};
-use crate::config::Config;
-use crate::io::data::Dataset;
-use crate::io::read_mask;
-use crate::jobs::Drawing;
+use crate::advice::wrong_call;
+use crate::config::Posterior;
+use crate::io::data::{Dataset, read_mask};
+use crate::jobs::{DrawJob, Drawn};
 use crate::runtime::Shape;
-use crate::sample::Separable;
+use crate::sample::{Sampler, Separable, Task};
 
 /// Without `--data`, only this many of the embedded images are shown.
 const EMBEDDED_COUNT: usize = 64;
@@ -30,6 +29,10 @@ struct Conditional {
     /// Take only the first N images
     #[arg(long, value_name = "N", value_parser = positive)]
     count: Option<usize>,
+    /// How what is known steers the sampler; without --sampler, each has a sampler that suits it [default: moments,
+    /// or the paper's replace under pc]
+    #[arg(id = "sampling.posterior", long = "posterior", value_name = "METHOD", ignore_case = true)]
+    posterior: Option<Posterior>,
     #[command(flatten)]
     data: DataFlags,
     #[command(flatten)]
@@ -37,21 +40,24 @@ struct Conditional {
 }
 
 impl Conditional {
-    /// The drawing, the data as `open` gives them, and how many of those to take.
-    fn start<'a>(
+    fn open(&self, task: Task, session: &Session) -> Result<Sampler> {
+        let (_, sampler) =
+            self.sampler.open_for(task, &self.model, session, &session.device()?, |settings| {
+                settings.sampling().posterior(self.posterior);
+            })?;
+        Ok(sampler)
+    }
+
+    fn draw(
         &self,
-        session: &'a Session,
-        open: impl FnOnce(&Config) -> Result<Dataset>,
-    ) -> Result<(Drawing<'a>, Dataset, usize)> {
-        let device = session.device()?;
-        let (model, sampler) = self.sampler.open(&self.model, session, &device)?;
-        let data = open(model.config())?;
-        let count = data.len().min(self.count.unwrap_or(if self.data.data.is_some() {
-            usize::MAX
-        } else {
-            EMBEDDED_COUNT
-        }));
-        Ok((Drawing::new(session, sampler, &device, count, self.model.batch, false)?, data, count))
+        session: &Session,
+        mut sampler: Sampler,
+        data: Dataset,
+        work: impl FnOnce(DrawJob, &Dataset) -> Result<Drawn>,
+    ) -> Result<Report> {
+        let data = self.sampler.condition.pair(data, &mut sampler)?;
+        let count = self.count.or(self.data.data.is_none().then_some(EMBEDDED_COUNT));
+        self.output.draw(session, &self.model, sampler, |job| work(job.count(count), &data))
     }
 }
 
@@ -70,19 +76,10 @@ pub struct Inpaint {
 
 impl Inpaint {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let (mut drawing, data, count) =
-            self.common.start(session, |config| self.common.data.open_for(config))?;
-        let masks = read_mask(&self.mask, data.shape())?;
-        ensure!(
-            [1, count, data.len()].contains(&masks.shape.n),
-            "{} holds {} masks for {count} images; give one for all, or one for each",
-            self.mask.display(),
-            masks.shape.n
-        );
-        self.common.output.draw(&mut drawing, count, None, |sampler, indices| {
-            let masks = masks.slice(if masks.shape.n == 1 { 0..1 } else { indices.clone() });
-            sampler.inpaint(indices.start, &data.read_range(indices)?, &masks)
-        })
+        let sampler = self.common.open(Task::Complete, session)?;
+        let data = self.common.data.open_for(sampler.config())?;
+        let masks = data.read_masks(&self.mask)?;
+        self.common.draw(session, sampler, data, |job, data| job.inpaint(data, &masks))
     }
 }
 
@@ -96,28 +93,28 @@ pub struct Colorize {
 
 impl Colorize {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let (mut drawing, data, count) = self.common.start(session, |config| {
-            ensure!(
-                config.data.num_channels > 1,
-                "the model draws one channel, so it has no colours to give; use one trained on colour images"
-            );
-            self.common.data.open_for(config)
-        })?;
-        self.common.output.draw(&mut drawing, count, None, |sampler, indices| {
-            sampler.colorize(indices.start, &data.read_range(indices)?)
-        })
+        let sampler = self.common.open(Task::Complete, session)?;
+        ensure!(
+            sampler.config().data.num_channels > 1,
+            "the model draws one channel, so it has no colours to give; use one trained on colour images"
+        );
+        let data = self.common.data.open_for(sampler.config())?;
+        self.common.draw(session, sampler, data, |job, data| job.colorize(data))
     }
 }
 
-/// Undo downsampling, blur or noise
+/// Undo downsampling, blur, noise or a mask
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  engine restore --operator downsample:4 --out restored.png\n  engine restore runs/photos --data blurred --measured --operator blur:2,noise:0.02 --out sharp"
+    after_help = "Examples:\n  engine restore --operator downsample:4 --out restored.png\n  engine restore runs/photos --data blurred --measured --operator blur:2,noise:0.02 --out sharp\n  engine restore runs/photos --data pictures --operator mask:holes.png,noise:0.05 --posterior dps --out filled"
 )]
 pub struct Restore {
-    /// downsample:FACTOR, blur:PIXELS or noise:DEVIATION, where black to white is 1; commas join several
-    #[arg(long)]
-    operator: String,
+    /// downsample:FACTOR, blur:PIXELS, noise:DEVIATION (black to white is 1) or mask:FILE; commas join several
+    #[arg(long, required_unless_present = "mask")]
+    operator: Option<String>,
+    /// The same as mask:FILE: where it is white, the measurement is missing
+    #[arg(long, value_name = "FILE")]
+    mask: Option<PathBuf>,
     /// The data are the degraded images; without this they are clean, and the operator is applied first
     #[arg(long)]
     measured: bool,
@@ -127,19 +124,34 @@ pub struct Restore {
 
 impl Restore {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let operator =
-            |Shape { h, w, c, .. }| Separable::parse(&self.operator, [h, w, c]).map_err(wrong_call);
-        let (mut drawing, data, count) =
-            self.common.start(session, |config| match (operator(config.image_shape())?, self.measured) {
-                (operator, true) => self.common.data.open_sized(config, operator.measured_size()),
-                (_, false) => self.common.data.open_for(config),
-            })?;
-        let operator = Arc::new(operator(drawing.sampler.config.image_shape())?);
-        self.common.output.draw(&mut drawing, count, None, |sampler, indices| {
-            let images = data.read_range(indices.clone())?;
-            let measurements =
-                if self.measured { images } else { sampler.measure(indices.start, &images, &operator)? };
-            sampler.restore(indices.start, &measurements, operator.clone())
+        let parts = self.operator.iter().flat_map(|text| text.split(','));
+        let (masks, others): (Vec<&str>, Vec<&str>) = parts.partition(|part| part.starts_with("mask:"));
+        let mut masks =
+            masks.iter().map(|part| PathBuf::from(&part["mask:".len()..])).chain(self.mask.clone());
+        let mask = masks.next();
+        ensure!(masks.next().is_none(), wrong_call("there is more than one mask; join them in one file"));
+        self.common.output.check_input(mask.as_deref())?;
+
+        let sampler = self.common.open(Task::Restore, session)?;
+        let Shape { h, w, c, .. } = sampler.config().image_shape();
+        let operator = if others.is_empty() {
+            Separable::identity([h, w, c])
+        } else {
+            Separable::parse(&others.join(","), [h, w, c]).map_err(wrong_call)?
+        };
+        let [height, width, channels] = operator.measured_size();
+        let measured = Shape::new(1, height, width, channels);
+        let size = if self.measured { operator.measured_size() } else { operator.image_size() };
+        let data = self.common.data.open_sized(sampler.config(), size)?;
+        let read =
+            |path| if data.shape() == measured { data.read_masks(path) } else { read_mask(path, measured) };
+        let masks = mask.as_deref().map(read).transpose()?;
+        self.common.draw(session, sampler, data, |job, data| {
+            if self.measured {
+                job.restore(data, operator, masks.as_ref())
+            } else {
+                job.degrade_and_restore(data, operator, masks.as_ref())
+            }
         })
     }
 }

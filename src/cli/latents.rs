@@ -2,33 +2,25 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::Args;
 use serde_json::json;
 
-use super::flags::{DataFlags, ModelFlags, SolverFlags};
+use super::Report;
+use super::flags::{ConditionFlags, DataFlags, ModelFlags, SolverFlags, StepFlags, open_sampler};
 use super::sample::OutputFlags;
 use super::session::Session;
 use super::values::positive;
-use super::{Report, wrong_call};
-use crate::io::data::Dataset;
-use crate::io::{Images, check_writable, npy};
-use crate::jobs::Drawing;
-use crate::sample::{Sampler, spherical_interpolation};
+use crate::io::{check_writable, npy};
+use crate::jobs::{DrawJob, Drawn};
+use crate::report;
+use crate::sample::Task;
 
-fn encode(drawing: &mut Drawing, data: &Dataset, count: usize) -> Result<Images> {
-    let mut latents = Images { shape: data.shape().with_n(count), values: Vec::new() };
-    let encode = |sampler: &mut Sampler, indices| Ok(sampler.encode(&data.read_range(indices)?)?.values);
-    drawing.run("encode", 0..count, encode, |values| {
-        latents.values.extend(values);
-        Ok(())
-    })?;
-    Ok(latents)
-}
-
-/// Map images to their latents, by the probability-flow ODE
+/// Map images to their latents, by the probability-flow ODE or by inverting ddim
 #[derive(Args)]
-#[command(after_help = "Example:\n  engine encode runs/quick-1 --data pictures --out z.npy")]
+#[command(
+    after_help = "Examples:\n  engine encode runs/quick-1 --data pictures --out z.npy\n  engine encode runs/quick-1 --data pictures --sampler ddim --steps 100 --out z.npy"
+)]
 pub struct Encode {
     #[command(flatten)]
     model: ModelFlags,
@@ -41,32 +33,37 @@ pub struct Encode {
     #[command(flatten)]
     data: DataFlags,
     #[command(flatten)]
+    steps: StepFlags,
+    #[command(flatten)]
     solver: SolverFlags,
+    #[command(flatten)]
+    condition: ConditionFlags,
 }
 
 impl Encode {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let device = session.device()?;
-        let model = self.model.open(session, &device, |settings| self.solver.apply(settings))?;
-        let (data, is_root) = (self.data.open_for(model.config())?, session.world.is_root());
+        let mut sampler = open_sampler(Task::Encode, &self.model, &self.condition, session, |settings| {
+            self.steps.apply(settings);
+            self.solver.apply(settings);
+        })?;
+        let data = self.condition.pair(self.data.open_for(sampler.config())?, &mut sampler)?;
+        let is_root = session.world.is_root();
         is_root.then(|| check_writable(&self.out)).transpose()?;
-        let count = data.len().min(self.count.unwrap_or(usize::MAX));
-        let mut drawing =
-            Drawing::new(session, Sampler::new(&model), &device, count, self.model.batch, false)?;
-        let latents = encode(&mut drawing, &data, count)?;
-        is_root.then(|| npy::write_nchw(&self.out, &latents)).transpose()?;
+        let job = DrawJob::new(sampler, session).count(self.count).batch(self.model.batch);
+        let Drawn { images, count, evaluations, .. } = job.encode(&data)?;
+        if let Some(latents) = images.filter(|_| is_root) {
+            npy::write_nchw(&self.out, &latents)?;
+        }
         let out = self.out.display().to_string();
-        Ok(Report::new(
-            json!({"out": out, "count": count, "nfe": drawing.nfe()}),
-            format!("wrote {count} latents to {out}"),
-        ))
+        let text = format!("wrote {count} latents to {}", report::printable(&out));
+        Ok(Report::new(json!({"out": out, "count": count, "nfe": evaluations}), text))
     }
 }
 
-/// Map latents to their images, by the probability-flow ODE
+/// Map latents to their images, by the probability-flow ODE or any other deterministic sampler
 #[derive(Args)]
 #[command(
-    after_help = "Example:\n  engine decode runs/quick-1 --latents z.npy --temperature 0.9 --out images.png"
+    after_help = "Examples:\n  engine decode runs/quick-1 --latents z.npy --temperature 0.9 --out images.png\n  engine decode runs/quick-1 --latents z.npy --sampler ddim --steps 100 --out images.png"
 )]
 pub struct Decode {
     #[command(flatten)]
@@ -80,28 +77,25 @@ pub struct Decode {
     #[command(flatten)]
     output: OutputFlags,
     #[command(flatten)]
+    steps: StepFlags,
+    #[command(flatten)]
     solver: SolverFlags,
+    #[command(flatten)]
+    condition: ConditionFlags,
 }
 
 impl Decode {
     pub fn run(self, session: &Session) -> Result<Report> {
-        ensure!((0.0..=100.0).contains(&self.temperature), wrong_call("--temperature must be from 0 to 100"));
-        let (device, mut latents) = (session.device()?, npy::read_nchw(&self.latents)?);
-        let (model, count) =
-            (self.model.open(session, &device, |settings| self.solver.apply(settings))?, latents.shape.n);
-        let check = || -> Result<()> {
-            ensure!(
-                count > 0 && latents.values.iter().all(|value| value.is_finite()),
-                "it is empty, or has values that are not finite"
-            );
-            model.check_score_input(latents.shape, 1.0)
-        };
-        check().with_context(|| format!("cannot decode {}", self.latents.display()))?;
-        latents.values.iter_mut().for_each(|value| *value *= self.temperature);
-        let mut drawing =
-            Drawing::new(session, Sampler::new(&model), &device, count, self.model.batch, false)?;
-        self.output
-            .draw(&mut drawing, count, None, |sampler, indices| sampler.decode(&latents.slice(indices)))
+        let latents = npy::read_nchw(&self.latents)?;
+        let sampler = open_sampler(Task::Decode, &self.model, &self.condition, session, |settings| {
+            self.steps.apply(settings);
+            self.solver.apply(settings);
+        })?;
+        sampler.check_input(&latents).with_context(|| format!("cannot decode {}", self.latents.display()))?;
+        let entries = self.condition.entries(sampler.config())?;
+        self.output.draw(session, &self.model, sampler, |job| {
+            job.conditions(entries).decode(&latents, self.temperature)
+        })
     }
 }
 
@@ -125,29 +119,19 @@ pub struct Interpolate {
     data: DataFlags,
     #[command(flatten)]
     solver: SolverFlags,
+    #[command(flatten)]
+    condition: ConditionFlags,
 }
 
 impl Interpolate {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let device = session.device()?;
-        let model = self.model.open(session, &device, |settings| self.solver.apply(settings))?;
-        let data = self.data.open_for(model.config())?;
-        let (ends, frames) = (data.len().min(self.count), usize::from(self.frames));
-        ensure!(ends >= 2, "interpolation needs two images, and there is one");
-        let count = (ends - 1) * frames;
-        let mut drawing =
-            Drawing::new(session, Sampler::new(&model), &device, count, self.model.batch, false)?;
-        let latents = encode(&mut drawing, &data, ends)?;
-        let frame = |index: usize| {
-            let [from, to] =
-                [index / frames, index / frames + 1].map(|end| latents.slice(end..end + 1).values);
-            spherical_interpolation(&from, &to, (index % frames) as f64 / (frames - 1) as f64)
-        };
-        self.output.draw(&mut drawing, count, None, |sampler, indices| {
-            sampler.decode(&Images {
-                shape: latents.shape.with_n(indices.len()),
-                values: indices.flat_map(frame).collect(),
-            })
+        let mut sampler =
+            open_sampler(Task::Interpolate, &self.model, &self.condition, session, |settings| {
+                self.solver.apply(settings);
+            })?;
+        let data = self.condition.pair(self.data.open_for(sampler.config())?, &mut sampler)?;
+        self.output.draw(session, &self.model, sampler, |job| {
+            job.count(self.count).interpolate(&data, self.frames.into())
         })
     }
 }

@@ -1,19 +1,24 @@
 //! `likelihood`.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
 use super::Report;
-use super::flags::{DataFlags, ModelFlags, SolverFlags};
+use super::flags::{ConditionFlags, DataFlags, ModelFlags, SolverFlags, open_sampler};
 use super::session::Session;
 use super::values::positive;
-use crate::jobs::Drawing;
+use crate::config::Split;
+use crate::io::check_writable;
+use crate::io::data::Dataset;
+use crate::io::output::{ResultColumn, write_results};
+use crate::jobs::{DrawJob, LikelihoodOptions, Likelihoods, mean_and_error};
 use crate::report;
-use crate::sample::Sampler;
-use crate::train::dequantize;
+use crate::sample::Task;
 
-/// Measure bits per dimension, through the probability-flow ODE
+/// Measure bits per dimension and log-densities, through the probability-flow ODE
 #[derive(Args)]
 #[command(after_help = "Example:\n  engine likelihood runs/quick-1 --data test-images --count 100")]
 pub struct Likelihood {
@@ -22,58 +27,94 @@ pub struct Likelihood {
     /// Take only the first N images
     #[arg(long, value_name = "N", value_parser = positive)]
     count: Option<usize>,
-    /// Average over this many Hutchinson probes, at one solve each
-    #[arg(long, value_name = "K", default_value_t = 1, value_parser = positive)]
-    probes: usize,
+    /// Average over this many Hutchinson probes, at one solve each [default: 1; exact for a table of up to 16 columns]
+    #[arg(long, value_name = "K", value_parser = positive)]
+    probes: Option<usize>,
+    /// Average over this many dequantisations of 8-bit data; the paper takes 5 [default: 1]
+    #[arg(long, value_name = "K", value_parser = positive)]
+    dequantizations: Option<usize>,
+    /// Write each example's name, bits/dim and log-density to this file
+    #[arg(long, value_name = "FILE")]
+    csv: Option<PathBuf>,
     #[command(flatten)]
     data: DataFlags,
     #[command(flatten)]
     solver: SolverFlags,
+    #[command(flatten)]
+    condition: ConditionFlags,
+}
+
+/// The mean of `values` with its standard error, for people.
+fn summary(values: &[f64]) -> String {
+    let (mean, error) = mean_and_error(values);
+    format!("{mean:.4}{}", error.map_or(String::new(), |error| format!(" ± {error:.4}")))
 }
 
 impl Likelihood {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let device = session.device()?;
-        let model = self.model.open(session, &device, |settings| self.solver.apply(settings))?;
-        let data = self.data.open_for(model.config())?;
-        if !data.is_quantized() {
-            report::note(
-                "the data are not 8-bit, so they are taken as they are, with black to white counted as 256 levels",
-            );
-        } else if !model.config().data.uniform_dequantization {
-            report::warn(
-                "the model was not trained on dequantised data (data.uniform_dequantization), so its bits/dim will be poor",
-            );
-        }
-        let (count, mut per_image) = (data.len().min(self.count.unwrap_or(usize::MAX)), Vec::new());
-        let mut drawing =
-            Drawing::new(session, Sampler::new(&model), &device, count, self.model.batch, true)?;
-        let measure = |sampler: &mut Sampler, indices: std::ops::Range<usize>| {
-            let mut images = data.read_range(indices.clone())?;
-            if data.is_quantized() {
-                dequantize(&mut images, sampler.key(indices.start));
-            }
-            sampler.likelihood(indices.start, &images, self.probes as u32)
+        let mut sampler =
+            open_sampler(Task::Likelihood, &self.model, &self.condition, session, |settings| {
+                self.solver.apply(settings);
+            })?;
+        let data = self.data.open_for(sampler.config())?;
+        let split = self.split_of(&data)?;
+        let data = self.condition.pair(data, &mut sampler)?;
+        let csv = self.csv.as_ref().filter(|_| session.world.is_root());
+        csv.map_or(Ok(()), |path| check_writable(path))?;
+        let options = LikelihoodOptions {
+            probes: self.probes.map(|probes| probes as u32),
+            dequantizations: self.dequantizations.map(|draws| draws as u32),
         };
-        drawing.run("likelihood", 0..count, measure, |bits| {
-            per_image.extend(bits);
-            Ok(())
-        })?;
-        let ((bpd, stderr), nfe) = (mean_and_error(&per_image), drawing.nfe());
-        let spread = stderr.map_or(String::new(), |stderr| format!(" ± {stderr:.4}"));
-        Ok(Report::new(
-            json!({"bpd": bpd, "stderr": stderr, "per_image": per_image, "nfe": nfe, "count": count}),
-            format!(
-                "{bpd:.4}{spread} bits/dim over {count} images, with {nfe} evaluations of the score each"
-            ),
-        ))
-    }
-}
+        let job = DrawJob::new(sampler, session).count(self.count).batch(self.model.batch);
+        let Likelihoods { bits_per_dimension: bits, log_densities, evaluations } =
+            job.likelihood(&data, options)?;
 
-/// The mean, and its standard error if there are two values or more.
-pub fn mean_and_error(values: &[f64]) -> (f64, Option<f64>) {
-    let count = values.len() as f64;
-    let mean = values.iter().sum::<f64>() / count;
-    let squares: f64 = values.iter().map(|value| (value - mean).powi(2)).sum();
-    (mean, (count > 1.0).then(|| (squares / (count * (count - 1.0))).sqrt()))
+        let count = bits.len();
+        let names: Vec<String> = (0..count).map(|index| data.name(index)).collect();
+        if let Some(path) = csv {
+            write_results(
+                path,
+                &names,
+                &[ResultColumn::new("bpd", &bits), ResultColumn::new("log_p", &log_densities)],
+            )?;
+        }
+        let text = format!(
+            "{} bits/dim over {count} {}{}, with {evaluations} evaluations of the score each\nlog p is {} nats, in the data's own units",
+            summary(&bits),
+            data.kind().plural(),
+            split.map_or(String::new(), |split| format!(" of the {split} split")),
+            summary(&log_densities),
+        );
+        let (bpd, stderr) = mean_and_error(&bits);
+        let (log_p, log_p_stderr) = mean_and_error(&log_densities);
+        let json = json!({
+            "bpd": bpd,
+            "stderr": stderr,
+            "per_image": bits,
+            "log_p": log_p,
+            "log_p_stderr": log_p_stderr,
+            "log_p_per_image": log_densities,
+            "names": names,
+            "split": split,
+            "nfe": evaluations,
+            "count": count,
+        });
+        Ok(Report::new(json, text))
+    }
+
+    /// Which of their two splits `data` are. Data of one part have none.
+    fn split_of(&self, data: &Dataset) -> Result<Option<Split>> {
+        let split = self.data.settings()?.split;
+        if split == Split::Test {
+            return Ok(Some(split));
+        }
+        let Some(test) = data.held_out() else { return Ok(None) };
+        if self.data.split.is_none() {
+            report::warn(format!(
+                "this is the likelihood of the training split; --split test takes the {} examples that are held out",
+                test.len()
+            ));
+        }
+        Ok(Some(split))
+    }
 }

@@ -1,7 +1,6 @@
-//! `sample`, and the writing of images that the other drawing commands share.
+//! `sample`, and the flags for writing images that the other drawing commands share.
 
-use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::Result;
@@ -9,17 +8,18 @@ use clap::Args;
 use serde_json::json;
 
 use super::Report;
-use super::flags::{ModelFlags, SamplerFlags};
+use super::flags::{ModelFlags, SamplerFlags, size};
 use super::session::Session;
 use super::values::positive;
-use crate::io::Images;
-use crate::io::output::{Encoding, Output};
-use crate::jobs::Drawing;
-use crate::sample::Sampler;
+use crate::io::data::{Dataset, Form};
+use crate::io::guard;
+use crate::jobs::{DrawJob, Drawn};
+use crate::report;
+use crate::sample::{Sampler, Task};
 
 #[derive(Args)]
 pub struct OutputFlags {
-    /// A .png for a grid, a .npy or .npz for an array, or a folder for numbered PNGs
+    /// A .png for a grid or a plot, a .npy or .npz for an array, a .csv for rows, or a folder for numbered PNGs
     #[arg(long, value_name = "OUT")]
     out: PathBuf,
     /// Write an array as float32 in the data's own range, unclamped, and not as uint8
@@ -28,53 +28,57 @@ pub struct OutputFlags {
 }
 
 impl OutputFlags {
-    /// Draws `count` images. With a `stamp`, an interrupted call with the same one is taken up again.
+    /// Refuses to write over an input that is no argument of its own, and so has not been checked.
+    pub fn check_input(&self, input: Option<&Path>) -> Result<()> {
+        input.map_or(Ok(()), |input| guard::check_output(&self.out, &[input]))
+    }
+
+    /// Has `work` run a job that writes where these flags say.
     pub fn draw(
         &self,
-        drawing: &mut Drawing,
-        count: usize,
-        stamp: Option<String>,
-        mut draw: impl FnMut(&mut Sampler, Range<usize>) -> Result<Images>,
+        session: &Session,
+        model: &ModelFlags,
+        sampler: Sampler,
+        work: impl FnOnce(DrawJob) -> Result<Drawn>,
     ) -> Result<Report> {
-        let (world, config, started) = (&drawing.workers.world, &drawing.sampler.config, Instant::now());
-        let (shape, seed) = (config.image_shape(), config.seed);
-        let encoding = Encoding::of(&config.data, self.float);
-        let open = || match &stamp {
-            Some(stamp) => Output::resume(&self.out, count, &encoding, stamp),
-            None => Output::create(&self.out, count, &encoding).map(|output| (output, 0)),
-        };
-        let (mut output, done) = world.is_root().then(open).transpose()?.unzip();
-        let first = world.min(done.map_or(u64::MAX, |done| done as u64)) as usize;
-        let push = |values: Vec<f32>| {
-            let images = Images { shape: shape.with_n(values.len() / shape.per_image()), values };
-            output.as_mut().map_or(Ok(()), |output| output.push(&images))
-        };
-        drawing.run("draw", first..count, |sampler, indices| Ok(draw(sampler, indices)?.values), push)?;
-        output.map_or(Ok(()), Output::finish)?;
-        let (nfe, seconds, out) = (drawing.nfe(), started.elapsed().as_secs_f64(), self.out.display());
-        let json = json!({"out": out.to_string(), "count": count, "batch": drawing.batch, "seed": seed, "nfe": nfe, "seconds": seconds});
-        Ok(Report::new(
-            json,
-            format!(
-                "wrote {count} images to {out}, with {nfe} evaluations of the score each, in {seconds:.1} s"
-            ),
-        ))
+        let started = Instant::now();
+        let seed = sampler.config().seed;
+        let what = Form::of(&sampler.config().data).kind().plural();
+        let Drawn { count, batch, evaluations, .. } =
+            work(DrawJob::new(sampler, session).batch(model.batch).out(&self.out, self.float))?;
+        let seconds = started.elapsed().as_secs_f64();
+        let out = self.out.display().to_string();
+        let text = format!(
+            "wrote {count} {what} to {}, with {evaluations} evaluations of the score each, in {seconds:.1} s",
+            report::printable(&out)
+        );
+        let json = json!({"out": out, "count": count, "batch": batch, "seed": seed, "nfe": evaluations, "seconds": seconds});
+        Ok(Report::new(json, text))
     }
 }
 
 /// Draw images from a model
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  engine sample --out samples.png\n  engine sample runs/quick-1 --count 1000 --sampler heun --out samples.npz"
+    after_help = "Examples:\n  engine sample --out samples.png\n  engine sample runs/quick-1 --count 1000 --sampler heun --out samples.npz\n  engine sample runs/quick-1 --from sketches --strength 0.3 --out varied.png"
 )]
 pub struct Sample {
     #[command(flatten)]
     model: ModelFlags,
     #[command(flatten)]
     output: OutputFlags,
-    /// How many images
-    #[arg(long, value_name = "N", default_value_t = 64, value_parser = positive)]
-    count: usize,
+    /// How many images [default: 64, or one for each of --condition or --from]
+    #[arg(long, value_name = "N", value_parser = positive)]
+    count: Option<usize>,
+    /// Draw at another size than the model was trained on, such as 48x64; for signals, another length
+    #[arg(long, value_name = "HxW", value_parser = size)]
+    size: Option<[usize; 2]>,
+    /// Noise these images a part of the way, and draw from there; a larger --count goes through them again
+    #[arg(long, value_name = "PATH")]
+    from: Option<PathBuf>,
+    /// How far --from is noised: 0 returns the images, and 1 keeps next to nothing of them
+    #[arg(long, value_name = "S", default_value_t = 0.3, requires = "from")]
+    strength: f64,
     #[command(flatten)]
     sampler: SamplerFlags,
 }
@@ -82,10 +86,22 @@ pub struct Sample {
 impl Sample {
     pub fn run(self, session: &Session) -> Result<Report> {
         let device = session.device()?;
-        let (model, sampler) = self.sampler.open(&self.model, session, &device)?;
-        let mut drawing = Drawing::new(session, sampler, &device, self.count, self.model.batch, false)?;
-        // Only a call of several batches has anything to take up again.
-        let stamp = (self.count > drawing.batch).then(|| drawing.stamp(&model)).transpose()?;
-        self.output.draw(&mut drawing, self.count, stamp, Sampler::sample)
+        let (model, mut sampler) =
+            self.sampler.open_for(Task::Sample, &self.model, session, &device, |_| ())?;
+        if let Some([height, width]) = self.size {
+            // One number stands for a square, and for the length of a signal.
+            let is_length = model.config().model.dims == 1 && height == width;
+            sampler.resize(if is_length { 1 } else { height }, width)?;
+        }
+        let Some(from) = &self.from else {
+            let entries = self.sampler.condition.entries(sampler.config())?;
+            return self.output.draw(session, &self.model, sampler, |job| {
+                job.count(self.count).conditions(entries).resumable(&model).sample()
+            });
+        };
+        let data = Dataset::for_model(from, sampler.config())?;
+        let data = self.sampler.condition.pair(data, &mut sampler)?;
+        self.output
+            .draw(session, &self.model, sampler, |job| job.count(self.count).vary(&data, self.strength))
     }
 }

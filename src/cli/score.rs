@@ -2,16 +2,17 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::Args;
 use serde_json::json;
 
 use super::Report;
-use super::flags::ModelFlags;
+use super::flags::{ConditionFlags, ModelFlags, open_sampler};
 use super::session::Session;
 use crate::io::npy;
-use crate::runtime::largest_batch;
-use crate::sample::Sampler;
+use crate::jobs::{DrawJob, Drawn};
+use crate::report;
+use crate::sample::Task;
 
 /// Evaluate the score at given points
 #[derive(Args)]
@@ -23,38 +24,36 @@ pub struct Score {
     #[arg(long, value_name = "FILE")]
     input: PathBuf,
     /// The time, above 0 and at most 1
-    #[arg(long, allow_hyphen_values = true)]
-    t: f64,
+    #[arg(long, allow_hyphen_values = true, required_unless_present = "sigma")]
+    t: Option<f64>,
+    /// In place of --t: the time at which noise over signal is S
+    #[arg(long, value_name = "S", allow_hyphen_values = true, conflicts_with = "t")]
+    sigma: Option<f64>,
     /// Where the score goes, in the same form
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
+    #[command(flatten)]
+    condition: ConditionFlags,
 }
 
 impl Score {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let (device, x) = (session.device()?, npy::read_nchw(&self.input)?);
-        let (model, count) = (self.model.open(session, &device, |_| ())?, x.shape.n);
-        let check = || -> Result<()> {
-            ensure!(
-                count > 0 && x.values.iter().all(|value| value.is_finite()),
-                "it is empty, or has values that are not finite"
-            );
-            model.check_score_input(x.shape, self.t)
+        let x = npy::read_nchw(&self.input)?;
+        let sampler = open_sampler(Task::Score, &self.model, &self.condition, session, |_| ())?;
+        sampler.check_input(&x).with_context(|| format!("cannot score {}", self.input.display()))?;
+        let sde = sampler.sde();
+        let entries = self.condition.entries(sampler.config())?;
+        let job = DrawJob::new(sampler, session).batch(self.model.batch).conditions(entries);
+        let t = self.t.or(self.sigma.map(|sigma| sde.time_of(sigma))).context("there is no time")?;
+        let Drawn { images, count, .. } = match self.sigma {
+            Some(sigma) => job.score_at_sigma(&x, sigma)?,
+            None => job.score(&x, t)?,
         };
-        check().with_context(|| format!("cannot score {}", self.input.display()))?;
-        let (mut sampler, mut scores) = (Sampler::new(&model), x.slice(0..0));
-        let (batch, _) =
-            largest_batch(count, self.model.batch.unwrap_or(64), session.own_budget(&device), |batch| {
-                sampler.footprint(batch, false)
-            })?;
-        for start in (0..count).step_by(batch) {
-            scores.append(&model.score(&x.slice(start..count.min(start + batch)), self.t)?);
+        if let Some(scores) = images.filter(|_| session.world.is_root()) {
+            npy::write_nchw(&self.out, &scores)?;
         }
-        npy::write_nchw(&self.out, &scores)?;
         let out = self.out.display().to_string();
-        Ok(Report::new(
-            json!({"out": out, "count": count, "t": self.t}),
-            format!("wrote the scores of {count} images to {out}"),
-        ))
+        let text = format!("wrote the scores of {count} images to {}", report::printable(&out));
+        Ok(Report::new(json!({"out": out, "count": count, "t": t, "sigma": sde.noise_level(t)}), text))
     }
 }

@@ -4,37 +4,46 @@ use std::ops::Range;
 
 use anyhow::Result;
 
+use super::conditions::Conditions;
 use super::workers::Workers;
 use crate::models::Model;
-use crate::runtime::Device;
-use crate::sample::Sampler;
+use crate::sample::{Sampler, Task};
 
 /// A sampler at work on many images.
 pub struct Drawing<'a> {
     pub workers: &'a Workers,
     pub sampler: Sampler,
     pub batch: usize,
-    /// Score evaluations, summed over the batches of this rank, and those batches.
-    evaluations: (usize, usize),
+    /// Without them, the sampler keeps the condition that it has.
+    pub conditions: Option<Conditions>,
+    /// Score evaluations, summed over the batches of this rank.
+    evaluations: usize,
+    batches: usize,
 }
 
 impl<'a> Drawing<'a> {
-    pub fn new(
-        workers: &'a Workers,
-        mut sampler: Sampler,
-        device: &Device,
-        count: usize,
-        batch: Option<usize>,
-        for_likelihood: bool,
-    ) -> Result<Self> {
-        workers.world.check_agreement(&sampler.config, "", 0)?;
-        let pixels = sampler.config.image_shape().pixels();
-        let batch = workers
-            .batch(device, [count, pixels], batch, |batch| sampler.footprint(batch, for_likelihood))?;
-        Ok(Self { workers, sampler, batch, evaluations: (0, 0) })
+    /// The same as [`for_task`](Self::for_task), for new images.
+    pub fn new(workers: &'a Workers, sampler: Sampler, count: usize, batch: Option<usize>) -> Result<Self> {
+        Self::for_task(workers, sampler, Task::Sample, count, batch)
     }
 
-    /// [`Workers::in_batches`], with the sampler.
+    /// Plans `count` images in batches of `batch` or of a usual size, and of less if memory is short.
+    pub fn for_task(
+        workers: &'a Workers,
+        mut sampler: Sampler,
+        task: Task,
+        count: usize,
+        batch: Option<usize>,
+    ) -> Result<Self> {
+        workers.world.check_agreement(&sampler.config, &sampler.stamp(), 0)?;
+        let device = sampler.device();
+        let pixels = sampler.config.image_shape().pixels();
+        let batch =
+            workers.batch(&device, [count, pixels], batch, |batch| sampler.footprint_of(batch, task))?;
+        Ok(Self { workers, sampler, batch, conditions: None, evaluations: 0, batches: 0 })
+    }
+
+    /// [`Workers::in_batches`], with the sampler, which has each batch's conditions.
     pub fn run<T: bytemuck::Pod>(
         &mut self,
         what: &'static str,
@@ -42,12 +51,19 @@ impl<'a> Drawing<'a> {
         mut work: impl FnMut(&mut Sampler, Range<usize>) -> Result<Vec<T>>,
         take: impl FnMut(Vec<T>) -> Result<()>,
     ) -> Result<()> {
-        let work = |items, advance| {
+        if self.workers.world.size > 1 {
+            self.workers.world.check_agreement(&self.sampler.config, &self.conditions_stamp(), 0)?;
+        }
+        let work = |items: Range<usize>, advance| {
+            if let Some(conditions) = &self.conditions {
+                self.sampler.condition(conditions.read(&self.sampler.config, items.clone())?)?;
+            }
             self.sampler.on_progress(advance);
             let results = work(&mut self.sampler, items);
             self.sampler.on_progress(|_| ());
             if results.is_ok() {
-                self.evaluations = (self.evaluations.0 + self.sampler.evaluations(), self.evaluations.1 + 1);
+                self.evaluations += self.sampler.evaluations();
+                self.batches += 1;
             }
             results
         };
@@ -56,17 +72,23 @@ impl<'a> Drawing<'a> {
 
     /// Differs when the images that `model` would give differ.
     pub fn stamp(&self, model: &Model) -> Result<String> {
-        let (config, guide) = (self.sampler.config.to_toml()?, &self.sampler.guide_stamp);
         Ok(format!(
-            "{config} {guide} {} {} {}",
+            "{} {} {} {} {} {}",
+            self.sampler.config.to_toml()?,
+            self.sampler.stamp(),
+            self.conditions_stamp(),
             model.weights.checksum()?,
             self.batch,
             model.device.info().precision
         ))
     }
 
+    fn conditions_stamp(&self) -> String {
+        self.conditions.as_ref().map_or(String::new(), Conditions::stamp)
+    }
+
     /// Score evaluations for each image, as the mean over batches.
     pub fn nfe(&self) -> usize {
-        (self.evaluations.0 as f64 / self.evaluations.1.max(1) as f64).round() as usize
+        (self.evaluations as f64 / self.batches.max(1) as f64).round() as usize
     }
 }

@@ -14,7 +14,8 @@ use crate::sde::Sde;
 
 impl Sampler {
     /// Bits per dimension of each image, as 8-bit data that the caller has dequantised. `first` is the first
-    /// image's index, which picks its probes; each of the `probes` costs one solve.
+    /// image's index, which picks its probes; each of the `probes` costs one solve. In up to 16 dimensions, the next
+    /// power of two is enough probes for an exact result.
     pub fn likelihood(&mut self, first: usize, images: &Images, probes: u32) -> Result<Vec<f64>> {
         self.likelihood_by(first, images, 0..probes)
     }
@@ -69,13 +70,22 @@ impl Sampler {
     }
 }
 
-/// A random sign for each value of `images`. One block of noise gives 128 of them.
+/// For data of few dimensions, the number of probes whose mean is the exact trace.
+pub fn exact_probes(dimensions: usize) -> Option<u32> {
+    (dimensions <= 16).then(|| dimensions.next_power_of_two() as u32)
+}
+
+/// Probe number `key.step`: a random sign for each value of `images`. One block of noise gives 128 of them.
 fn rademacher(images: &Images, key: Key) -> Vec<f32> {
     let per_image = images.shape.per_image();
+    // A group of probes shares its signs, and each flips them by a row of a Hadamard matrix. They are then orthogonal.
+    let row = key.step % exact_probes(per_image).unwrap_or(1);
+    let key = Key { step: key.step - row, ..key };
     let sign = |index: usize| {
         let element = index % per_image;
         let word = key.bits(purpose::PROBE, index / per_image, element / 128)[element % 128 / 32];
-        if word >> (element % 32) & 1 == 0 { 1.0 } else { -1.0 }
+        let flips = (row & element as u32).count_ones();
+        if ((word >> (element % 32)) ^ flips) & 1 == 0 { 1.0 } else { -1.0 }
     };
     (0..images.values.len()).map(sign).collect()
 }

@@ -43,6 +43,7 @@ pub use condition::missing as missing_condition;
 pub use corrector::Corrector;
 pub use field::Field;
 pub use latents::spherical_interpolation;
+pub use likelihood::exact_probes;
 pub use operator::{LinearOperator, Masked, Separable};
 pub use predictor::Predictor;
 pub use sampler::Sampler;

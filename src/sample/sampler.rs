@@ -51,7 +51,7 @@ pub struct Sampler {
     pub(super) step: Step,
     pub(super) points: Rc<RefCell<Points>>,
     /// Tells one guidance from another.
-    pub(crate) guide_stamp: String,
+    guide_stamp: String,
 }
 
 impl Sampler {
@@ -130,7 +130,9 @@ impl Sampler {
     }
 
     fn adopt(&mut self, settings: Settings) -> Result<()> {
-        let Config { seed, sampling, .. } = settings.finish()?;
+        let config = settings.settled();
+        config.validate()?;
+        let Config { seed, sampling, .. } = config;
         self.config.seed = seed;
         self.config.sampling = sampling;
         self.settings = settings;
@@ -144,6 +146,10 @@ impl Sampler {
         config.data.image_size = height;
         config.data.image_width = width;
         ensure!(width > 0, "the width is 0");
+        ensure!(
+            self.guide_stamp.is_empty(),
+            wrong_call("a classifier guides only at the size that it was trained on")
+        );
         config.validate()?;
         self.config = config;
         Ok(())
@@ -238,9 +244,24 @@ impl Sampler {
     }
 
     /// The score of `x` at time `t`, as [`Model::score`] gives it, with any guidance. Both are in the model's own
-    /// range. This and the next two keep their compiled plans, so they are cheap to call in a loop.
+    /// range. This and the next three keep their compiled plans, so they are cheap to call in a loop.
     pub fn score(&mut self, x: &Images, t: f64) -> Result<Images> {
         self.begin_points(x, t, self.process(Process::published))?;
+        let values = self.points.borrow_mut().score(&x.values, t)?;
+        Ok(Images { shape: x.shape, values })
+    }
+
+    /// The score of `x` where noise over signal is `sigma`. A discrete VP model is read between its timesteps.
+    pub fn score_at_sigma(&mut self, x: &Images, sigma: f64) -> Result<Images> {
+        let process = self.process(Process::exact);
+        let t = process.sde.time_of(sigma);
+        let [least, most] = [0.0, f64::INFINITY].map(|end| process.sde.noise_level(process.sde.time_of(end)));
+        // The ends themselves may have been rounded when they were written down.
+        ensure!(
+            (0.999 * least..=1.001 * most).contains(&sigma),
+            "the noise level is {sigma}, and the model's are from {least:.4} to {most:.4}"
+        );
+        self.begin_points(x, t, process)?;
         let values = self.points.borrow_mut().score(&x.values, t)?;
         Ok(Images { shape: x.shape, values })
     }
@@ -284,6 +305,19 @@ pub(super) fn check_time(sde: &Sde, t: f64) -> Result<()> {
 impl Sampler {
     pub(crate) fn has_condition(&self) -> bool {
         self.condition.is_some() || Guidance::of(&self.config.sampling).is_unconditional()
+    }
+
+    /// Differs when the guidance or the condition does.
+    pub(crate) fn stamp(&self) -> String {
+        let mut checksum = flate2::Crc::new();
+        match &self.condition {
+            Some(Condition::Classes(classes)) => checksum.update(bytemuck::cast_slice(classes)),
+            Some(Condition::Paired(entries) | Condition::Vectors(entries)) => {
+                checksum.update(bytemuck::cast_slice(&entries.values));
+            }
+            None => return self.guide_stamp.clone(),
+        }
+        format!("{} {:08x}", self.guide_stamp, checksum.sum())
     }
 
     pub(crate) fn device(&self) -> Device {

@@ -84,9 +84,8 @@ impl Eval {
         let classifier =
             extractor.as_ref().and_then(Extractor::classifier).map(|classifier| classifier.config.clone());
         let count = self.count.unwrap_or(USUAL_SAMPLES);
-        let drawing = sampler
-            .map(|sampler| Drawing::new(session, sampler, &device, count, self.model.batch, false))
-            .transpose()?;
+        let drawing =
+            sampler.map(|sampler| Drawing::new(session, sampler, count, self.model.batch)).transpose()?;
         let batch = drawing.as_ref().map_or(1, |drawing| drawing.batch);
 
         let statistics = self.data.data.as_deref().map(Statistics::read).transpose()?.flatten();
@@ -179,7 +178,7 @@ impl Eval {
             losses.extend(part);
             Ok(())
         })?;
-        let (loss, stderr) = super::likelihood::mean_and_error(&losses);
+        let (loss, stderr) = crate::jobs::mean_and_error(&losses);
         ensure!(loss.is_finite(), "the loss is not finite; check the data's range, or use --precision f32");
         let spread = stderr.map_or(String::new(), |stderr| format!(" ± {stderr:.5}"));
         figures.lines.push(format!("loss {loss:.5}{spread} over {count} images{split}"));

@@ -5,15 +5,17 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
+use super::condition::ConditionFlags;
 use super::model::ModelFlags;
 use crate::cli::session::Session;
 use crate::cli::values::{positive, value_enums};
-use crate::config::{CorrectorKind, Method, PredictorKind, Settings};
+use crate::config::{CorrectorKind, Method, Posterior, PredictorKind, Settings, Spacing};
 use crate::models::{Classifier, Model};
+use crate::report;
 use crate::runtime::Device;
-use crate::sample::Sampler;
+use crate::sample::{Sampler, Task};
 
-value_enums!(Method, PredictorKind, CorrectorKind);
+value_enums!(Method, PredictorKind, CorrectorKind, Spacing, Posterior);
 
 #[derive(Args)]
 #[command(next_help_heading = "ODE solver")]
@@ -35,15 +37,47 @@ impl SolverFlags {
     }
 }
 
+/// The flags of a sampler's steps, which `encode` and `decode` have too.
+#[derive(Args)]
+#[command(next_help_heading = "Sampler")]
+pub struct StepFlags {
+    /// The method [default: the checkpoint's; pc with --predictor or --corrector; for latents, ode or an imported scheduler]
+    #[arg(id = "sampling.method", long = "sampler", value_name = "SAMPLER", ignore_case = true)]
+    sampler: Option<Method>,
+    /// Steps from noise to image [default: 20 for dpmpp, 18 for heun, 50 for ddim and euler, model.num_scales for pc]
+    #[arg(id = "sampling.steps", long = "steps", value_name = "N", value_parser = positive)]
+    steps: Option<usize>,
+    /// How the steps are spaced; leading, trailing and linspace are diffusers' timesteps [default: the checkpoint's]
+    #[arg(id = "sampling.spacing", long = "spacing", value_name = "SPACING", ignore_case = true)]
+    spacing: Option<Spacing>,
+    /// The fresh noise that ddim and dpmpp draw in each step, from 0 to 1 [default: 0]
+    #[arg(id = "sampling.eta", long = "eta", value_name = "ETA")]
+    eta: Option<f64>,
+    /// Keep each denoised image between black and white
+    #[arg(id = "sampling.clip", long = "clip")]
+    clip: bool,
+    /// Do not clip or threshold denoised images, even if the model's scheduler does
+    #[arg(long, conflicts_with = "sampling.clip")]
+    no_clip: bool,
+}
+
+impl StepFlags {
+    pub fn apply(&self, settings: &mut Settings) {
+        let sampling =
+            settings.sampling().method(self.sampler).steps(self.steps).spacing(self.spacing).eta(self.eta);
+        if self.no_clip {
+            sampling.clip(false).clip_sample(false).thresholding(false);
+        } else {
+            sampling.clip(self.clip.then_some(true));
+        }
+    }
+}
+
 #[derive(Args)]
 #[command(next_help_heading = "Sampler")]
 pub struct SamplerFlags {
-    /// The method [default: the checkpoint's; pc with --predictor or --corrector]
-    #[arg(id = "sampling.method", long = "sampler", value_name = "SAMPLER", ignore_case = true)]
-    sampler: Option<Method>,
-    /// Steps from noise to image [default: 20 for dpmpp, 18 for heun, 50 for ddim, model.num_scales for pc]
-    #[arg(id = "sampling.steps", long = "steps", value_name = "N", value_parser = positive)]
-    steps: Option<usize>,
+    #[command(flatten)]
+    steps: StepFlags,
     /// The predictor of pc
     #[arg(id = "sampling.predictor", long = "predictor", value_name = "PREDICTOR", ignore_case = true)]
     predictor: Option<PredictorKind>,
@@ -71,18 +105,8 @@ pub struct SamplerFlags {
     /// A checkpoint of train-classifier, to guide with
     #[arg(long, value_name = "CKPT", requires = "class")]
     classifier: Option<PathBuf>,
-    /// The class to draw, counted from 0
-    #[arg(long, value_name = "K", requires = "classifier")]
-    class: Option<usize>,
-    /// The strength of the guidance; 1 is Bayes' rule
-    #[arg(
-        long,
-        alias = "guidance-scale",
-        value_name = "SCALE",
-        default_value_t = 8.0,
-        requires = "classifier"
-    )]
-    guidance: f64,
+    #[command(flatten)]
+    pub condition: ConditionFlags,
     #[command(flatten)]
     solver: SolverFlags,
 }
@@ -91,8 +115,6 @@ impl SamplerFlags {
     pub fn apply(&self, settings: &mut Settings) {
         settings
             .sampling()
-            .method(self.sampler)
-            .steps(self.steps)
             .predictor(self.predictor)
             .corrector(self.corrector)
             .n_steps_each(self.corrector_steps)
@@ -101,16 +123,69 @@ impl SamplerFlags {
             .churn(self.churn)
             .tweedie(self.tweedie.then_some(true))
             .noise_removal(self.no_denoise.then_some(false));
+        self.steps.apply(settings);
         self.solver.apply(settings);
+        self.condition.apply(settings, self.classifier.is_some());
     }
 
-    /// The model, and its sampler.
+    /// The model, and its sampler for drawing new images.
     pub fn open(&self, model: &ModelFlags, session: &Session, device: &Device) -> Result<(Model, Sampler)> {
-        let model = model.open(session, device, |settings| self.apply(settings))?;
-        let mut sampler = Sampler::new(&model);
-        if let (Some(path), Some(class)) = (&self.classifier, self.class) {
-            sampler.guide(&Classifier::open(path, device)?, class, self.guidance)?;
-        }
+        self.open_for(Task::Sample, model, session, device, |_| ())
+    }
+
+    /// The model, and its sampler for `task`. `flags` sets what the command's other flags stand for.
+    pub fn open_for(
+        &self,
+        task: Task,
+        model: &ModelFlags,
+        session: &Session,
+        device: &Device,
+        flags: impl FnOnce(&mut Settings),
+    ) -> Result<(Model, Sampler)> {
+        let (model, mut sampler) = open_for_task(task, model, session, device, |settings| {
+            self.apply(settings);
+            flags(settings);
+        })?;
+        let classifier = self.classifier.as_ref().map(|path| Classifier::open(path, device)).transpose()?;
+        self.condition.steer(&mut sampler, classifier.as_ref())?;
         Ok((model, sampler))
     }
+}
+
+/// The sampler of a command that has no [`SamplerFlags`]. `flags` sets what its other flags stand for.
+pub fn open_sampler(
+    task: Task,
+    model: &ModelFlags,
+    condition: &ConditionFlags,
+    session: &Session,
+    flags: impl FnOnce(&mut Settings),
+) -> Result<Sampler> {
+    let (_, mut sampler) = open_for_task(task, model, session, &session.device()?, |settings| {
+        condition.apply(settings, false);
+        flags(settings);
+    })?;
+    condition.steer(&mut sampler, None)?;
+    Ok(sampler)
+}
+
+fn open_for_task(
+    task: Task,
+    model: &ModelFlags,
+    session: &Session,
+    device: &Device,
+    flags: impl FnOnce(&mut Settings),
+) -> Result<(Model, Sampler)> {
+    let mut chosen = Settings::default();
+    let model = model.open(session, device, |settings| {
+        flags(settings);
+        // The task's own defaults are filled in first, so that a key without effect is told by the sampler that runs.
+        let sampling = task.sampling(&settings.config, settings);
+        if settings.is_explicit("sampling.method") && sampling.method != settings.config.sampling.method {
+            report::warn("sampling.method has no effect: only the ode sampler gives a likelihood");
+        }
+        settings.config.sampling = sampling;
+        chosen = settings.clone();
+    })?;
+    let sampler = Sampler::with_settings(&model, chosen);
+    Ok((model, sampler))
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use anyhow::{Context, Result, ensure};
 use rayon::prelude::*;
 
-use super::form::Kind;
+use super::form::{Form, Kind};
 use super::labels::Labels;
 use super::reading::{Remarks, Rules, lock};
 use super::source::{Loader, Source, Traits};
@@ -134,6 +134,11 @@ impl Dataset {
     /// Whether the examples are images, signals or rows.
     pub fn kind(&self) -> Kind {
         self.traits().kind()
+    }
+
+    /// How the examples were stored, and the scale that they are read on.
+    pub(crate) fn form(&self) -> Form {
+        self.traits().form()
     }
 
     /// Whether every value is a multiple of 1/255.
