@@ -75,7 +75,8 @@ impl Fit {
                 format!("the images are {stored_height}x{stored_width}: resizing them")
             }
             Some(Crop { rows, columns }) => format!(
-                "the images are {stored_height}x{stored_width}: cropping them to their middle {}x{} and resizing that",
+                "the images are {stored_height}x{stored_width}: cropping them to their middle {}x{} \
+                 and resizing that",
                 rows.len(),
                 columns.len()
             ),

@@ -86,7 +86,8 @@ fn check_hole(masks: &Dataset, index: usize, keeps_a_hole: bool, group: usize) -
     let middle = format!("the middle {}x{} of {height}x{width}", rows.len(), columns.len());
     if all > 0 && kept == 0 {
         bail!(
-            "the hole of the mask {name} lies outside {middle}, which is all that the model sees; crop the image and the mask around the hole"
+            "the hole of the mask {name} lies outside {middle}, which is all that the model sees; \
+             crop the image and the mask around the hole"
         );
     }
     ensure!(

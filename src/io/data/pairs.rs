@@ -129,7 +129,8 @@ fn by_name(examples: &Dataset, condition: &Dataset) -> Result<Vec<usize>> {
     let spare =
         if spare.is_empty() { spare } else { format!(", and these conditions have no example: {spare}") };
     bail!(
-        "{} of {} examples have no condition of their name: {}{spare}; the two of a pair may differ only in their suffix",
+        "{} of {} examples have no condition of their name: {}{spare}; \
+         the two of a pair may differ only in their suffix",
         unmatched.len(),
         files.len(),
         listed(&unmatched)
@@ -189,7 +190,8 @@ fn matching_shape(examples: &Dataset, condition: &dyn Source) -> Result<Shape> {
         let mismatch = (height * full_width).abs_diff(width * full_height);
         ensure!(
             mismatch < full_height.max(full_width).max(height).max(width),
-            "{} is {full_height}x{full_width} and its condition is {height}x{width}, so no crop shows the same in both",
+            "{} is {full_height}x{full_width} and its condition is {height}x{width}, \
+             so no crop shows the same in both",
             shown(examples.name(index))
         );
         share.get_or_insert((height as f64 / full_height as f64).min(1.0));

@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 
-use super::form::Form;
+use super::form::{Form, Kind};
 use super::scale::Scale;
 use crate::config::{self, ArrayLayout};
 use crate::io::tally::Tally;
@@ -108,6 +108,11 @@ impl Reading {
         self.trained_form()?.scale.as_ref()
     }
 
+    /// Whether the data are for a model of images.
+    pub fn wants_images(&self) -> bool {
+        self.trained_form().is_some_and(|form| form.kind() == Kind::Images)
+    }
+
     /// Whether the data may turn out to be signals or a table, and may be normalised.
     pub fn is_free(&self) -> bool {
         self.rules == Rules::Current && self.trained_form().is_none()
@@ -178,6 +183,11 @@ impl Reading {
     /// Counts a file, or a part of one, that is not read. `kind` is a plural.
     pub fn pass_over(&self, kind: &str, name: impl Display) {
         lock(&self.remarks).passed_over.add(kind, name);
+    }
+
+    /// Takes back the count of files of `kind`, which turned out to be read after all.
+    pub fn use_after_all(&self, kind: &str) {
+        lock(&self.remarks).passed_over.0.remove(kind);
     }
 
     pub fn pass_over_all(&self, tally: &Tally) {

@@ -73,10 +73,11 @@ pub fn of_file(path: &Path, blob: Blob, key: Option<&str>, reading: &Reading) ->
     } else if is_cifar || cifar::is_pickle(&head) || cifar::is_batch_name(&lower_name) {
         Ok(cifar::catalog(vec![member], reading))
     } else if table::has_suffix(&lower_name) || table::resembles_one(&head) {
-        Ok(table::catalog(vec![member], reading))
+        table::catalog(vec![member], reading)
     } else {
         bail!(
-            "it is damaged, or none of: {FORMATS}, .npy, .npz, a PyTorch file, CSV, Parquet, IDX, a CIFAR batch, zip or tar"
+            "it is damaged, or none of: {FORMATS}, .npy, .npz, a PyTorch file, CSV, Parquet, IDX, \
+             a CIFAR batch, zip or tar"
         )
     }
 }

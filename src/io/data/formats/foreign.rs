@@ -1,5 +1,7 @@
 //! Formats that we recognise and do not read, each with a way to convert it.
 
+use crate::io::tree::tar;
+
 #[derive(PartialEq)]
 pub struct Foreign {
     pub name: &'static str,
@@ -68,6 +70,8 @@ impl Foreign {
             at(4, b"ftyp") && (8..40).step_by(4).any(|offset| brands.iter().any(|brand| at(offset, brand)))
         };
         Some(match () {
+            // The signatures that lie further in would be those of a tar's first file.
+            () if tar::matches(head) => return None,
             () if at(0, b"version https://git-lfs") => &LFS,
             () if has_brand(&[b"avif", b"avis"]) || has_suffix(&[".avif"]) => &AVIF,
             () if has_brand(&[b"heic", b"heix", b"hevc", b"mif1", b"msf1"])

@@ -56,7 +56,10 @@ pub fn with_siblings(path: &Path, images: Member, reading: &Reading) -> Catalog 
 pub fn embedded(reading: &Reading) -> Catalog {
     macro_rules! members {
         ($($name:literal),*) => {
-            vec![$(Member::alone($name, include_bytes!(concat!("../../../../assets/fashion/", $name)).to_vec().into())),*]
+            vec![$({
+                let bytes = include_bytes!(concat!("../../../../assets/fashion/", $name));
+                Member::alone($name, bytes.to_vec().into())
+            }),*]
         };
     }
     let Catalog { format, train, test } = catalog(

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use super::sniff::{Content, File};
+use crate::io::data::labels::sidecar::is_sidecar;
 use crate::io::data::reading::Reading;
 use crate::io::run_files::{CONFIG, INIT, LATEST, LOSSES, METRICS, SAMPLES, UNDONE_METRICS};
 use crate::io::tree::Tree;
@@ -31,7 +32,14 @@ pub fn set_aside(tree: &Tree, mut files: Vec<File>, reading: &Reading) -> Vec<Fi
     }
 
     // A folder of nothing but results is data, for `eval` among others.
-    let is_mixed = files.iter().any(|file| holds_data(file) && !file.is_output);
+    let is_own_table = |file: &File| {
+        let name = tree.entries[file.entry].file_name();
+        file.content == Content::Table
+            && !reading.wants_images()
+            && !name.contains("label")
+            && !is_sidecar(&name)
+    };
+    let is_mixed = files.iter().any(|file| (holds_data(file) && !file.is_output) || is_own_table(file));
     if is_mixed && !settings.include_outputs {
         let outputs: Vec<File> = files.extract_if(.., |file| file.is_output).collect();
         outputs.iter().for_each(|file| reading.pass_over("outputs of the engine", name_of(file).display()));

@@ -15,6 +15,7 @@ use crate::io::data::reading::Reading;
 use crate::io::data::source::{Catalog, Loaded, Loader};
 use crate::io::data::sources::Part;
 use crate::io::data::sources::arrays::{self, Headings};
+use crate::io::data::words::is_shard;
 use crate::io::sheet::{Row, Sheet, is_file_name, number, usual_width};
 use crate::io::tally::{listed, shown};
 
@@ -178,8 +179,23 @@ impl Table {
     }
 }
 
-pub fn catalog(members: Vec<Member>, reading: &Reading) -> Catalog {
-    let [train, test] = split(members, reading).map(|members| -> Option<Loader> {
+pub fn catalog(mut members: Vec<Member>, reading: &Reading) -> Result<Catalog> {
+    // A CSV file has no room for the mark of the engine's outputs, so only their usual name tells them.
+    let is_output = |member: &Member| member.file_name().starts_with("samples");
+    if !reading.settings.include_outputs && !members.iter().all(is_output) {
+        for output in members.extract_if(.., |member| is_output(member)) {
+            reading.pass_over("outputs of the engine", &output.name);
+        }
+    }
+    let splits = split(members, reading);
+    for members in splits.iter().filter(|members| members.len() > 1) {
+        ensure!(
+            members.iter().all(|member| is_shard(member.file_name())),
+            "it holds several tables ({}), and only numbered ones are joined; name one file",
+            listed(members.iter().map(|member| &member.name))
+        );
+    }
+    let [train, test] = splits.map(|members| -> Option<Loader> {
         members.first()?;
         Some(Arc::new(move |reading| {
             let mut table = Table::default();
@@ -189,7 +205,7 @@ pub fn catalog(members: Vec<Member>, reading: &Reading) -> Catalog {
             table.load(Vec::new(), reading)
         }))
     });
-    Catalog { format: "csv", train, test }
+    Ok(Catalog { format: "csv", train, test })
 }
 
 fn read(blob: &Blob, name: &str, table: &mut Table, reading: &Reading) -> Result<()> {

@@ -46,6 +46,14 @@ impl Family {
     }
 }
 
+/// The kind of files that a tree's data are.
+#[derive(Clone, Copy)]
+struct Choice {
+    family: Option<Family>,
+    /// About how many images they hold.
+    images: usize,
+}
+
 struct Listing {
     tree: Arc<Tree>,
     files: Vec<File>,
@@ -57,32 +65,8 @@ pub fn catalog(tree: Tree, key: Option<&str>, reading: &Reading) -> Result<Catal
         let listing = Listing::of_format_1(tree, files);
         return listing.open(listing.family_of_format_1(), key, reading);
     }
-    let mut listing = Listing::new(tree, files, reading);
-    let (mut family, loose_images) = listing.family();
-    let packed: Vec<usize> =
-        listing.having(|content| content == Content::Container).map(|file| file.entry).collect();
-    if loose_images < FEW_IMAGES && !packed.is_empty() {
-        let expand = || -> Result<Listing> {
-            let inner = containers::expand(&listing.tree, &packed)?;
-            let files = sniff::all(&inner);
-            Ok(Listing::new(inner, files, reading))
-        };
-        match expand() {
-            Ok(inner)
-                if inner.family().0.is_some()
-                    && (inner.family().1 > loose_images
-                        || loose_images <= 1 && family != inner.family().0) =>
-            {
-                listing.files.retain(|file| file.content != Content::Container);
-                listing.account_for_others(None, reading);
-                family = inner.family().0;
-                listing = inner;
-            }
-            Ok(_) => {}
-            Err(error) if loose_images <= 1 => return Err(error),
-            Err(error) => reading.warn(format!("passing over its archives: {error:#}")),
-        }
-    }
+    let mut listing = Listing::new(tree, files, reading).or_its_containers(reading)?;
+    let family = listing.choice(reading).family;
     listing.refuse_if_foreign(family)?;
     listing.account_for_others(family, reading);
     listing.put_in_numeric_order(family);
@@ -92,6 +76,35 @@ pub fn catalog(tree: Tree, key: Option<&str>, reading: &Reading) -> Result<Catal
 impl Listing {
     fn new(tree: Tree, files: Vec<File>, reading: &Reading) -> Self {
         Self { files: outputs::set_aside(&tree, files, reading), tree: Arc::new(tree) }
+    }
+
+    /// These files, or the files inside their archives if those hold more.
+    fn or_its_containers(mut self, reading: &Reading) -> Result<Self> {
+        let loose = self.choice(reading);
+        let packed: Vec<usize> =
+            self.having(|content| content == Content::Container).map(|file| file.entry).collect();
+        if loose.images >= FEW_IMAGES || packed.is_empty() {
+            return Ok(self);
+        }
+        let is_at_most_a_preview = loose.images <= 1 && matches!(loose.family, None | Some(Family::Pictures));
+        let inner = match containers::expand(&self.tree, &packed) {
+            Ok(tree) => {
+                let files = sniff::all(&tree);
+                Self::new(tree, files, reading)
+            }
+            Err(error) if is_at_most_a_preview => return Err(error),
+            Err(error) => {
+                reading.warn(format!("passing over its archives: {error:#}"));
+                return Ok(self);
+            }
+        };
+        let Choice { family, images } = inner.choice(reading);
+        if family.is_none() || !(images > loose.images || (is_at_most_a_preview && family != loose.family)) {
+            return Ok(self);
+        }
+        self.files.retain(|file| file.content != Content::Container);
+        self.account_for_others(None, reading);
+        Ok(inner)
     }
 
     fn of_format_1(tree: Tree, mut files: Vec<File>) -> Self {
@@ -136,10 +149,11 @@ impl Listing {
         self.published_family().or(loose)
     }
 
-    /// The kind of files that holds the most images, and about how many that is.
-    fn family(&self) -> (Option<Family>, usize) {
+    /// The kind of files that holds the most images.
+    fn choice(&self, reading: &Reading) -> Choice {
+        let of = |family: Family, images: usize| Choice { family: Some(family), images };
         if let Some(family) = self.published_family() {
-            return (Some(family), usize::MAX);
+            return of(family, usize::MAX);
         }
         let is_data = |file: &&File| {
             let member = Member::inside(&self.tree, file.entry);
@@ -151,15 +165,15 @@ impl Listing {
         let in_arrays = arrays().filter(is_data).map(images_in).fold(0, usize::saturating_add);
         let pictures = self.pictures().count();
         if has(Content::Parquet) && pictures.max(in_arrays) < FEW_IMAGES {
-            (Some(Family::Parquet), usize::MAX)
+            of(Family::Parquet, usize::MAX)
         } else if in_arrays > pictures || (in_arrays == 1 && pictures == 1) {
-            (Some(Family::Arrays), in_arrays)
-        } else if pictures > 1 || (pictures == 1 && !has(Content::Table)) {
-            (Some(Family::Pictures), pictures)
-        } else if has(Content::Table) {
-            (Some(Family::Tables), 0)
+            of(Family::Arrays, in_arrays)
+        } else if pictures > 1 || (pictures == 1 && (reading.wants_images() || !has(Content::Table))) {
+            of(Family::Pictures, pictures)
+        } else if self.files.iter().any(|file| file.content == Content::Table) {
+            of(Family::Tables, 0)
         } else {
-            (arrays().next().map(|_| Family::Arrays), 0)
+            Choice { family: arrays().next().map(|_| Family::Arrays), images: 0 }
         }
     }
 
@@ -181,7 +195,9 @@ impl Listing {
         };
         match self.foreign_files().find(outweighs) {
             Some((file, foreign)) => {
-                bail!("in {}: {}", shown(self.tree.entries[file.entry].name.display()), foreign.refusal())
+                let name = shown(self.tree.entries[file.entry].name.display());
+                let way = if family.is_some() { ", or name the one picture beside it" } else { "" };
+                bail!("in {name}: {}{way}", foreign.refusal())
             }
             None => Ok(()),
         }
@@ -271,7 +287,7 @@ impl Listing {
                 Ok(idx::catalog(images, labels, reading))
             }
             (Family::Cifar, None) => Ok(cifar::catalog(of_family(), reading)),
-            (Family::Tables, None) => Ok(table::catalog(of_family(), reading)),
+            (Family::Tables, None) => table::catalog(of_family(), reading),
         }
     }
 }

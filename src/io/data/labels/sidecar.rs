@@ -110,14 +110,19 @@ fn records(tree: &Tree, files: &[String], reading: &Reading) -> Result<Option<La
             .with_context(|| format!("the .json file of {} holds no JSON object", shown(file)))
     };
     let wanted = reading.settings.label_column.as_str();
-    let is_wanted = |key: &String| if wanted.is_empty() { is_label_heading(key) } else { key == wanted };
+    // Among a picture's annotations, `y` is a coordinate.
+    let is_wanted =
+        |key: &String| if wanted.is_empty() { is_label_heading(key) && key != "y" } else { key == wanted };
     let has_cls = wanted.is_empty() && files.iter().take(16).any(|file| beside(tree, file, "cls").is_some());
     let key = match object(&files[0]).map(|object| object.into_iter().map(|(key, _)| key).find(is_wanted)) {
         _ if has_cls => None,
         Ok(Some(key)) => Some(key),
         _ => return Ok(None),
     };
-    reading.label_column();
+    if key.is_some() {
+        reading.label_column();
+        reading.use_after_all(".json files");
+    }
     let label = |file: &String| {
         let label = match &key {
             Some(key) => object(file)?.get(key).map(cell_of).unwrap_or_default(),

@@ -86,6 +86,16 @@ pub fn load(
     let first = &looks[0];
     let scale = choose_scale(&looks, reading)?;
     let is_quantized = is_quantized(&looks, scale.as_ref());
+    if let Some(other) = looks.iter().find(|look| look.white != first.white) {
+        // One range is recorded for the whole data set.
+        ensure!(
+            is_quantized || scale.is_some(),
+            "white is {} in some of its pictures and {} in others{}",
+            first.white,
+            other.white,
+            reading.ways(&["save all at one depth", "give all one scale with <data.value_range=LOW,HIGH>"])
+        );
+    }
     let is_normalized = scale.as_ref().is_some_and(|chosen| chosen.scale.is_normalized());
     let most_bands = looks.iter().map(|look| look.bands).max().unwrap_or(1);
     let is_grey_or_color = looks.iter().all(|look| look.bands == 1 || look.bands == 3 || look.is_rgb);
@@ -231,7 +241,10 @@ fn choose_scale(looks: &[Look], reading: &Reading) -> Result<Option<Override>> {
         && !reading.trained_scale().is_some_and(|scale| numbers.are_bytes_within(scale))
     {
         if reading.trained_scale().is_some_and(Scale::is_normalized) {
-            reading.warn("8-bit pictures have no units: black and white are taken as two deviations from the model's mean");
+            reading.warn(
+                "8-bit pictures have no units: black and white are taken as \
+                 two deviations from the model's mean",
+            );
         }
         return Ok(None);
     }

@@ -109,6 +109,17 @@ fn runs_results_and_conditions_inside_the_folder_never_become_data() {
 }
 
 #[test]
+fn results_beside_a_table_never_become_data() {
+    let table = text("a,b\n1,2\n3,4\n5,7\n");
+    let drawn = [npy::header("<f4", &[9, 2]), vec![0; 72]].concat();
+    let folder = folder_of(&[("table.csv", table.clone()), ("samples.csv", table.clone()), ("x.npy", drawn)]);
+    assert_eq!(open(folder.path()).len(), 3);
+    std::fs::write(folder.path().join("drawn.csv"), &table).unwrap();
+    assert_says(&refusal(&settings(folder.path())), &["several tables (drawn.csv, table.csv)"]);
+    assert_eq!(open(folder_of(&[("part-0.csv", table.clone()), ("part-1.csv", table)]).path()).len(), 6);
+}
+
+#[test]
 fn numbered_names_are_in_numeric_order_and_hashes_in_that_of_text() {
     for paths in ["1.png 2.png 10.png", "p2/9.png p2/10.png p10/1.png", "10aa.png 2bbb.png a111.png"] {
         assert_eq!(levels(&open(pictures_at(paths).path())), [0, 1, 2], "{paths}");

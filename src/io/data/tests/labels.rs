@@ -27,7 +27,8 @@ fn a_table_is_read_in_every_usual_form() {
         "2.png cat\né/a, b.png  cat\n1.png dog\n",
         "image,cat,dog\n1,0,1\n2,1.0,0.0\n\"a, b\",1,0\n",
         ",name,class_name,class_id\n0,1,dog,7\n1,2,cat,3\n2,\"a, b\",cat,3\n",
-        "{\"file_name\": \"2.png\", \"label\": \"cat\"}\n{\"label\": \"dog\", \"file_name\": \"1.png\"}\n{\"file_name\": \"a, b.png\", \"label\": \"cat\"}",
+        "{\"file_name\": \"2.png\", \"label\": \"cat\"}\n{\"label\": \"dog\", \"file_name\": \"1.png\"}\n\
+         {\"file_name\": \"a, b.png\", \"label\": \"cat\"}",
     ] {
         assert_eq!(classes_from(table, "").as_deref(), Ok("dog cat cat"), "{table}");
     }

@@ -66,7 +66,8 @@ pub struct File {
     reader: SerializedFileReader<Chunks>,
     pub bytes: u64,
     columns: Vec<ColumnDescPtr>,
-    /// Each column's name. A picture is a pair of columns, `NAME.bytes` and `NAME.path`, of which the first is `NAME`.
+    /// Each column's name. A picture is a pair of columns, `NAME.bytes` and `NAME.path`, and the first of them
+    /// goes by `NAME`.
     pub headings: Vec<String>,
 }
 
