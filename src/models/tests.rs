@@ -75,7 +75,7 @@ fn networks_for_conditions_signals_and_tables_match_finite_differences() {
 
 #[test]
 fn adm_and_edm_match_finite_differences() {
-    let class = "model.condition=class model.condition_size=3 data.image_size=2";
+    let class = "model.condition=class model.condition_size=3";
     for assignments in [
         "model.name=adm model.nf=32 model.ch_mult=[1] model.use_scale_shift_norm=true model.num_head_channels=16",
         "model.name=song_unet model.augment_dim=2 model.progressive=output_skip model.progressive_input=input_skip",

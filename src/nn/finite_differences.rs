@@ -9,8 +9,9 @@ use rand_pcg::rand_core::Rng;
 use super::parameters::{Parameters, Weights};
 use super::pass::Pass;
 use crate::backend::reference;
+use crate::runtime::passes::Passes;
 use crate::runtime::philox::Key;
-use crate::runtime::{Array, Executable, Graph, Shape, Tensor};
+use crate::runtime::{Array, Device, Executable, Graph, Shape, Tensor};
 
 /// How a difference is taken. The backend stores `f32`, so a step cannot be much smaller than these.
 #[derive(Clone, Copy)]
@@ -74,9 +75,13 @@ pub fn check(
     let variables = checker.fill(&mut random);
     let (mut executable, output) = checker.compile_forward();
     let cotangent = uniform(&mut random, output.shape().elements(), 1.0);
-    let gradients = checker.gradients(output.shape(), &cotangent, false);
+    let gradients_on =
+        |device: &Device, recompute| checker.gradients(device, output.shape(), &cotangent, recompute);
+    let gradients = gradients_on(&device, false);
+    // Plan passes may reorder sums. Without them, recomputation must change no bit.
+    let as_recorded = device.with_passes(Passes::without("all").unwrap());
     assert!(
-        gradients == checker.gradients(output.shape(), &cotangent, true),
+        gradients_on(&as_recorded, false) == gradients_on(&as_recorded, true),
         "{name}: recomputation differs"
     );
 
@@ -149,11 +154,10 @@ impl Checker<'_> {
     }
 
     /// In the order of [`fill`](Self::fill).
-    fn gradients(&self, output: Shape, cotangent: &[f32], recompute: bool) -> Vec<Vec<f32>> {
-        let device = reference::open();
-        let store = self.parameters.zeros(&device);
-        let mut graph = Graph::new(&device);
-        let doutput = graph.bind(&Array::from_values(&device, output, cotangent).unwrap());
+    fn gradients(&self, device: &Device, output: Shape, cotangent: &[f32], recompute: bool) -> Vec<Vec<f32>> {
+        let store = self.parameters.zeros(device);
+        let mut graph = Graph::new(device);
+        let doutput = graph.bind(&Array::from_values(device, output, cotangent).unwrap());
         let mut pass = Pass::inference(&mut graph, &self.weights).with_gradients(&store, false);
         pass.recompute = recompute;
         let (inputs, output) = self.record(&mut pass);

@@ -8,11 +8,11 @@ use clap::Args;
 use super::settings::Overrides;
 use crate::cli::session::Session;
 use crate::cli::values::positive;
-use crate::config::Settings;
+use crate::config::{Config, Purpose, Settings};
 pub use crate::jobs::open_checkpoint;
-use crate::jobs::open_model;
 use crate::models::Model;
 use crate::runtime::Device;
+use crate::{convert, report};
 
 #[derive(Args)]
 pub struct ModelFlags {
@@ -37,10 +37,26 @@ impl ModelFlags {
         device: &Device,
         flags: impl FnOnce(&mut Settings),
     ) -> Result<Model> {
-        let mut settings = Settings::default();
-        self.overrides.apply(&mut settings)?;
-        flags(&mut settings);
-        settings.seed(session.flags.seed);
-        open_model(self.checkpoint.as_deref(), &settings, device, self.raw_weights)
+        let mut overrides = Settings::default();
+        self.overrides.apply(&mut overrides)?;
+        // The command's flags come last, since some of its defaults depend on the model's own settings.
+        let with_flags = |config: &Config| {
+            let mut settings = overrides.over(config.clone())?;
+            flags(&mut settings);
+            settings.seed(session.flags.seed);
+            anyhow::Ok(settings)
+        };
+        if let Some(path) = self.checkpoint.as_deref().filter(|path| convert::is_foreign(path)) {
+            let mut imported = convert::open(path, &overrides)?;
+            let settings = with_flags(&imported.header.config)?;
+            imported.header.config = settings.finish()?;
+            // The import has spoken for the other sections.
+            let idle = settings.idle_keys(&imported.header.config, Purpose::Inference);
+            idle.iter().filter(|line| line.starts_with("sampling.")).for_each(report::warn);
+            return imported.into_model(device, self.raw_weights);
+        }
+        let mut checkpoint = open_checkpoint(self.checkpoint.as_deref())?;
+        checkpoint.header.config = with_flags(&checkpoint.header.config)?.finish_for(Purpose::Inference)?;
+        Model::from_checkpoint(&checkpoint, device, self.raw_weights)
     }
 }

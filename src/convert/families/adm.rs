@@ -175,7 +175,6 @@ fn complete(revealed: Config, preset: Option<&str>, levels: &[Level], settings: 
         ("model.use_new_attention_order", model.use_new_attention_order.to_string()),
         ("model.noise_schedule", if is_cosine { "cosine" } else { "linear" }.into()),
         ("model.num_scales", model.num_scales.to_string()),
-        ("model.predict_xstart", model.predict_xstart.to_string()),
     ];
     let left_out = unrevealed.iter().filter(|(key, _)| !settings.is_explicit(key));
     let list = left_out.map(|(key, value)| format!("{key} = {value}")).collect::<Vec<_>>().join(", ");
