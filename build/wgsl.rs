@@ -4,6 +4,7 @@
 //! - `#kernel NAME` starts a kernel, which defines `fn run(group: u32)`. `#part NAME` starts shared code.
 //! - `#use A, B` brings in parts from any file, each once, with their own `#` lines.
 //! - `#scalars NAME: u32, NAME: f32` adds fields to the uniform `args`.
+//! - `#enable EXTENSION` adds that directive. Such a kernel runs only in f16, and with subgroups.
 //! - `#buffers NAME: TYPE, ..` adds buffers, whose types and functions [`prelude`] explains.
 
 #[path = "../src/backend/wgpu/prelude.rs"]
@@ -28,6 +29,7 @@ struct Kernel<'a> {
     sections: Vec<&'a str>,
     buffers: Vec<Declaration<'a>>,
     scalars: Vec<Declaration<'a>>,
+    extensions: String,
     code: String,
 }
 
@@ -70,6 +72,7 @@ impl<'a> Sections<'a> {
                 Some(("#use", parts)) => parts.split(", ").try_for_each(|part| self.add(part, kernel))?,
                 Some(("#buffers", list)) => kernel.buffers.extend(declarations(list)?),
                 Some(("#scalars", list)) => kernel.scalars.extend(declarations(list)?),
+                Some(("#enable", name)) => writeln!(kernel.extensions, "enable {name};")?,
                 _ => writeln!(kernel.code, "{line}")?,
             }
         }
@@ -102,12 +105,19 @@ impl Kernel<'_> {
         }
         for is_half in [false, true] {
             for has_subgroups in [false, true] {
+                if !self.extensions.is_empty() && !(is_half && has_subgroups) {
+                    continue;
+                }
                 let form = Form { is_group: has_subgroups, ..Form::plain(self.buffers.len()) };
                 let entry = if has_subgroups { &entries.with_subgroups } else { &entries.without_subgroups };
-                let source = prelude(&self.buffers, &self.scalars, &form, is_half) + &self.code + entry;
+                let source = self.extensions.clone()
+                    + &prelude(&self.buffers, &self.scalars, &form, is_half)
+                    + &self.code
+                    + entry;
                 let mut capabilities = Capabilities::empty();
                 capabilities.set(Capabilities::SHADER_FLOAT16, is_half);
                 capabilities.set(Capabilities::SUBGROUP, has_subgroups);
+                capabilities.set(Capabilities::COOPERATIVE_MATRIX, !self.extensions.is_empty());
                 let module = naga::front::wgsl::parse_str(&source)
                     .map_err(|error| error.emit_to_string_with_path(&source, name))?;
                 Validator::new(ValidationFlags::all(), capabilities)
@@ -145,11 +155,12 @@ pub fn build() -> Result<()> {
     for name in &sections.kernels {
         let kernel = sections.gather(&["entry", name])?;
         faults.extend(kernel.validate(name, &entries).err().map(|fault| fault.to_string()));
-        let Kernel { buffers, scalars, code, .. } = &kernel;
-        let reduces = kernel.sections.contains(&"block");
+        let Kernel { buffers, scalars, extensions, code, .. } = &kernel;
+        let uses_subgroups = kernel.sections.contains(&"block") || !extensions.is_empty();
         writeln!(
             table,
-            "Kernel {{ name: {name:?}, buffers: &{buffers:?}, scalars: &{scalars:?}, reduces: {reduces}, code: {code:?} }},"
+            "Kernel {{ name: {name:?}, buffers: &{buffers:?}, scalars: &{scalars:?}, uses_subgroups: {uses_subgroups}, \
+             extensions: {extensions:?}, code: {code:?} }},"
         )?;
     }
     if !faults.is_empty() {

@@ -18,6 +18,10 @@ fn in_scores(query: u32, key: u32) -> u32 {
     return (head * args.pixels + query) * round_to_quad(args.pixels) + key;
 }
 
+fn depth_radices() -> vec2u {
+    return vec2u(1u);
+}
+
 fn left_cursor(line: u32) -> vec4u {
     return vec4u(line);
 }
@@ -38,12 +42,14 @@ fn multiply_head(group: u32, columns: u32, depth: u32) {
 override LEFT_ALONG_DEPTH: bool = true;
 override RIGHT_ALONG_DEPTH: bool = true;
 
-fn left(cursor: vec4u, channel: u32) -> vec4f {
+fn left(cursor: vec4u, depth: Depth) -> vec4f {
+    let channel = depth.k;
     if cursor.x >= args.pixels { return ZERO; }
     return a_get4(in_head(cursor.x, channel));
 }
 
-fn right(pixel: u32, channel: u32) -> vec4f {
+fn right(pixel: u32, depth: Depth) -> vec4f {
+    let channel = depth.k;
     if pixel >= args.pixels { return ZERO; }
     return b_get4(in_head(pixel, channel));
 }
@@ -65,12 +71,14 @@ override TRANSPOSED: bool = false;
 override LEFT_ALONG_DEPTH: bool = !TRANSPOSED;
 override RIGHT_ALONG_DEPTH: bool = false;
 
-fn left(cursor: vec4u, pixel: u32) -> vec4f {
+fn left(cursor: vec4u, depth: Depth) -> vec4f {
+    let pixel = depth.k;
     if cursor.x >= args.pixels { return ZERO; }
     return scores_get4(select(in_scores(cursor.x, pixel), in_scores(pixel, cursor.x), TRANSPOSED));
 }
 
-fn right(channel: u32, pixel: u32) -> vec4f {
+fn right(channel: u32, depth: Depth) -> vec4f {
+    let pixel = depth.k;
     if channel >= args.width { return ZERO; }
     return x_get4(in_head(pixel, channel));
 }

@@ -2,6 +2,8 @@
 
 #part entry
 const THREADS = 256u;
+// Only matrix products have workgroups of another size.
+override WORKGROUP: u32 = THREADS;
 const ZERO = vec4f();
 const LANES = vec4u(0u, 1u, 2u, 3u);
 const LOWEST = -3.0e38;
@@ -54,7 +56,7 @@ fn block_reduce(value: vec4f, largest: bool) -> vec4f {
     return total;
 }
 
-@compute @workgroup_size(THREADS)
+@compute @workgroup_size(WORKGROUP)
 fn main(
     @builtin(workgroup_id) group: vec3u,
     @builtin(local_invocation_index) index: u32,
@@ -88,7 +90,7 @@ fn block_reduce(value: vec4f, largest: bool) -> vec4f {
     return total;
 }
 
-@compute @workgroup_size(THREADS)
+@compute @workgroup_size(WORKGROUP)
 fn main(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) index: u32) {
     if !load_args(group) { return; }
     thread = index;

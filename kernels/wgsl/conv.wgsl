@@ -4,6 +4,10 @@
 // channel counts that need that padding, fetch scalars. When `partials` is present a launch writes plain sums
 // there, in rows padded to quads, and a `finish` kernel adds the splits of the depth and applies the epilogue.
 
+#part outside
+// A row of the image that no tap reaches from, for lines past the end of a product.
+const NOWHERE = 0x80000000u;
+
 #part epilogue
 #scalars scale: f32, residual_scale: f32, image_bias_stride: u32, relu: u32
 
@@ -18,11 +22,14 @@ fn finished(sum: vec4f, biases: vec4f, residual: vec4f) -> vec4f {
 // TRANSPOSED gives the input's gradient: x is then dy, and y is dx. At stride 2 the pixels of each parity
 // meet only their own taps, so each of the four parities is a product of its own and none multiplies zeros.
 #kernel conv
+#use conv_operands, gemm
+
+#part conv_operands
 #buffers x: actx4, weight: f32x4, y: actx4, bias: f32x4, image_bias: actx4, residual: actx4, partials: f32x4
 #scalars images: u32, x_height: u32, x_width: u32, x_channels: u32, y_height: u32, y_width: u32, y_channels: u32
 #scalars kernel_height: u32, kernel_width: u32, stride: u32, dilation: u32, pad_top: u32, pad_left: u32
 #scalars splits: u32, split_depth: u32
-#use gemm, epilogue
+#use epilogue, outside
 
 override TRANSPOSED: bool = false;
 override RAGGED: bool = false;
@@ -50,43 +57,42 @@ fn pixel_of(line: u32) -> vec3u {
     return vec3u(line / width / height, line / width % height, line % width);
 }
 
-// The tap's row and column among those of this parity, then the channel.
-fn tap_of(k: u32) -> vec3u {
-    let channels = round_to_quad(args.x_channels);
-    let tap = k / channels;
-    return vec3u(tap / taps.y, tap % taps.y, k % channels);
+// A depth's digits are the tap's row and column among those of this parity, then the channel.
+fn depth_radices() -> vec2u {
+    return vec2u(max(taps.y, 1u), round_to_quad(args.x_channels));
 }
 
-// Positions before the image wrap round, and so fail the same test as those after it.
+// The row and column of x that the first tap meets, and their offset. Positions before the image wrap round, and so
+// fail the same test as those after it.
 fn left_cursor(line: u32) -> vec4u {
     let pixel = pixel_of(line);
     let origin = select(pixel.yz * args.stride - pad(), pixel.yz + (parity + pad()) / args.stride, TRANSPOSED);
-    return vec4u(origin, pixel.x * args.x_height, u32(pixel.x < args.images));
+    let at = ((pixel.x * args.x_height + origin.x) * args.x_width + origin.y) * args.x_channels;
+    return vec4u(select(NOWHERE, origin.x, pixel.x < args.images), origin.y, at, 0u);
 }
 
-fn left(cursor: vec4u, k: u32) -> vec4f {
-    let tap = tap_of(k);
-    let reach = tap.xy * args.dilation;
-    let source = select(cursor.xy + reach, cursor.xy - reach, TRANSPOSED);
-    if cursor.w == 0u || source.x >= args.x_height || source.y >= args.x_width { return ZERO; }
-    let at = ((cursor.z + source.x) * args.x_width + source.y) * args.x_channels + tap.z;
-    if RAGGED { return x_some(at, args.x_channels - tap.z); }
+fn left(cursor: vec4u, depth: Depth) -> vec4f {
+    let reach = depth.digits.xy * select(args.dilation, 0u - args.dilation, TRANSPOSED);
+    let channel = depth.digits.z;
+    let at = cursor.z + ((reach.x * args.x_width + reach.y) * args.x_channels + channel);
+    if any(cursor.xy + reach >= vec2u(args.x_height, args.x_width)) { return ZERO; }
+    if RAGGED { return x_some(at, args.x_channels - channel); }
     return x_get4(at);
 }
 
-fn right(line: u32, k: u32) -> vec4f {
+fn right(line: u32, depth: Depth) -> vec4f {
+    let channel = depth.digits.z;
+    let place = first_tap + depth.digits.xy * period();
+    let matrix = (place.x * args.kernel_width + place.y) * (args.x_channels * args.y_channels);
     if line >= args.y_channels { return ZERO; }
-    if !TRANSPOSED && !RAGGED { return weight_get4(k * args.y_channels + line); }
-    let tap = tap_of(k);
-    let place = first_tap + tap.xy * period();
-    let matrix = (place.x * args.kernel_width + place.y) * args.x_channels * args.y_channels;
     if TRANSPOSED {
-        let at = matrix + line * args.x_channels + tap.z;
-        if RAGGED { return weight_some(at, args.x_channels - tap.z); }
+        let at = matrix + channel + line * args.x_channels;
+        if RAGGED { return weight_some(at, args.x_channels - channel); }
         return weight_get4(at);
     }
-    if tap.z >= args.x_channels { return ZERO; }
-    return weight_some(matrix + tap.z * args.y_channels + line, args.y_channels - line);
+    if !RAGGED { return weight_get4(depth.k * args.y_channels + line); }
+    if channel >= args.x_channels { return ZERO; }
+    return weight_some(matrix + channel * args.y_channels + line, args.y_channels - line);
 }
 
 fn emit(line: u32, channel: u32, sum: vec4f) {
@@ -146,11 +152,14 @@ fn run(group: u32) {
 
 // Rows are taps by input channels, columns are output channels, and the depth is output pixels.
 #kernel conv_weight_grad
+#use weight_grad_operands, gemm
+
+#part weight_grad_operands
 #buffers x: actx4, dy: actx4, dweight: f32x4, partials: f32x4
 #scalars images: u32, x_height: u32, x_width: u32, x_channels: u32, y_height: u32, y_width: u32, y_channels: u32
 #scalars kernel_height: u32, kernel_width: u32, stride: u32, dilation: u32, pad_top: u32, pad_left: u32
 #scalars split_depth: u32, scale: f32, accumulate: u32
-#use gemm
+#use outside
 
 override RAGGED: bool = false;
 override LEFT_ALONG_DEPTH: bool = false;
@@ -162,26 +171,32 @@ fn tap_count() -> u32 {
     return args.kernel_height * args.kernel_width;
 }
 
-fn left_cursor(line: u32) -> vec4u {
-    let channels = round_to_quad(args.x_channels);
-    let tap = line / channels;
-    let shift = vec2u(tap / args.kernel_width, tap % args.kernel_width) * args.dilation - vec2u(args.pad_top, args.pad_left);
-    return vec4u(shift, line % channels, u32(tap < tap_count()));
+// A depth's digits are the image, the row and the column of an output pixel.
+fn depth_radices() -> vec2u {
+    return vec2u(args.y_height, args.y_width);
 }
 
-fn left(cursor: vec4u, pixel: u32) -> vec4f {
-    let line = pixel / args.y_width;
-    let source = vec2u(line % args.y_height, pixel % args.y_width) * args.stride + cursor.xy;
-    if cursor.w == 0u || source.x >= args.x_height || source.y >= args.x_width { return ZERO; }
-    let row = line / args.y_height * args.x_height + source.x;
-    let at = (row * args.x_width + source.y) * args.x_channels + cursor.z;
-    if RAGGED { return x_some(at, args.x_channels - cursor.z); }
+// The tap's distance from a pixel in rows, in columns and in elements, and then the channel.
+fn left_cursor(line: u32) -> vec4u {
+    let channel = line % round_to_quad(args.x_channels);
+    let tap = line / round_to_quad(args.x_channels);
+    let place = vec2u(tap / args.kernel_width, tap % args.kernel_width);
+    let shift = place * args.dilation - vec2u(args.pad_top, args.pad_left);
+    let at = (shift.x * args.x_width + shift.y) * args.x_channels + channel;
+    return vec4u(select(NOWHERE, shift.x, tap < tap_count()), shift.y, at, channel);
+}
+
+fn left(cursor: vec4u, depth: Depth) -> vec4f {
+    let pixel = depth.digits.yz * args.stride;
+    let at = cursor.z + ((depth.digits.x * args.x_height + pixel.x) * args.x_width + pixel.y) * args.x_channels;
+    if any(pixel + cursor.xy >= vec2u(args.x_height, args.x_width)) { return ZERO; }
+    if RAGGED { return x_some(at, args.x_channels - cursor.w); }
     return x_get4(at);
 }
 
-fn right(channel: u32, pixel: u32) -> vec4f {
+fn right(channel: u32, depth: Depth) -> vec4f {
+    let at = depth.k * args.y_channels + channel;
     if channel >= args.y_channels { return ZERO; }
-    let at = pixel * args.y_channels + channel;
     if RAGGED { return dy_some(at, args.y_channels - channel); }
     return dy_get4(at);
 }

@@ -10,9 +10,63 @@
 //
 // The kernel supplies:
 //   LEFT_ALONG_DEPTH, RIGHT_ALONG_DEPTH
+//   depth_radices() -> vec2u    the middle and the lowest radix of a `Depth`'s digits
 //   left_cursor(line) -> vec4u    whatever `left` needs that is the same at every depth
-//   left(cursor, k), right(line, k) -> vec4f    zeros outside the operand
+//   left(cursor, depth), right(line, depth) -> vec4f    zeros outside the operand
 //   emit(row, column, quad)    called for the whole tile, so also outside the result
+
+#part operands
+override TILE_ROWS: u32 = 64u;
+override TILE_COLUMNS: u32 = 64u;
+const STEP = 16u;
+
+// A place along the depth, also as three digits, such as a tap's row and column and a channel. The digits are
+// carried from step to step, since a division costs some GPUs dozens of instructions.
+struct Depth {
+    k: u32,
+    digits: vec3u,
+}
+
+fn depth_at(k: u32) -> Depth {
+    let radices = depth_radices();
+    return Depth(k, vec3u(k / radices.y / radices.x, k / radices.y % radices.x, k % radices.y));
+}
+
+fn add_depths(a: Depth, b: Depth) -> Depth {
+    let radices = depth_radices();
+    var digits = a.digits + b.digits;
+    digits.y += u32(digits.z >= radices.y);
+    digits.x += u32(digits.y >= radices.x);
+    // A digit below its radix wraps round when that is taken away, and so stays as it is.
+    return Depth(a.k + b.k, vec3u(digits.x, min(digits.yz, digits.yz - radices)));
+}
+
+// One operand's share of workgroup memory.
+struct Panel {
+    start: u32,
+    lines: u32,
+    along_depth: bool,
+}
+
+// A thread fetches a quad in each of up to four turns. All lie at one depth, so what depends on it is worked out once.
+const MAX_TURNS = 4u;
+
+fn turns(panel: Panel) -> u32 {
+    return div_ceil(4u * panel.lines, WORKGROUP);
+}
+
+fn fetched_depth(panel: Panel) -> u32 {
+    return select(thread / (WORKGROUP / STEP), thread % 4u * 4u, panel.along_depth);
+}
+
+fn fetched_line(panel: Panel, turn: u32) -> u32 {
+    let first = select(thread % (WORKGROUP / STEP) * 4u, thread / 4u, panel.along_depth);
+    return turn * (WORKGROUP / 4u) + first;
+}
+
+fn takes_turn(panel: Panel, turn: u32) -> bool {
+    return (turn + 1u) * WORKGROUP <= 4u * panel.lines || fetched_line(panel, turn) < panel.lines;
+}
 
 #part block_product
 fn row_product(sum: vec4f, a: vec4f, b: mat4x4f) -> vec4f {
@@ -30,48 +84,33 @@ fn block_product(sum: mat4x4f, a: mat4x4f, b: mat4x4f) -> mat4x4f {
 }
 
 #part gemm
-#use block_product
+#use operands, block_product
 
-override TILE_ROWS: u32 = 64u;
-override TILE_COLUMNS: u32 = 64u;
-override COLUMN_THREADS: u32 = min(16u, TILE_COLUMNS / 4u);
-override ROW_THREADS: u32 = THREADS / COLUMN_THREADS;
-override ROW_BLOCKS: u32 = TILE_ROWS / (4u * ROW_THREADS);
-override COLUMN_BLOCKS: u32 = TILE_COLUMNS / (4u * COLUMN_THREADS);
-override TILE_QUADS: u32 = 4u * (TILE_ROWS + TILE_COLUMNS);
+override ROW_BLOCKS: u32 = 1u;
+override COLUMN_BLOCKS: u32 = 1u;
+override ROW_THREADS: u32 = TILE_ROWS / (4u * ROW_BLOCKS);
+override COLUMN_THREADS: u32 = TILE_COLUMNS / (4u * COLUMN_BLOCKS);
+// The largest tile has no room for padding.
+override PADDING: u32 = select(0u, 33u, TILE_ROWS + TILE_COLUMNS < 256u);
+override TILE_QUADS: u32 = 4u * (TILE_ROWS + TILE_COLUMNS) + 2u * PADDING;
 // Sums each step apart before adding it, which rounds a quarter as much. For tiles of one block a thread.
 override SUMS_BY_STEP: bool = false;
-const STEP = 16u;
 
+// Each panel is 16 rows of `lines / 4` quads. Block `(k / 4, line / 4)` is four rows of one column.
 var<workgroup> tiles: array<vec4f, TILE_QUADS>;
 
-// One operand's share of `tiles`: 16 rows of `lines / 4` quads. Block `(k / 4, line / 4)` is four rows of one column.
-struct Panel {
-    start: u32,
-    lines: u32,
-    along_depth: bool,
-}
-
-// The line and depth of the quad that a thread fetches in its first or second turn.
-fn fetched(panel: Panel, turn: u32) -> vec2u {
-    let slot = turn * THREADS + thread;
-    let quads = panel.lines / 4u;
-    return select(vec2u(slot % quads * 4u, slot / quads), vec2u(slot / 4u, slot % 4u * 4u), panel.along_depth);
-}
-
-fn takes_turn(panel: Panel, turn: u32) -> bool {
-    return turn * THREADS + thread < 4u * panel.lines;
-}
-
-// Threads that fetch along the depth store to one column, so columns are permuted to spread them over banks.
+// Threads that fetch along the depth store to one column, which must not lie in one bank. Padding shifts the rows
+// at no cost, as a thread's reads stay at fixed distances. Without it, the columns are permuted.
 fn address(panel: Panel, row: u32, column: u32) -> u32 {
-    let twist = select(0u, row / 4u * 2u + row % 2u, panel.along_depth);
-    return panel.start + row * (panel.lines / 4u) + (column ^ twist);
+    let row_start = panel.start + row * (panel.lines / 4u);
+    if !panel.along_depth { return row_start + column; }
+    if PADDING > 0u { return row_start + row / 4u * 10u + row % 4u + column; }
+    return row_start + (column ^ (row / 4u * 2u + row % 2u));
 }
 
 fn stash(panel: Panel, turn: u32, quad: vec4f) {
-    let at = fetched(panel, turn);
-    if takes_turn(panel, turn) { tiles[address(panel, at.y + at.x % 4u, at.x / 4u)] = quad; }
+    let line = fetched_line(panel, turn);
+    if takes_turn(panel, turn) { tiles[address(panel, fetched_depth(panel) + line % 4u, line / 4u)] = quad; }
 }
 
 fn block(panel: Panel, k: u32, column: u32, transposed: bool) -> mat4x4f {
@@ -95,12 +134,14 @@ fn uniform_count(count: u32) -> u32 {
 // Makes tile `(row_tile, column_tile)` from the depths `start..end`. `start` is a multiple of 4.
 fn multiply(row_tile: u32, column_tile: u32, start: u32, end: u32) {
     let a = Panel(0u, TILE_ROWS, LEFT_ALONG_DEPTH);
-    let b = Panel(4u * TILE_ROWS, TILE_COLUMNS, RIGHT_ALONG_DEPTH);
+    let b = Panel(4u * TILE_ROWS + PADDING, TILE_COLUMNS, RIGHT_ALONG_DEPTH);
     let top = row_tile * TILE_ROWS;
     let side = column_tile * TILE_COLUMNS;
-    let a_at = array(fetched(a, 0u), fetched(a, 1u));
-    let b_at = array(fetched(b, 0u), fetched(b, 1u));
-    let cursors = array(left_cursor(top + a_at[0].x), left_cursor(top + a_at[1].x));
+    var cursors: array<vec4u, MAX_TURNS>;
+    for (var turn = 0u; turn < turns(a); turn++) { cursors[turn] = left_cursor(top + fetched_line(a, turn)); }
+    var a_depth = depth_at(start + fetched_depth(a));
+    var b_depth = depth_at(start + fetched_depth(b));
+    let stride = depth_at(STEP);
     let row = thread / COLUMN_THREADS;
     let column = thread % COLUMN_THREADS;
     var sums: array<mat4x4f, 4>;
@@ -108,15 +149,21 @@ fn multiply(row_tile: u32, column_tile: u32, start: u32, end: u32) {
     // Each round fetches one step and multiplies the one before.
     let steps = uniform_count(div_ceil(max(start, end) - start, STEP));
     for (var done = 0u; done <= steps; done++) {
-        let k = start + done * STEP;
-        var a0 = ZERO;
-        var a1 = ZERO;
-        var b0 = ZERO;
-        var b1 = ZERO;
-        if k + a_at[0].y < end { a0 = left(cursors[0], k + a_at[0].y); }
-        if TILE_ROWS > 64u && k + a_at[1].y < end { a1 = left(cursors[1], k + a_at[1].y); }
-        if takes_turn(b, 0u) && k + b_at[0].y < end { b0 = right(side + b_at[0].x, k + b_at[0].y); }
-        if TILE_COLUMNS > 64u && k + b_at[1].y < end { b1 = right(side + b_at[1].x, k + b_at[1].y); }
+        var a_quads: array<vec4f, MAX_TURNS>;
+        var b_quads: array<vec4f, MAX_TURNS>;
+        if a_depth.k < end {
+            for (var turn = 0u; turn < turns(a); turn++) {
+                if takes_turn(a, turn) { a_quads[turn] = left(cursors[turn], a_depth); }
+            }
+        }
+        if b_depth.k < end {
+            for (var turn = 0u; turn < turns(b); turn++) {
+                if takes_turn(b, turn) { b_quads[turn] = right(side + fetched_line(b, turn), b_depth); }
+            }
+        }
+        a_depth = add_depths(a_depth, stride);
+        // Operands that lie the same way share their depth, which saves registers.
+        if LEFT_ALONG_DEPTH == RIGHT_ALONG_DEPTH { b_depth = a_depth; } else { b_depth = add_depths(b_depth, stride); }
         if done > 0u {
             let before = sums[0];
             if SUMS_BY_STEP { sums[0] = mat4x4f(); }
@@ -137,10 +184,8 @@ fn multiply(row_tile: u32, column_tile: u32, start: u32, end: u32) {
             if SUMS_BY_STEP { sums[0] += before; }
         }
         workgroupBarrier();
-        stash(a, 0u, a0);
-        if TILE_ROWS > 64u { stash(a, 1u, a1); }
-        stash(b, 0u, b0);
-        if TILE_COLUMNS > 64u { stash(b, 1u, b1); }
+        for (var turn = 0u; turn < turns(a); turn++) { stash(a, turn, a_quads[turn]); }
+        for (var turn = 0u; turn < turns(b); turn++) { stash(b, turn, b_quads[turn]); }
         workgroupBarrier();
     }
 

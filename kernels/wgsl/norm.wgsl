@@ -173,7 +173,8 @@ fn run(group: u32) {
         if args.phase == WHOLE { mean = group_mean(sum); }
         var squares = ZERO;
         for (var i = 0u; i < HELD; i++) {
-            squares += select(ZERO, (x[i] - mean) * (x[i] - mean), i < place.held);
+            let deviation = x[i] - mean;
+            squares += select(ZERO, deviation * deviation, i < place.held);
         }
         squares = column_sum(squares, args.slab);
         if args.phase == SUM {
@@ -200,8 +201,37 @@ fn run(group: u32) {
 #use norm_tile
 #scalars add_scale: f32
 
+// Where the held quads would not fit in registers, each pass reads them again, as a rule from the cache.
+override REREADS: bool = false;
+
+// A fixed count is unrolled, which keeps the held quads in registers. One that varies keeps the loop short.
+fn turns() -> u32 {
+    return select(HELD, place.held, REREADS);
+}
+
 fn means_quad(at: vec4u) -> vec4f {
     return vec4f(means_get(at.x), means_get(at.y), means_get(at.z), means_get(at.w));
+}
+
+// What is the same for all of a thread's pixels.
+struct Channels {
+    mean: vec4f,
+    rstd: vec4f,
+    gamma: vec4f,
+    beta: vec4f,
+    dropped: vec2u,
+}
+
+// A quad's normalised input, and the gradient at the activation's input.
+struct Terms {
+    normalized: vec4f,
+    daffine: vec4f,
+}
+
+fn read_terms(channels: Channels, i: u32) -> Terms {
+    let normalized = (x_quad(i) - channels.mean) * channels.rstd;
+    let slope = activation_slope(channels.gamma * normalized + channels.beta);
+    return Terms(normalized, dy_get4(in_joined(i)) * dropout_factors(channels.dropped, i) * slope);
 }
 
 fn set_dx(at: u32, gradient: vec4f) {
@@ -220,20 +250,16 @@ fn run(group: u32) {
     let mean = stats_quad(pair_indices());
     let rstd = stats_quad(pair_indices() + 1u);
     let gamma = gamma_get4(in_affine());
-    let beta = beta_get4(in_affine());
-    let dropped = dropped_bits();
-    var normalized: array<vec4f, MAX_HELD>;
-    var daffine: array<vec4f, MAX_HELD>;
+    let channels = Channels(mean, rstd, gamma, beta_get4(in_affine()), dropped_bits());
+    var kept: array<Terms, MAX_HELD>;
     var shift = ZERO;
     var stretch = ZERO;
-    for (var i = 0u; i < HELD; i++) {
-        if i < place.held {
-            normalized[i] = (x_quad(i) - mean) * rstd;
-            let slope = activation_slope(gamma * normalized[i] + beta);
-            daffine[i] = dy_get4(in_joined(i)) * dropout_factors(dropped, i) * slope;
-        }
-        shift += daffine[i];
-        stretch += daffine[i] * normalized[i];
+    for (var i = 0u; i < turns(); i++) {
+        var terms = Terms();
+        if i < place.held { terms = read_terms(channels, i); }
+        if !REREADS { kept[i] = terms; }
+        shift += terms.daffine;
+        stretch += terms.daffine * terms.normalized;
     }
     if args.phase == APPLY {
         shift = means_quad(pair_indices());
@@ -246,8 +272,12 @@ fn run(group: u32) {
         shift = group_mean(gamma * shift);
         stretch = group_mean(gamma * stretch);
     }
-    for (var i = 0u; i < HELD; i++) {
-        if i < place.held { set_dx(in_part(i), rstd * (gamma * daffine[i] - shift - normalized[i] * stretch)); }
+    for (var i = 0u; i < turns(); i++) {
+        if i < place.held {
+            var terms: Terms;
+            if REREADS { terms = read_terms(channels, i); } else { terms = kept[i]; }
+            set_dx(in_part(i), rstd * (gamma * terms.daffine - shift - terms.normalized * stretch));
+        }
     }
 }
 

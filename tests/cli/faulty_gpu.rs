@@ -146,7 +146,7 @@ fn auto_races_an_integrated_gpu_once_and_says_what_it_chose() {
 #[test]
 fn auto_falls_back_from_a_gpu_that_does_not_work() {
     let Some(place) = workplace() else { return };
-    for fault in [("FAULTY_SKIP_FROM", "1"), ("FAULTY_LARGEST_ALLOCATION", "0")] {
+    for fault in [("FAULTY_SKIP_FROM", "1"), ("FAULTY_LARGEST_BUFFER", "0")] {
         let ending = run(&place, "check fill --device auto", &[DISCRETE, fault]);
         ending.assert_says(true, "passed over wgpu:0");
         assert_eq!(ending.json()["device"]["id"], "cpu");
@@ -157,18 +157,15 @@ fn auto_falls_back_from_a_gpu_that_does_not_work() {
 #[test]
 fn a_refused_allocation_is_planned_again_with_less() {
     let Some(place) = workplace() else { return };
-    let refusing = [("FAULTY_LARGEST_ALLOCATION", "9000000")];
-    let train = format!(
-        "{} --set model.init_scale=1 --steps 1",
-        TRAIN.replace("--size 4 --batch 2", "--size 16 --batch 64")
-    );
+    let refusing = [("FAULTY_LARGEST_BUFFER", "150000")];
+    let train = format!("{} --set model.init_scale=1 --steps 1", TRAIN.replace("--batch 2", "--batch 16"));
     place.run(&format!("{train} --out run"));
     run(&place, &format!("{train} --out gpu"), &refusing).assert_says(true, "planning again with less");
     let [cpu, gpu] =
         ["run", "gpu"].map(|run| place.tensors(&format!("{run}/latest.safetensors"), "adam_first"));
     assert!(relative_difference(&gpu, &cpu) < 1e-3);
 
-    let sample = format!("{SAMPLE} --count 256 --batch 256");
+    let sample = format!("{SAMPLE} --count 64 --batch 64");
     place.run(&format!("{sample} --out cpu.npy"));
     run(&place, &format!("{sample} --out gpu.npy"), &refusing).assert_says(true, "could not be allocated");
     assert!(relative_difference(&place.array("gpu.npy").0, &place.array("cpu.npy").0) < 1e-3);

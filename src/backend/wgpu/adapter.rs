@@ -1,50 +1,25 @@
-//! Finding adapters, and what each allows.
+//! Finding and opening adapters.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use wgpu::{DeviceType, Features};
 
 use super::budget;
 use super::gpu::THREADS;
+use super::limits::Limits;
 use super::prelude::BINDINGS;
+use super::profile::{Profile, has_cooperative_matrices};
 use super::queue::Queue;
 use crate::advice;
 use crate::backend::host;
 use crate::backend::survey::{PassedOver, Survey, check_precision};
-use crate::runtime::{Bytes, DeviceInfo, DeviceKind, Precision};
+use crate::runtime::{DeviceInfo, DeviceKind, Precision};
 
 /// Shaders index a binding in 32 bits, and some drivers do so by signed byte.
 const MAX_BINDING_BYTES: u64 = 1 << 31;
 const WORKGROUP_BYTES: u32 = 16 << 10;
-
-/// What plans are cut to. Tests lower these.
-#[derive(Clone, Copy, Debug)]
-pub struct Limits {
-    pub buffer_bytes: u64,
-    pub binding_bytes: u64,
-    /// A binding starts at a multiple of this, which is at least a quad.
-    pub binding_alignment: u64,
-    pub dispatch_groups: usize,
-    /// The most FLOPs in one submission. An operating system resets a GPU that is busy for about 2 s.
-    pub submission_work: u64,
-    /// The most loop iterations of one thread. Lavapipe silently leaves its loops after 65,535.
-    pub loop_iterations: usize,
-    pub subgroups: bool,
-}
-
-impl Limits {
-    pub fn check_buffer(&self, bytes: u64) -> Result<()> {
-        ensure!(
-            bytes <= self.buffer_bytes,
-            "a buffer of {} is needed, and this wgpu adapter allows {}; use a smaller batch, image size or model",
-            Bytes(bytes),
-            Bytes(self.buffer_bytes)
-        );
-        Ok(())
-    }
-}
 
 pub struct Adapter {
     index: usize,
@@ -132,7 +107,8 @@ fn enumerate() -> Found {
 impl Adapter {
     fn new(index: usize, handle: wgpu::Adapter) -> Self {
         let offered = handle.limits();
-        let kind = handle.get_info().device_type;
+        let info = handle.get_info();
+        let kind = info.device_type;
         let limits = Limits {
             buffer_bytes: offered.max_buffer_size & !15,
             binding_bytes: offered.max_storage_buffer_binding_size.min(MAX_BINDING_BYTES),
@@ -141,6 +117,10 @@ impl Adapter {
             submission_work: if kind == DeviceType::DiscreteGpu { 200_000_000_000 } else { 20_000_000_000 },
             loop_iterations: if kind == DeviceType::Cpu { 60_000 } else { usize::MAX },
             subgroups: handle.features().contains(Features::SUBGROUP),
+            profile: Profile {
+                is_cooperative: has_cooperative_matrices(&handle),
+                ..Profile::of(&info.name, info.vendor, kind)
+            },
         };
         Self { index, handle, limits }
     }
@@ -153,6 +133,7 @@ impl Adapter {
             ("buffer_bytes", self.limits.buffer_bytes),
             ("binding_bytes", self.limits.binding_bytes),
             ("dispatch_workgroups", self.limits.dispatch_groups as u64),
+            ("cooperative_matrices", self.limits.profile.is_cooperative.into()),
             ("integrated", (!matches!(info.device_type, DeviceType::DiscreteGpu | DeviceType::Cpu)).into()),
             ("subgroups", self.limits.subgroups.into()),
             ("timestamps", features.contains(Features::TIMESTAMP_QUERY).into()),
@@ -184,8 +165,16 @@ impl Adapter {
     pub fn open(&self, precision: Precision) -> Result<Queue> {
         let info = self.info(precision);
         check_precision(&info, precision)?;
-        let wanted = Features::SHADER_F16 | Features::SUBGROUP | Features::TIMESTAMP_QUERY;
+        let mut wanted = Features::SHADER_F16 | Features::SUBGROUP | Features::TIMESTAMP_QUERY;
+        let mut experimental_features = wgpu::ExperimentalFeatures::disabled();
+        if precision == Precision::F16 && self.limits.profile.is_cooperative {
+            wanted |= Features::EXPERIMENTAL_COOPERATIVE_MATRIX;
+            // SAFETY: wgpu does not validate the bounds of cooperative loads and stores. Ours stay inside workgroup
+            // arrays of fixed sizes, at offsets that depend on no input.
+            experimental_features = unsafe { wgpu::ExperimentalFeatures::enabled() };
+        }
         let descriptor = wgpu::DeviceDescriptor {
+            experimental_features,
             required_features: wanted & self.handle.features(),
             required_limits: self.handle.limits(),
             memory_hints: wgpu::MemoryHints::MemoryUsage,

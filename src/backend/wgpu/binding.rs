@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::adapter::Limits;
+use super::limits::Limits;
 use super::prelude::{ARGS_BYTES, BINDINGS, Form, MAX_BUFFERS};
 use crate::backend::gpu::Launch;
 use crate::runtime::Tensor;
@@ -35,7 +35,7 @@ pub struct Window {
 }
 
 impl Window {
-    fn overlaps(&self, other: &Self) -> bool {
+    pub fn overlaps(&self, other: &Self) -> bool {
         self.allocation == other.allocation
             && self.bytes.start < other.bytes.end
             && other.bytes.start < self.bytes.end

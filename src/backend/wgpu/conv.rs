@@ -1,22 +1,61 @@
 //! Convolutions and their gradients, as launches of `conv.wgsl`.
 
-use super::gpu::{Builder, Grid, Launch, largest_member};
+use super::gpu::{Builder, Grid, Launch};
+use super::limits::Limits;
+use super::pixelwise::{Pixelwise, is_ragged};
+use super::profile::Profile;
 use super::tiles::Product;
-use crate::runtime::op::{Conv, ConvInputGrad, ConvWeightGrad, Window};
+use super::winograd;
+use crate::runtime::op::{Conv, ConvWeightGrad, Window};
 use crate::runtime::{Dtype, Op, Shape, Tensor};
 
-pub fn variants(op: &Op) -> Vec<&'static str> {
-    let group_size = op.members().len();
-    match largest_member(op) {
-        Op::Conv(op) => Pixelwise::forward(op).product().variants(group_size),
-        Op::ConvInputGrad(op) => Pixelwise::input_grad(op).product().variants(group_size),
-        Op::ConvWeightGrad(op) => weight_product(op).variants(group_size),
-        _ => Vec::new(),
-    }
+/// Each direction of a convolution, by the method that suits it.
+pub enum Convolution<'a> {
+    Pixelwise(Pixelwise),
+    WeightGrad(&'a ConvWeightGrad),
 }
 
-fn is_ragged(weight: Tensor) -> bool {
-    !(weight.shape.w.is_multiple_of(4) && weight.shape.c.is_multiple_of(4))
+impl<'a> Convolution<'a> {
+    pub fn of(op: &'a Op) -> Option<Self> {
+        match op {
+            Op::Conv(op) => Some(Self::Pixelwise(Pixelwise::forward(op))),
+            Op::ConvInputGrad(op) => Some(Self::Pixelwise(Pixelwise::input_grad(op))),
+            Op::ConvWeightGrad(op) => Some(Self::WeightGrad(op)),
+            _ => None,
+        }
+    }
+
+    /// `None` unless Winograd's method can do it, within the adapter's limits.
+    fn winograd(&self, limits: &Limits) -> Option<winograd::Shapes> {
+        match self {
+            Self::Pixelwise(Pixelwise { conv, .. }) => {
+                winograd::Shapes::of(conv.x, conv.weight, conv.y, conv.window, limits)
+            }
+            Self::WeightGrad(op) => winograd::Shapes::of(op.x, op.dweight, op.dy, op.window, limits),
+        }
+    }
+
+    pub fn variants(&self, limits: &Limits, group_size: usize) -> Vec<&'static str> {
+        let product = match self {
+            Self::Pixelwise(pixelwise) => pixelwise.product(),
+            Self::WeightGrad(op) => weight_product(op),
+        };
+        let winograd = self.winograd(limits).map(|_| winograd::VARIANT);
+        winograd.into_iter().chain(product.variants(&limits.profile, group_size)).collect()
+    }
+
+    pub fn lower(&self, b: &mut Builder, limits: &Limits) {
+        let profile = &limits.profile;
+        let is_chosen = |shapes: &winograd::Shapes| {
+            b.variant().map_or(shapes.pays(profile), |name| name == winograd::VARIANT)
+        };
+        match (self, self.winograd(limits).filter(is_chosen)) {
+            (Self::Pixelwise(pixelwise), Some(shapes)) => shapes.convolve(b, pixelwise, profile),
+            (Self::Pixelwise(pixelwise), None) => convolve(b, pixelwise, profile),
+            (Self::WeightGrad(op), Some(shapes)) => shapes.weight_grad(b, op, profile),
+            (Self::WeightGrad(op), None) => weight_grad(b, op, profile),
+        }
+    }
 }
 
 /// The scalars that both product kernels start with.
@@ -38,104 +77,56 @@ fn describe(launch: &mut Launch, x: Shape, weight: Tensor, y: Shape, window: Win
         .uint("pad_left", window.pad_left)
 }
 
-/// A product with a row for each pixel of `conv.y`: a convolution, or its transpose.
-pub struct Pixelwise {
-    conv: Conv,
-    transposed: bool,
-    residual_scale: f32,
-}
-
-impl Pixelwise {
-    pub fn forward(op: &Conv) -> Self {
-        Self { conv: op.clone(), transposed: false, residual_scale: op.scale }
-    }
-
-    pub fn input_grad(op: &ConvInputGrad) -> Self {
-        let conv =
-            Conv { residual: op.add, scale: op.scale, ..Conv::plain(op.dy, op.weight, op.dx, op.window) };
-        Self { conv, transposed: true, residual_scale: 1.0 }
-    }
-
-    /// A transposed convolution is a product for each parity of its pixels.
-    fn product(&self) -> Product {
-        let Conv { x, weight, y, window, .. } = self.conv;
-        let period = if self.transposed { window.stride } else { 1 };
-        Product {
-            rows: y.shape.n * y.shape.h.div_ceil(period) * y.shape.w.div_ceil(period),
-            columns: y.shape.c,
-            depth: weight.shape.n.div_ceil(period)
-                * weight.shape.h.div_ceil(period)
-                * x.shape.c.next_multiple_of(4),
-            copies: period * period,
-            ragged: is_ragged(weight),
-        }
-    }
-
-    pub fn lower(&self, b: &mut Builder) {
-        let Conv { x, weight, y, window, .. } = self.conv;
-        let product = self.product();
-        let tiling = product.tiling(b);
-        let shape = y.shape;
-        let partials = (tiling.splits > 1 || !shape.c.is_multiple_of(4)).then(|| {
-            b.scratch([shape.n, shape.pixels(), tiling.splits, shape.c.next_multiple_of(4)], Dtype::F32)
-        });
-        let grid = Grid {
-            units: shape.n,
-            rows_per_unit: product.rows / shape.n,
-            rows_per_group: tiling.tile.rows,
-            across: product.copies * tiling.splits * shape.c.div_ceil(tiling.tile.columns),
-        };
-        let launch = b.launch("conv", grid).swept("x", x).whole("weight", weight);
-        self.epilogue_buffers(launch, partials.is_none()).swept("partials", partials);
-        tiling.tile.specialise(launch).constant("TRANSPOSED", self.transposed.into());
-        describe(launch, x.shape, weight, shape, window)
-            .uint("splits", tiling.splits)
-            .uint("split_depth", tiling.split_depth);
-        self.epilogue_scalars(launch);
-        if partials.is_some() {
-            let finish = b
-                .launch("conv_finish", Grid::items(shape.n, shape.per_image(), 1))
-                .swept("partials", partials);
-            self.epilogue_buffers(finish, true)
-                .uint("count", shape.elements())
-                .uint("pixels", shape.pixels())
-                .uint("channels", shape.c)
-                .uint("splits", tiling.splits);
-            self.epilogue_scalars(finish);
-        }
-    }
-
-    fn epilogue_buffers<'a>(&self, launch: &'a mut Launch, present: bool) -> &'a mut Launch {
-        let Conv { y, bias, image_bias, residual, .. } = self.conv;
-        let [y, bias, image_bias, residual] =
-            [Some(y), bias, image_bias, residual].map(|tensor| tensor.filter(|_| present));
-        launch.swept("y", y).whole("bias", bias).whole("image_bias", image_bias).swept("residual", residual)
-    }
-
-    fn epilogue_scalars(&self, launch: &mut Launch) {
-        let per_image = self.conv.image_bias.filter(|bias| bias.shape.n > 1);
-        launch
-            .float("scale", self.conv.scale)
-            .float("residual_scale", self.residual_scale)
-            .uint("image_bias_stride", per_image.map_or(0, |bias| bias.shape.c))
-            .flag("relu", self.conv.relu);
+fn convolve(b: &mut Builder, op: &Pixelwise, profile: &Profile) {
+    let Conv { x, weight, y, window, .. } = op.conv;
+    let product = op.product();
+    let tiling = product.tiling(profile, b);
+    let shape = y.shape;
+    let partials = (tiling.splits > 1 || !shape.c.is_multiple_of(4)).then(|| {
+        b.scratch([shape.n, shape.pixels(), tiling.splits, shape.c.next_multiple_of(4)], Dtype::F32)
+    });
+    let grid = Grid {
+        units: shape.n,
+        rows_per_unit: product.rows / shape.n,
+        rows_per_group: tiling.tile.rows,
+        across: product.copies * tiling.splits * shape.c.div_ceil(tiling.tile.columns),
+    };
+    let kernel = if tiling.tile.is_cooperative { "conv_cooperative" } else { "conv" };
+    let launch = b.launch(kernel, grid).swept("x", x).whole("weight", weight);
+    op.epilogue_buffers(launch, partials.is_none()).swept("partials", partials);
+    tiling.tile.specialise(launch).constant("TRANSPOSED", op.transposed.into());
+    describe(launch, x.shape, weight, shape, window)
+        .uint("splits", tiling.splits)
+        .uint("split_depth", tiling.split_depth);
+    op.epilogue_scalars(launch);
+    if partials.is_some() {
+        let finish =
+            b.launch("conv_finish", Grid::items(shape.n, shape.per_image(), 1)).swept("partials", partials);
+        op.epilogue_buffers(finish, true)
+            .uint("count", shape.elements())
+            .uint("pixels", shape.pixels())
+            .uint("channels", shape.c)
+            .uint("splits", tiling.splits);
+        op.epilogue_scalars(finish);
     }
 }
 
 fn weight_product(op: &ConvWeightGrad) -> Product {
-    let (weight, dy) = (op.dweight.shape, op.dy.shape);
+    let [kernel_height, kernel_width, inputs, outputs] = op.dweight.shape.into();
+    let dy = op.dy.shape;
     Product {
-        rows: weight.n * weight.h * weight.w.next_multiple_of(4),
-        columns: weight.c,
+        rows: kernel_height * kernel_width * inputs.next_multiple_of(4),
+        columns: outputs,
         depth: dy.n * dy.pixels(),
         copies: 1,
         ragged: is_ragged(op.dweight),
+        is_weight_grad: true,
     }
 }
 
-pub fn weight_grad(b: &mut Builder, op: &ConvWeightGrad) {
+fn weight_grad(b: &mut Builder, op: &ConvWeightGrad, profile: &Profile) {
     let product = weight_product(op);
-    let tiling = product.tiling(b);
+    let tiling = product.tiling(profile, b);
     let dy = op.dy.shape;
     let rows = op.dweight.elements() / dy.c;
     let partials = (tiling.splits > 1 || !dy.c.is_multiple_of(4))
@@ -146,8 +137,9 @@ pub fn weight_grad(b: &mut Builder, op: &ConvWeightGrad) {
         rows_per_group: tiling.split_depth,
         across: tiling.tile.count(product.rows, product.columns),
     };
+    let kernel = if tiling.tile.is_cooperative { "conv_weight_grad_cooperative" } else { "conv_weight_grad" };
     let launch = b
-        .launch("conv_weight_grad", grid)
+        .launch(kernel, grid)
         .swept("x", op.x)
         .swept("dy", op.dy)
         .whole("dweight", partials.is_none().then_some(op.dweight))

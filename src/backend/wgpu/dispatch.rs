@@ -7,22 +7,18 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::adapter::Limits;
-use super::attention;
 use super::binding::{Piece, Place, Share};
-use super::conv::{self, Pixelwise};
-use super::gpu::{self, Builder, Grid, Home, Launch, Products, Schedule, THREADS};
-use super::prelude::{BINDINGS, MAX_MEMBERS};
+use super::gpu::{self, Home, Launch, Schedule, THREADS};
+use super::limits::Limits;
+use super::lowering;
+use super::prelude::MAX_MEMBERS;
 use crate::advice;
-use crate::runtime::op::{Attention, AttentionGrad, Conv, ConvInputGrad, ConvWeightGrad};
-use crate::runtime::{Bytes, Dtype, Op, Plan, Shape, Tensor};
+use crate::runtime::{Bytes, Op, Plan, Tensor};
 
 /// A GPU does about this many FLOPs in the time that it moves a byte.
 const FLOPS_PER_BYTE: u64 = 32;
 /// Drivers find room for several arenas of this size more readily than for one of their total.
 const ARENA_BYTES: u64 = 1 << 31;
-/// The inputs of the `gather` kernel.
-const GATHERED: [(&str, &str); 4] = [("x0", "count0"), ("x1", "count1"), ("x2", "count2"), ("x3", "count3")];
 
 /// One launch as dispatches.
 pub struct Cut<'a> {
@@ -32,19 +28,8 @@ pub struct Cut<'a> {
     pub pieces: Vec<Piece>,
 }
 
-pub fn launches(op: &Op, variant: Option<&str>) -> Vec<Launch> {
-    let mut builder = gpu::lower_detached(op, variant, &Wgsl);
-    gather_surplus_buffers(&mut builder);
-    builder.launches
-}
-
-pub fn scratch_bytes(plan: &Plan) -> Vec<u64> {
-    gpu::lower(plan, &Wgsl).iter().map(Builder::scratch_bytes).collect()
-}
-
 pub fn schedule(plan: &Plan, limits: &Limits) -> Result<Schedule> {
-    let mut lowered = gpu::lower(plan, &Wgsl);
-    lowered.iter_mut().for_each(gather_surplus_buffers);
+    let lowered = lowering::lower(plan, limits);
     let schedule = Schedule::new(plan, lowered, limits.buffer_bytes.min(ARENA_BYTES));
     let arrays = plan.buffers().map(|buffer| buffer.bytes());
     arrays
@@ -85,34 +70,6 @@ pub fn cut_all<'a>(plan: &Plan, schedule: &'a Schedule, limits: &Limits) -> Resu
     Ok(cuts)
 }
 
-struct Wgsl;
-
-impl Products for Wgsl {
-    fn conv(&self, b: &mut Builder, op: &Conv) {
-        Pixelwise::forward(op).lower(b);
-    }
-
-    fn conv_input_grad(&self, b: &mut Builder, op: &ConvInputGrad) {
-        Pixelwise::input_grad(op).lower(b);
-    }
-
-    fn conv_weight_grad(&self, b: &mut Builder, op: &ConvWeightGrad) {
-        conv::weight_grad(b, op);
-    }
-
-    fn attention(&self, b: &mut Builder, op: &Attention) {
-        attention::forward(b, op);
-    }
-
-    fn attention_grad(&self, b: &mut Builder, op: &AttentionGrad) {
-        attention::backward(b, op);
-    }
-
-    fn can_join(&self, launch: &Launch) -> bool {
-        launch.buffers.len() <= BINDINGS
-    }
-}
-
 /// A thread's loop iterations, for the kernels that do not sum in stages.
 fn loop_iterations(op: &Op) -> usize {
     match op {
@@ -123,40 +80,6 @@ fn loop_iterations(op: &Op) -> usize {
         Op::CrossEntropy(op) => 3 * op.logits.shape.c / THREADS,
         _ => 0,
     }
-}
-
-/// When a kernel has more buffers than bindings, the last binding serves the rest, so they must lie together.
-/// They are scratch or small inputs, and one launch copies those inputs into scratch.
-fn gather_surplus_buffers(b: &mut Builder) {
-    let mut launches = std::mem::take(&mut b.launches);
-    let mut surplus: Vec<&mut Tensor> =
-        (launches.iter_mut().filter(|launch| launch.buffers.len() > BINDINGS))
-            .flat_map(|launch| &mut launch.buffers[BINDINGS - 1..])
-            .filter_map(|buffer| buffer.tensor.as_mut().filter(|tensor| !b.is_scratch(**tensor)))
-            .collect();
-    let mut inputs: Vec<Tensor> = Vec::new();
-    for tensor in &surplus {
-        if !inputs.contains(tensor) {
-            inputs.push(**tensor);
-        }
-    }
-    for inputs in inputs.chunks(GATHERED.len()) {
-        let room = |tensor: &Tensor| tensor.elements().next_multiple_of(4);
-        let copies = b.scratch(Shape::vector(inputs.iter().map(room).sum()), Dtype::F32);
-        let gather = b.launch("gather", Grid::items(1, inputs.iter().map(room).max().unwrap_or(0), 4));
-        for (index, (name, count)) in GATHERED.into_iter().enumerate() {
-            gather
-                .whole(name, inputs.get(index).copied())
-                .uint(count, inputs.get(index).map_or(0, Tensor::elements));
-        }
-        gather.whole("y", copies);
-        for tensor in &mut surplus {
-            if let Some(index) = inputs.iter().position(|input| input == *tensor) {
-                **tensor = copies.slice(inputs[..index].iter().map(room).sum(), tensor.shape);
-            }
-        }
-    }
-    b.launches.append(&mut launches);
 }
 
 /// The dispatches of a launch and its siblings, each of which does about `flops`. It fails if one workgroup alone

@@ -15,8 +15,10 @@ struct Kernel {
     name: &'static str,
     buffers: &'static [Declaration<'static>],
     scalars: &'static [Declaration<'static>],
-    /// Whether it reduces over its workgroup, and so gains from subgroups.
-    reduces: bool,
+    /// Whether it uses subgroups, where the adapter has them.
+    uses_subgroups: bool,
+    /// Its `enable` directives.
+    extensions: &'static str,
     code: &'static str,
 }
 
@@ -44,8 +46,11 @@ pub fn source(launch: &Launch, form: &Form, precision: Precision, subgroups: boo
     );
     let has_activations = kernel.buffers.iter().any(|buffer| buffer.kind.starts_with("act"));
     let is_half = precision == Precision::F16 && has_activations;
-    let entry = if subgroups && kernel.reduces { WITH_SUBGROUPS } else { WITHOUT_SUBGROUPS };
-    Ok(prelude(kernel.buffers, kernel.scalars, form, is_half) + kernel.code + entry)
+    let entry = if subgroups && kernel.uses_subgroups { WITH_SUBGROUPS } else { WITHOUT_SUBGROUPS };
+    Ok(kernel.extensions.to_owned()
+        + &prelude(kernel.buffers, kernel.scalars, form, is_half)
+        + kernel.code
+        + entry)
 }
 
 pub struct Pipelines {

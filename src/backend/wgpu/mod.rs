@@ -1,6 +1,6 @@
 //! The `wgpu` backend: the WGSL kernels of `kernels/wgsl` on Vulkan, Metal and DirectX 12.
 //!
-//! [`gpu`] lowers a plan to launches, `dispatch` cuts those to the adapter's limits, and `program` binds them
+//! `lowering` turns a plan into launches, `dispatch` cuts those to the adapter's limits, and `program` binds them
 //! once and replays them.
 
 mod adapter;
@@ -12,34 +12,43 @@ mod counter;
 mod create;
 mod dispatch;
 mod kernels;
+mod limits;
+mod lowering;
+mod pixelwise;
 mod prelude;
+mod profile;
 mod program;
 mod queue;
 #[cfg(test)]
 mod tests;
 mod tiles;
+mod winograd;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+use self::adapter::Adapter;
 pub use self::adapter::survey;
-use self::adapter::{Adapter, Limits};
 use self::binding::Place;
 use self::dispatch::Cut;
 use self::kernels::Pipelines;
+use self::limits::Limits;
+use self::profile::Winograd;
 use self::program::{Dispatches, Gpu, Replay};
 use self::queue::Allocation;
 use super::DeviceOptions;
-use super::gpu::{self, Grid, Launch, THREADS};
+use super::gpu::{self, Builder, Grid, Launch, THREADS};
 use crate::runtime::{
     Backend, Device, DeviceInfo, Dtype, Memory, Op, Plan, Precision, Program, Shape, Tensor,
 };
 
 pub fn open(index: usize, options: &DeviceOptions) -> Result<Device> {
     let adapter = adapter::find(index)?;
-    Ok(Device::new(Wgpu::new(adapter, options.precision.unwrap_or(Precision::F32), adapter.limits)?))
+    let mut limits = adapter.limits;
+    limits.profile.winograd = Winograd::from_environment()?;
+    Ok(Device::new(Wgpu::new(adapter, options.precision.unwrap_or(Precision::F32), limits)?))
 }
 
 #[derive(Clone)]
@@ -49,7 +58,9 @@ struct Wgpu {
 }
 
 impl Wgpu {
-    fn new(adapter: &Adapter, precision: Precision, limits: Limits) -> Result<Self> {
+    fn new(adapter: &Adapter, precision: Precision, mut limits: Limits) -> Result<Self> {
+        // Cooperative matrices round their factors to f16, and are shared out by subgroup.
+        limits.profile.is_cooperative &= precision == Precision::F16 && limits.subgroups;
         let queue = Arc::new(adapter.open(precision)?);
         let pipelines = Arc::new(Pipelines::new(&queue, precision, limits.subgroups));
         Ok(Self { info: adapter.info(precision), gpu: Gpu { limits, queue, pipelines } })
@@ -93,7 +104,7 @@ impl Backend for Wgpu {
     }
 
     fn scratch_bytes(&self, plan: &Plan) -> Vec<u64> {
-        dispatch::scratch_bytes(plan)
+        lowering::lower(plan, &self.gpu.limits).iter().map(Builder::scratch_bytes).collect()
     }
 
     fn compile(&self, plan: &Plan) -> Result<Box<dyn Program>> {
@@ -105,12 +116,12 @@ impl Backend for Wgpu {
     }
 
     fn variants(&self, op: &Op) -> Vec<&'static str> {
-        [conv::variants(op), gpu::variants(op)].concat()
+        lowering::variants(op, &self.gpu.limits)
     }
 
     /// Siblings that cannot be bound together run on their kernel's ordinary form, so that is named too.
     fn kernels(&self, op: &Op, variant: Option<&str>) -> Vec<String> {
-        let launches = dispatch::launches(op, variant);
+        let launches = lowering::launches(op, variant, &self.gpu.limits);
         launches.iter().flat_map(|launch| launch.members().take(2)).map(Launch::path).collect()
     }
 

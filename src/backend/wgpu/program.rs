@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use wgpu::BufferUsages;
 
-use super::adapter::Limits;
 use super::binding::Piece;
 use super::create::{create_buffer, guarded};
 use super::dispatch::{self, Cut};
 use super::gpu::Home;
 use super::kernels::Pipelines;
+use super::limits::Limits;
 use super::prelude::{ARGS_BYTES, BINDINGS, MAX_MEMBERS};
 use super::queue::{Allocation, Queue};
 use crate::runtime::{Launches, Plan, Program, Tensor};

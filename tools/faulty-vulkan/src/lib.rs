@@ -7,7 +7,7 @@
 //! | `FAULTY_SKIP=N` | Submission `N`, counted from 1, does no work but is reported as done, as Metal's are after a timeout |
 //! | `FAULTY_SKIP_FROM=N` | The same for every submission from `N` on |
 //! | `FAULTY_SKIP_FIRST_BUFFER=N` | Submission `N` loses only its first command buffer, in which wgpu puts the uploads |
-//! | `FAULTY_LARGEST_ALLOCATION=BYTES` | Larger allocations are refused |
+//! | `FAULTY_LARGEST_BUFFER=BYTES` | Larger storage buffers are refused for want of memory |
 //! | `FAULTY_HEAP=BYTES` | The size that each heap reports |
 //! | `FAULTY_DEVICE_TYPE=N` | The `VkPhysicalDeviceType` to pose as: 1 is integrated and 2 discrete |
 //! | `FAULTY_TIMESTAMPS=0` | Every timestamp reads as zero |
@@ -70,7 +70,7 @@ unsafe fn replace(lookup: Lookup, handle: Pointer, name: *const c_char) -> Point
         _ if address.is_null() => return address,
         b"vkGetDeviceProcAddr" => get_device_proc_addr as Pointer,
         b"vkQueueSubmit" => queue_submit as Pointer,
-        b"vkAllocateMemory" => allocate_memory as Pointer,
+        b"vkCreateBuffer" => create_buffer as Pointer,
         b"vkGetPhysicalDeviceProperties" => get_properties as Pointer,
         b"vkGetPhysicalDeviceProperties2" => get_properties_2 as Pointer,
         b"vkGetPhysicalDeviceMemoryProperties" => get_memory_properties as Pointer,
@@ -144,26 +144,31 @@ unsafe extern "C" fn queue_submit(queue: Pointer, count: u32, infos: *const Subm
     unsafe { original::<Submit>(c"vkQueueSubmit")(queue, count, infos.as_ptr(), fence) }
 }
 
-/// The start of `VkMemoryAllocateInfo`.
+/// The start of `VkBufferCreateInfo`.
 #[repr(C)]
-struct AllocateInfo {
+struct BufferInfo {
     kind: i32,
     next: Pointer,
+    flags: u32,
     size: u64,
+    usage: u32,
 }
 
-unsafe extern "C" fn allocate_memory(
+unsafe extern "C" fn create_buffer(
     device: Pointer,
-    info: &AllocateInfo,
+    info: *const BufferInfo,
     allocator: Pointer,
-    memory: Pointer,
+    buffer: Pointer,
 ) -> i32 {
-    if setting("FAULTY_LARGEST_ALLOCATION").is_some_and(|largest| info.size > largest) {
+    const STORAGE: u32 = 0x20;
+    // SAFETY: Vulkan's caller passes a structure that starts with these fields.
+    let BufferInfo { size, usage, .. } = unsafe { info.read() };
+    if usage & STORAGE != 0 && setting("FAULTY_LARGEST_BUFFER").is_some_and(|largest| size > largest) {
         return OUT_OF_DEVICE_MEMORY;
     }
-    type Allocate = unsafe extern "C" fn(Pointer, &AllocateInfo, Pointer, Pointer) -> i32;
+    type Create = unsafe extern "C" fn(Pointer, *const BufferInfo, Pointer, Pointer) -> i32;
     // SAFETY: the type is Vulkan's, and the arguments are passed on as they are.
-    unsafe { original::<Allocate>(c"vkAllocateMemory")(device, info, allocator, memory) }
+    unsafe { original::<Create>(c"vkCreateBuffer")(device, info, allocator, buffer) }
 }
 
 /// The start of `VkPhysicalDeviceProperties`.

@@ -1,9 +1,13 @@
 //! The first adapter, as it is and with its limits lowered.
 
+mod counts;
+mod listings;
+
 use std::sync::LazyLock;
 
+use super::profile::Profile;
 use super::*;
-use crate::backend::conformance::{assert_conforms, cases, workloads};
+use crate::backend::conformance::{Case, assert_conforms, cases, workloads};
 use crate::runtime::op::{Attention, Cast, Conv, ConvWeightGrad, Dot, Fill, Standardize, Window};
 use crate::runtime::{Array, Graph};
 
@@ -19,12 +23,16 @@ fn or_skip<T>(opened: Result<T, impl std::fmt::Display>) -> Option<T> {
 
 /// The device in `f32`, with its limits changed. All of these share their pipelines, which are slow to compile.
 fn limited(change: impl FnOnce(&mut Limits)) -> Option<Device> {
+    limited_backend(change).map(Device::new)
+}
+
+fn limited_backend(change: impl FnOnce(&mut Limits)) -> Option<Wgpu> {
     static BACKEND: LazyLock<Result<Wgpu>> = LazyLock::new(|| {
         adapter::find(0).and_then(|adapter| Wgpu::new(adapter, Precision::F32, adapter.limits))
     });
     let mut backend = or_skip(BACKEND.as_ref())?.clone();
     change(&mut backend.gpu.limits);
-    Some(Device::new(backend))
+    Some(backend)
 }
 
 fn plan(device: &Device, record: impl FnOnce(&mut Graph)) -> Plan {
@@ -184,7 +192,7 @@ fn real_layers_fill_a_device_and_move_little_more_than_their_operands() {
             let bytes: u64 = launches.iter().map(Launch::bytes).sum();
             assert!(4 * bytes <= 5 * op.bytes(), "{} moves {bytes} bytes", case.name);
         } else if op.flops() > 100_000_000 {
-            let groups = launches[0].grid.groups();
+            let groups = launches.iter().find(|launch| counts::multiplies(launch) > 0).unwrap().grid.groups();
             assert!(groups >= 100, "{} has {groups} workgroups", case.name);
         }
     }
@@ -204,11 +212,31 @@ fn passes_keep_results_whether_or_not_siblings_can_be_bound_together() {
     }
 }
 
+/// Apple's choice of kernels, which the first adapter may not make for itself.
+fn as_apple(limits: &mut Limits) {
+    limits.profile = Profile::of("Apple M1", 0, wgpu::DeviceType::IntegratedGpu);
+}
+
 #[test]
 fn the_conformance_table_reaches_every_path_of_real_steps() {
-    let Some(device) = limited(|_| ()) else { return };
-    crate::backend::tests::coverage::assert_checks_reach_every_path_of_real_steps(
-        &device,
-        &dispatch::launches,
-    );
+    for pose in [|_: &mut Limits| (), as_apple] {
+        let Some(backend) = limited_backend(pose) else { return };
+        let limits = backend.gpu.limits;
+        let lower = |op: &Op, variant: Option<&str>| lowering::launches(op, variant, &limits);
+        crate::backend::tests::coverage::assert_checks_reach_every_path_of_real_steps(
+            &Device::new(backend),
+            &lower,
+        );
+    }
+}
+
+#[test]
+fn the_norm_gradient_that_rereads_its_inputs_conforms() {
+    let Some(device) = limited(as_apple) else { return };
+    let rereads =
+        |case: &Case| device.backend().kernels(&case.op(&device).unwrap(), None).concat().contains("REREADS");
+    let outcomes: Vec<_> =
+        cases().into_iter().filter(rereads).map(|case| case.check_variant(&device, None).unwrap()).collect();
+    assert!(outcomes.len() >= 2);
+    assert_eq!(outcomes.iter().find_map(|outcome| outcome.failure()), None);
 }
