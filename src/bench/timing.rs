@@ -9,7 +9,7 @@ use crate::backend::conformance::{Case, workloads};
 use crate::runtime::op::Combine;
 use crate::runtime::{Array, Device, DeviceKind, Executable, Graph, Op, Shape};
 
-/// All the ops of one signature.
+/// The totals of all the ops of one signature.
 #[derive(Clone, Default)]
 pub struct Timing {
     pub name: String,
@@ -20,13 +20,15 @@ pub struct Timing {
 }
 
 impl Timing {
-    /// Of the arithmetic peak for an op that has FLOPs, and of the memory's for the others.
+    /// The share of the arithmetic peak for an op that has FLOPs, and of the memory's for the others.
     pub fn share_of(&self, peaks: &Peaks) -> f64 {
-        (if self.flops > 0.0 { self.flops / peaks.flops } else { self.bytes / peaks.bytes }) / self.seconds
+        let seconds_at_peak =
+            if self.flops > 0.0 { self.flops / peaks.flops } else { self.bytes / peaks.bytes };
+        seconds_at_peak / self.seconds
     }
 }
 
-/// A second's FLOPs, and bytes of main memory.
+/// The FLOPs that a device does in a second, and the bytes of main memory that it moves.
 pub struct Peaks {
     pub flops: f64,
     pub bytes: f64,
@@ -34,9 +36,10 @@ pub struct Peaks {
 
 impl Peaks {
     pub fn measure(device: &Device) -> Result<Self> {
-        // Past any cache, where the device is real.
+        // On a real device the tensors are larger than any cache.
         let shape = Shape::vector(if device.info().kind == DeviceKind::Software { 1 << 16 } else { 1 << 24 });
-        let (mut graph, ones) = (Graph::new(device), vec![1.0; shape.c]);
+        let mut graph = Graph::new(device);
+        let ones = vec![1.0; shape.c];
         let mut bind = |shape: Shape| {
             Array::from_values(device, shape, &ones[..shape.c]).map(|array| graph.bind(&array))
         };
@@ -49,11 +52,13 @@ impl Peaks {
 
 /// Each op's median over the replays that `span` holds. A first replay that is short only warms up.
 pub fn op_seconds(executable: &mut Executable, span: Duration) -> Result<Vec<f64>> {
-    let (started, mut replays) = (Instant::now(), vec![executable.profile()?]);
+    const MOST_REPLAYS: usize = 200;
+    let started = Instant::now();
+    let mut replays = vec![executable.profile()?];
     if started.elapsed() < 10 * span {
         replays.clear();
     }
-    while replays.is_empty() || started.elapsed() < span && replays.len() < 200 {
+    while replays.is_empty() || started.elapsed() < span && replays.len() < MOST_REPLAYS {
         replays.push(executable.profile()?);
     }
     let median = |op: usize| {
@@ -64,15 +69,17 @@ pub fn op_seconds(executable: &mut Executable, span: Duration) -> Result<Vec<f64
     Ok((0..replays[0].len()).map(median).collect())
 }
 
-/// Sums over ops of one signature, slowest first.
+/// Sums over the ops of each signature, and puts the slowest first.
 pub fn by_signature(ops: &[Op], seconds: &[f64]) -> Vec<Timing> {
     let mut groups = BTreeMap::<String, Timing>::new();
     for (op, seconds) in ops.iter().zip(seconds) {
         let group = groups
             .entry(op.signature())
             .or_insert_with(|| Timing { name: op.signature(), ..Timing::default() });
-        (group.calls, group.seconds) = (group.calls + 1, group.seconds + seconds);
-        (group.flops, group.bytes) = (group.flops + op.flops() as f64, group.bytes + op.bytes() as f64);
+        group.calls += 1;
+        group.seconds += seconds;
+        group.flops += op.flops() as f64;
+        group.bytes += op.bytes() as f64;
     }
     let mut timings: Vec<Timing> = groups.into_values().collect();
     timings.sort_by(|a, b| b.seconds.total_cmp(&a.seconds));
@@ -97,14 +104,16 @@ pub fn kernel_benchmarks(
     device: &Device,
 ) -> impl Iterator<Item = (String, impl FnMut(u64) -> Result<Duration>)> {
     workloads().into_iter().map(|case| {
-        let (name, device, mut compiled) = (case.name.clone(), device.clone(), None);
+        let name = case.name.clone();
+        let device = device.clone();
+        let mut compiled = None;
         let run = move |count: u64| {
             let (executable, subject) = match &mut compiled {
                 Some(compiled) => compiled,
-                None => compiled.insert(
-                    case.record_aligned(&device)
-                        .and_then(|recorded| Ok((device.compile(&recorded.plan)?, recorded.subject)))?,
-                ),
+                None => {
+                    let recorded = case.record_aligned(&device)?;
+                    compiled.insert((device.compile(&recorded.plan)?, recorded.subject))
+                }
             };
             (0..count).map(|_| Ok(executable.profile()?[*subject])).sum()
         };

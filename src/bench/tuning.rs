@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::{Mode, Workload};
+use super::workload::{Mode, Workload};
 use crate::backend::cache::Entry;
 use crate::config::Config;
 use crate::ranks::World;
@@ -21,7 +21,9 @@ pub fn tune(config: &Config, device: &Device, budget: u64) -> Result<Tuning> {
     let offers: BTreeMap<String, Vec<&str>> =
         ops.iter().map(|op| (op.signature(), device.backend().variants(op))).collect();
     let names: BTreeSet<&str> = offers.values().flatten().copied().collect();
-    let (mut progress, mut best) = (Progress::new("tune", 0, names.len() as u64), BTreeMap::new());
+    let mut progress = Progress::new("tune", 0, names.len() as u64);
+    // This holds the least time so far for each signature, and the variant that took it.
+    let mut best = BTreeMap::new();
     for (name, done) in names.into_iter().zip(1..) {
         let tuning: Tuning = offers
             .iter()
@@ -45,7 +47,7 @@ struct Cache {
     variants: Tuning,
 }
 
-/// Empty when the cache is missing, stale or damaged.
+/// It is empty when the cache is missing, stale or damaged.
 pub fn cached_tuning(info: &DeviceInfo) -> Tuning {
     Entry::new("tune", &[info]).load().map(|cache: Cache| cache.variants).unwrap_or_default()
 }

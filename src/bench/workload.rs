@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::timing::{Timing, by_signature, op_seconds};
+use crate::advice;
+use crate::choice::choices;
 use crate::config::Config;
 use crate::io::checkpoint::Role;
 use crate::models::{Architecture, ConditionInput, Evaluation, Model, Pullback};
@@ -19,19 +21,25 @@ const KEY: Key = Key { seed: 0, step: 0, first_image: 0 };
 /// The loss scale is lowered by this. An overflow would halt the optimiser, and make the step look faster than it is.
 const HEADROOM: f64 = 16.0;
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Mode {
-    /// A sampler's: the score and an update with noise
-    Forward,
-    /// A likelihood's: the score and its gradient with respect to the input
-    Likelihood,
-    /// An optimiser's, with clipping, Adam and the moving average
-    Train,
+choices! {
+    /// The kind of step that is timed.
+    Mode {
+        /// A sampler's step takes the score, and updates the images with noise.
+        Forward = "forward",
+        /// A likelihood's step takes the score and a vector-Jacobian product.
+        Likelihood = "likelihood",
+        /// An optimiser's step includes clipping, Adam and the moving average.
+        Train = "train",
+    }
 }
 
 enum Kind {
     Inference(Executable),
-    Training(Box<Trainer>, Vec<Vec<f32>>),
+    Training {
+        trainer: Box<Trainer>,
+        /// The same examples for each round of gradient accumulation.
+        uploads: Vec<Vec<f32>>,
+    },
 }
 
 pub struct Workload {
@@ -51,16 +59,22 @@ fn noise(count: usize) -> Vec<f32> {
 }
 
 impl Workload {
-    /// For `training.batch_size` images on each rank.
+    /// A step of `training.batch_size` images on each rank.
     pub fn new(config: &Config, mode: Mode, device: &Device, budget: u64, world: &World) -> Result<Self> {
-        if mode != Mode::Train {
-            return Self::inference(config, mode, device, budget);
+        match mode {
+            Mode::Train => Self::training(config, device, budget, world),
+            Mode::Forward | Mode::Likelihood => Self::inference(config, mode, device, budget),
         }
-        let (objective, images) = (Objective::new(config, Role::Score, None)?, config.training.batch_size);
+    }
+
+    fn training(config: &Config, device: &Device, budget: u64, world: &World) -> Result<Self> {
+        let objective = Objective::new(config, Role::Score, None)?;
+        let images = config.training.batch_size;
         let mut trainer = Trainer::new(objective.clone(), device, images, world.reducer(device)?);
         let planned_bytes = trainer.fit(images, images, budget)?;
         trainer.state.initialize(objective.parameters(), config.seed)?;
-        let (pixels, count) = (noise(config.image_shape().per_image()), trainer.split.micro_batch);
+        let pixels = noise(config.image_shape().per_image());
+        let count = trainer.split.micro_batch;
         let examples: Vec<_> = (0..count)
             .map(|image| Example {
                 pixels: &pixels,
@@ -76,9 +90,10 @@ impl Workload {
             KEY,
             LossScale { share: (images as f64).recip(), gradient: trainer.gradient_scale() / HEADROOM },
         );
-        let (plan, uploads) = (trainer.plan()?, vec![upload; trainer.split.rounds]);
+        let plan = trainer.plan()?;
+        let uploads = vec![upload; trainer.split.rounds];
         Ok(Self {
-            kind: Kind::Training(Box::new(trainer), uploads),
+            kind: Kind::Training { trainer: Box::new(trainer), uploads },
             plan,
             images,
             planned_bytes,
@@ -87,17 +102,22 @@ impl Workload {
     }
 
     fn inference(config: &Config, mode: Mode, device: &Device, budget: u64) -> Result<Self> {
-        let (network, images) = (Arc::new(Architecture::new(config, None)?), config.training.batch_size);
+        let network = Arc::new(Architecture::new(config, None)?);
+        let images = config.training.batch_size;
         let weights = network.parameters.zeros(device);
         let model = Model::new(config, network.clone(), weights.clone(), device)?;
-        let (mut graph, shape) = (Graph::new(device), config.image_shape().with_n(images));
+        let shape = config.image_shape().with_n(images);
+        let mut graph = Graph::new(device);
         let mut constant = |values: &[f32]| {
             Array::from_values(device, Shape::vector(values.len()), values).map(|array| graph.bind(&array))
         };
-        let (key, coefficients) = (constant(&KEY.to_words())?, constant(&[1.0, 0.01, 0.1])?);
-        let arrays = [(); 3].map(|()| Array::zeros(device, shape));
-        let ([x, y, product], score) =
-            (arrays.each_ref().map(|array| graph.bind(array)), graph.temporary(shape));
+        let key = constant(&KEY.to_words())?;
+        let coefficients = constant(&[1.0, 0.01, 0.1])?;
+        let input = Array::zeros(device, shape);
+        let x = graph.bind(&input);
+        let y = graph.bind(&Array::zeros(device, shape));
+        let product = graph.bind(&Array::zeros(device, shape));
+        let score = graph.temporary(shape);
         let pullback = (mode == Mode::Likelihood).then_some(Pullback { probe: x, product });
         let scalars = model.scalars(0.5).bind(&mut graph)?;
         let condition =
@@ -111,12 +131,13 @@ impl Workload {
         let planned_bytes = device.footprint(&plan)?;
         ensure!(
             planned_bytes <= budget,
-            "this needs {} of memory, and the budget is {}; lower --batch",
+            "this needs {} of memory, and the budget is {}{}",
             Bytes(planned_bytes),
-            Bytes(budget)
+            Bytes(budget),
+            advice::ways(&["lower <batch>"])
         );
         network.parameters.initialize(config.seed, &[&weights])?;
-        arrays[0].upload(&noise(shape.elements()))?;
+        input.upload(&noise(shape.elements()))?;
         Ok(Self {
             kind: Kind::Inference(device.compile(&plan)?),
             plan,
@@ -128,39 +149,41 @@ impl Workload {
 
     /// The gradients of the last training step, bucket by bucket, with no loss scale. Other modes have none.
     pub fn gradients(&self) -> Result<Vec<Vec<f64>>> {
-        let Kind::Training(trainer, _) = &self.kind else { return Ok(Vec::new()) };
+        let Kind::Training { trainer, .. } = &self.kind else { return Ok(Vec::new()) };
         let scale = trainer.gradient_scale() / HEADROOM;
         let unscaled = |bucket: Vec<f32>| bucket.into_iter().map(|value| f64::from(value) / scale).collect();
         Ok(trainer.gradients()?.into_iter().map(unscaled).collect())
     }
 
     pub fn rounds(&self) -> usize {
-        if let Kind::Training(trainer, _) = &self.kind { trainer.split.rounds } else { 1 }
+        if let Kind::Training { trainer, .. } = &self.kind { trainer.split.rounds } else { 1 }
     }
 
     fn executable(&mut self) -> Result<&mut Executable> {
         match &mut self.kind {
             Kind::Inference(executable) => Ok(executable),
-            Kind::Training(trainer, _) => trainer.compile(),
+            Kind::Training { trainer, .. } => trainer.compile(),
         }
     }
 
     pub fn step(&mut self) -> Result<()> {
         match &mut self.kind {
             Kind::Inference(executable) => executable.run()?,
-            Kind::Training(trainer, uploads) => trainer.step(uploads)?,
+            Kind::Training { trainer, uploads } => trainer.step(uploads)?,
         }
         self.device.backend().synchronize()
     }
 
-    /// Seconds of each step after a first one, in rising order.
+    /// The seconds of each step after a first one, in rising order. With no count, it times at least three steps and two
+    /// seconds. All ranks take the same number of steps.
     pub fn time_steps(&mut self, steps: Option<usize>, world: &World) -> Result<Vec<f64>> {
         self.step()?;
         let mut times: Vec<f64> = Vec::new();
-        while world.any([
-            steps.map_or(times.len() < 3 || times.iter().sum::<f64>() < 2.0, |steps| times.len() < steps)
-        ])[0]
-        {
+        let wants_more = |times: &[f64]| match steps {
+            Some(steps) => times.len() < steps,
+            None => times.len() < 3 || times.iter().sum::<f64>() < 2.0,
+        };
+        while world.any([wants_more(&times)])[0] {
             let started = Instant::now();
             self.step()?;
             times.push(started.elapsed().as_secs_f64());

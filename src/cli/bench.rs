@@ -11,7 +11,7 @@ use super::check::check;
 use super::flags::SettingsFlags;
 use super::listings::Devices;
 use super::session::Session;
-use super::values::positive;
+use super::values::{positive, value_enums};
 use super::{Report, wrong_call};
 use crate::backend::{conformance, host};
 use crate::bench::{Mode, Peaks, Timing, Workload, time_case};
@@ -25,6 +25,8 @@ const GPU_BATCH: usize = 128;
 const CPU_BATCH: usize = 8;
 /// The network of a report's steps.
 const REPORTED_PRESET: &str = "ve/cifar10_ncsnpp_continuous";
+
+value_enums!(Mode);
 
 /// Time kernels or a whole step, against the device's measured peak
 #[derive(Args)]
@@ -50,7 +52,7 @@ enum Subject {
     Model {
         #[command(flatten)]
         settings: SettingsFlags,
-        /// What a step is
+        /// The step to time: a sampler's, a likelihood's or an optimiser's
         #[arg(long, default_value = "forward", ignore_case = true)]
         mode: Mode,
         /// Images in a step, for each rank [default: the preset's on a GPU, and 8 elsewhere]

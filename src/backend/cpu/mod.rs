@@ -40,6 +40,7 @@ use self::simd::{Portable, Simd};
 use self::threads::ThreadPool;
 use super::DeviceOptions;
 use super::host::{self, cores, free_bytes};
+use crate::advice;
 use crate::runtime::{Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program};
 
 const MAX_THREADS: usize = 1024;
@@ -107,9 +108,14 @@ pub fn open(options: &DeviceOptions) -> Result<Device> {
     let threads = options.threads.unwrap_or_else(cores);
     ensure!(
         precision == Precision::F32,
-        "the cpu device computes in f32 only, not {precision}; leave out --precision"
+        "the cpu device computes in f32 only, not {precision}{}",
+        advice::ways(&["leave out <precision>"])
     );
-    ensure!((1..=MAX_THREADS).contains(&threads), "--threads must be from 1 to {MAX_THREADS}");
+    ensure!(
+        (1..=MAX_THREADS).contains(&threads),
+        "{} must be from 1 to {MAX_THREADS}",
+        advice::word("<threads>")
+    );
     InstructionSet::available()[0].open(threads)
 }
 

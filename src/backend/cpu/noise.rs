@@ -35,7 +35,7 @@ pub fn dropout_factors<S: Simd>(
     let threshold = dropout.threshold as u16;
     S::vectorize(
         #[inline(always)]
-        || {
+        move || {
             for (batch, factors) in factors.as_chunks_mut::<FACTOR_BATCH>().0.iter_mut().enumerate() {
                 let mut words = [0.0_f32; 4 * BLOCKS];
                 for block in vectors::<S>(BLOCKS) {
@@ -50,7 +50,8 @@ pub fn dropout_factors<S: Simd>(
                 }
                 let words = words.map(|word| word.to_bits().to_le());
                 for (factor, &draw) in factors.iter_mut().zip(bytemuck::cast_slice::<_, u16>(&words)) {
-                    *factor = if u16::from_le(draw) >= threshold { gain } else { 0.0 };
+                    // A branch here would be mispredicted at random.
+                    *factor = gain * f32::from(u16::from_le(draw) >= threshold);
                 }
             }
         },

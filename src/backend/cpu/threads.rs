@@ -13,6 +13,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+use crate::advice;
+
 /// How long a worker waits for the next step before it sleeps.
 const SPIN: Duration = Duration::from_micros(300);
 
@@ -118,8 +120,8 @@ impl ThreadPool {
         for thread in 1..threads {
             let shared = pool.shared.clone();
             let worker = std::thread::Builder::new().spawn(move || shared.serve(thread));
-            pool.workers
-                .push(worker.with_context(|| format!("cannot start {threads} threads; lower --threads"))?);
+            let problem = || format!("cannot start {threads} threads{}", advice::ways(&["lower <threads>"]));
+            pool.workers.push(worker.with_context(problem)?);
         }
         Ok(pool)
     }

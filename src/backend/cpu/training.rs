@@ -116,11 +116,16 @@ pub fn adam<S: Simd>(b: &mut Builder<S>, op: &Adam) {
             for (((weight, average), (first, second)), gradient) in
                 weights.zip(moments).zip(gradient.part(range))
             {
+                // Everything is loaded before anything is stored, since the compiler cannot tell the tensors apart.
                 let g = zero_below(negligible, factor * gradient + weight_decay * *weight);
-                *first = zero_below(negligible, *first + first_rate * (g - *first));
-                *second = zero_below(negligible_square, *second + second_rate * (g * g - *second));
-                *weight -= step_size * *first / (second.sqrt() * second_correction + eps);
-                *average += ema_weight * (*weight - *average);
+                let new_first = zero_below(negligible, *first + first_rate * (g - *first));
+                let new_second = zero_below(negligible_square, *second + second_rate * (g * g - *second));
+                let new_weight =
+                    *weight - step_size * new_first / (new_second.sqrt() * second_correction + eps);
+                *average += ema_weight * (new_weight - *average);
+                *first = new_first;
+                *second = new_second;
+                *weight = new_weight;
             }
         },
     );

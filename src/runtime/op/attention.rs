@@ -2,8 +2,9 @@
 
 use anyhow::{Result, ensure};
 
-use super::Access::{Read, Write};
-use super::{Operands, Operation, Shape, Tensor, expect_shape};
+use super::operand::Access::{Read, Write};
+use super::operand::{Operands, Operation, expect_shape};
+use crate::runtime::tensor::{Shape, Tensor};
 
 /// `y = softmax(q kᵀ / √d) v` for each image and head. A head is `d` consecutive channels, and `d` is a
 /// multiple of 4.

@@ -2,8 +2,9 @@
 
 use anyhow::{Result, ensure};
 
-use super::Access::{Read, Write};
-use super::{Operands, Operation, Shape, Tensor, expect_broadcast, expect_shape, gradient_access};
+use super::operand::Access::{Read, Write};
+use super::operand::{Operands, Operation, expect_broadcast, expect_shape, gradient_access};
+use crate::runtime::tensor::{Shape, Tensor};
 
 /// Keeps the offsets of taps well within the 32 bits in which GPU kernels index.
 const MAX_DILATION: usize = 1 << 12;

@@ -2,10 +2,10 @@
 
 use anyhow::{Result, ensure};
 
-use super::Access::{Read, Write};
-use super::{
-    Activation, Operands, Operation, Shape, Tensor, expect_broadcast, expect_shape, gradient_access,
-};
+use super::operand::Access::{Read, Write};
+use super::operand::{Operands, Operation, expect_broadcast, expect_shape, gradient_access};
+use super::pointwise::Activation;
+use crate::runtime::tensor::{Shape, Tensor};
 
 /// The parameters γ, α and β of an [`InstanceNorm`], or their gradients. All are `f32`.
 #[derive(Clone, Copy, Debug)]

@@ -10,9 +10,9 @@
 
 mod attention;
 mod conv;
-mod group;
 mod instance_norm;
 mod norm;
+mod operand;
 mod pointwise;
 mod reduce;
 mod spatial;
@@ -21,101 +21,15 @@ mod training;
 use anyhow::{Result, ensure};
 pub use attention::*;
 pub use conv::*;
-pub use group::*;
 pub use instance_norm::*;
 pub use norm::*;
+pub use operand::{Access, Operand};
 pub use pointwise::*;
 pub use reduce::*;
 pub use spatial::*;
 pub use training::*;
 
-use super::{Shape, Tensor};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    Read,
-    Write,
-    Update,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Operand {
-    pub tensor: Tensor,
-    pub access: Access,
-    pub is_activation: bool,
-}
-
-/// A source of random bits, as [`philox`](super::philox) defines them.
-#[derive(Clone, Copy, Debug)]
-pub struct Noise {
-    /// A tensor that holds the four bit patterns of [`Key::to_words`](super::philox::Key::to_words).
-    pub key: Tensor,
-    /// Keeps apart the streams that share a key.
-    pub purpose: u32,
-}
-
-/// Collects an op's operands.
-#[derive(Default)]
-struct Operands(Vec<Operand>);
-
-impl Operands {
-    fn activations<T: Into<Option<Tensor>>>(
-        self,
-        access: Access,
-        tensors: impl IntoIterator<Item = T>,
-    ) -> Self {
-        self.with(access, true, tensors)
-    }
-
-    fn floats<T: Into<Option<Tensor>>>(self, access: Access, tensors: impl IntoIterator<Item = T>) -> Self {
-        self.with(access, false, tensors)
-    }
-
-    fn with<T: Into<Option<Tensor>>>(
-        mut self,
-        access: Access,
-        is_activation: bool,
-        tensors: impl IntoIterator<Item = T>,
-    ) -> Self {
-        self.0.extend(tensors.into_iter().filter_map(Into::into).map(|tensor| Operand {
-            tensor,
-            access,
-            is_activation,
-        }));
-        self
-    }
-}
-
-/// What a plan needs to know of every op.
-trait Operation {
-    fn operands(&self) -> Operands;
-
-    /// Refuses shapes and settings that the definition does not cover, so that kernels can trust them.
-    fn check(&self) -> Result<()>;
-
-    /// Twice the multiply-adds of the plain algorithm, or 0 for an op that is bound by memory.
-    fn flops(&self) -> u64 {
-        0
-    }
-}
-
-fn gradient_access(accumulate: bool) -> Access {
-    if accumulate { Access::Update } else { Access::Write }
-}
-
-fn expect_shape<T: Into<Option<Tensor>>>(shape: Shape, tensors: impl IntoIterator<Item = T>) -> Result<()> {
-    for tensor in tensors.into_iter().filter_map(Into::into) {
-        ensure!(tensor.shape == shape, "found {:?} where {shape:?} is needed", tensor.shape);
-    }
-    Ok(())
-}
-
-/// Accepts `shape`, or one image of it.
-fn expect_broadcast(shape: Shape, tensor: impl Into<Option<Tensor>>) -> Result<()> {
-    let tensor = tensor.into();
-    let is_shared = tensor.is_some_and(|tensor| tensor.shape.n == 1);
-    expect_shape(if is_shared { shape.with_n(1) } else { shape }, [tensor])
-}
+use self::operand::{Operands, Operation};
 
 macro_rules! ops {
     ($($name:ident),* $(,)?) => {
@@ -219,5 +133,33 @@ impl Op {
 
     pub(super) fn allows_in_place(&self) -> bool {
         matches!(self, Self::Combine(_) | Self::Blend(_))
+    }
+}
+
+/// Two or more ops of one kind, none of which touches what another writes. A backend may run them in any order
+/// or all at once, as a grouped matrix product does.
+#[derive(Clone, Debug)]
+pub struct Group {
+    pub members: Vec<Op>,
+}
+
+impl Operation for Group {
+    /// The plan refuses an output that overlaps another operand, which proves the members independent.
+    fn operands(&self) -> Operands {
+        Operands(self.members.iter().flat_map(Op::operands).collect())
+    }
+
+    fn check(&self) -> Result<()> {
+        ensure!(self.members.len() >= 2, "a group has fewer than two members");
+        for member in &self.members {
+            ensure!(!matches!(member, Op::Group(_)), "a group holds a group");
+            ensure!(member.name() == self.members[0].name(), "a group holds ops of two kinds");
+            member.check()?;
+        }
+        Ok(())
+    }
+
+    fn flops(&self) -> u64 {
+        self.members.iter().map(Op::flops).sum()
     }
 }

@@ -2,10 +2,10 @@
 
 use anyhow::{Result, ensure};
 
-use super::Access::{Read, Write};
-use super::{
-    Activation, Noise, Operands, Operation, Shape, Tensor, expect_broadcast, expect_shape, gradient_access,
-};
+use super::operand::Access::{Read, Write};
+use super::operand::{Operands, Operation, expect_broadcast, expect_shape, gradient_access};
+use super::pointwise::{Activation, Noise};
+use crate::runtime::tensor::{Shape, Tensor};
 
 /// One activation, or two that stand for their concatenation along channels.
 #[derive(Clone, Copy, Debug)]

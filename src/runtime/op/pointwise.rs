@@ -2,9 +2,9 @@
 
 use anyhow::{Result, ensure};
 
-use super::Access::{Read, Write};
-use super::{Noise, Operands, Operation, Shape, Tensor, expect_broadcast, expect_shape};
-use crate::runtime::Dtype;
+use super::operand::Access::{Read, Write};
+use super::operand::{Operands, Operation, expect_broadcast, expect_shape};
+use crate::runtime::tensor::{Dtype, Shape, Tensor};
 
 /// Converts from `f32` to the activation type or back, rounding to nearest even.
 #[derive(Clone, Debug)]
@@ -111,6 +111,15 @@ impl Operation for ActivateGrad {
     fn check(&self) -> Result<()> {
         expect_shape(self.x.shape, [Some(self.dy), Some(self.dx), self.add])
     }
+}
+
+/// A source of random bits, as [`philox`](crate::runtime::philox) defines them.
+#[derive(Clone, Copy, Debug)]
+pub struct Noise {
+    /// A tensor that holds the four bit patterns of [`Key::to_words`](crate::runtime::philox::Key::to_words).
+    pub key: Tensor,
+    /// Keeps apart the streams that share a key.
+    pub purpose: u32,
 }
 
 /// `y = Σ k[i] * terms[i] + k[next] * z + k[next]`, where `z` is fresh standard normal noise. All `f32`.

@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 
-use super::Access::{Read, Write};
-use super::{Operands, Operation, Shape, Tensor, expect_shape};
+use super::operand::Access::{Read, Write};
+use super::operand::{Operands, Operation, expect_shape};
+use crate::runtime::tensor::{Shape, Tensor};
 
 /// `sums[i] = Σ a * b` over image `i`. One "image" may be millions of gradients, and `a` may be `b`.
 #[derive(Clone, Debug)]

@@ -2,8 +2,10 @@
 
 use anyhow::{Result, ensure};
 
-use super::Access::{Read, Write};
-use super::{Operands, Operation, Shape, Tensor, Window, expect_shape};
+use super::conv::Window;
+use super::operand::Access::{Read, Write};
+use super::operand::{Operands, Operation, expect_shape};
+use crate::runtime::tensor::{Shape, Tensor};
 
 /// A separable filter. Along each axis, `y[o] = Σ taps[k] * u[o * down + k - pad]`, where `u[i * up] = x[i]`
 /// and `u` is 0 elsewhere. FIR, nearest-neighbour and mean resampling are all of this form.

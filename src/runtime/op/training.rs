@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 
-use super::Access::{Read, Update, Write};
-use super::{Operands, Operation, Shape, Tensor, expect_shape};
+use super::operand::Access::{Read, Update, Write};
+use super::operand::{Operands, Operation, expect_shape};
+use crate::runtime::tensor::{Shape, Tensor};
 
 /// With `r = prediction_scale * prediction - target`: `losses[i] = loss_weight * Σ r²` over image `i`, and
 /// `gradient = gradient_weight * r`.

@@ -189,6 +189,10 @@ pub fn cases() -> Vec<Case> {
         Layer::same([1, 67, 66, 3], SQUARE, 4).strided(2, PADDED_AFTER),
         Layer::same([1, 32, 32, 516], POINT, 4),
         Layer::same([1, 33, 34, 3], SQUARE, 4).dilated(2),
+        // The CPU cuts these into bands of rows that end inside an image, and their rows into several blocks.
+        Layer::same([3, 47, 9, 8], SQUARE, 2).strided(1, Padding { before: 2, after: 0 }),
+        Layer::same([3, 50, 7, 4], SQUARE, 8).strided(2, PADDED),
+        Layer::same([2, 7, 6, 12], POINT, 8).strided(2, UNPADDED),
         // Among these are a map that is smaller than the dilation, and padding that is no multiple of it.
         Layer::same([2, 11, 9, 20], SQUARE, 36).dilated(2),
         Layer::same([2, 3, 19, 16], SQUARE, 7).dilated(4),

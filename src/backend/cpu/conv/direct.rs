@@ -8,45 +8,13 @@
 //! A task takes a block of the result, and gathers its patches a few taps at a time, so that they stay in cache. It is
 //! bound by FMA rate, and by memory where the depth is small.
 
-use std::ops::Range;
-
+use super::geometry::Geometry;
 use super::operands::{Convolution, WeightGradient};
 use crate::backend::cpu::builder::Builder;
 use crate::backend::cpu::gemm::{self, Matrix, Product};
 use crate::backend::cpu::partition::{even_length, pieces, stretch};
 use crate::backend::cpu::prefetch::{Region, Upcoming};
-use crate::backend::cpu::simd::{Simd, vectors};
-
-/// Passes a block of sums in `y` through the epilogue.
-///
-/// # Safety
-/// The block exists in `y`, and is this task's.
-#[inline(always)]
-unsafe fn finish<S: Simd>(conv: &Convolution, pixels: Range<usize>, columns: Range<usize>) {
-    /// The pixels that share one fetch of the biases.
-    const BLOCK: usize = 8;
-    let Convolution { y, epilogue, .. } = *conv;
-    let output = conv.geometry.output;
-    if epilogue.does_nothing() {
-        return;
-    }
-    // Without a bias for each image, a block can run on across images, which in a table are single pixels.
-    let run = if epilogue.differs_by_image() { output.pixels() } else { pixels.end };
-    for image in pixels.start / run..pixels.end.div_ceil(run) {
-        for block in pieces(pixels.start.max(image * run)..pixels.end.min((image + 1) * run), BLOCK) {
-            for channel in vectors::<S>(columns.len()).map(|at| columns.start + at) {
-                let count = columns.end - channel;
-                // SAFETY: the pixels and channels lie within the block of `y`, which is this task's.
-                unsafe {
-                    let offset = epilogue.offset(image, channel, count);
-                    for at in block.clone().map(|pixel| pixel * output.c + channel) {
-                        epilogue.store(S::load_up_to(y.at(at), count), offset, y, at, count);
-                    }
-                }
-            }
-        }
-    }
-}
+use crate::backend::cpu::simd::Simd;
 
 pub fn convolve<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
     if conv.geometry.output_pixels() >= 1024 {
@@ -128,7 +96,7 @@ fn with_shared_weights<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
                 };
                 gemm::multiply_packed::<S>(&product, panel_stride, scratch.at(0), &mut upcoming);
             }
-            finish::<S>(&conv, pixels, 0..outputs);
+            conv.finish::<S>(pixels, 0..outputs);
         },
     );
 }
@@ -174,7 +142,7 @@ fn with_own_weights<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
                 };
                 gemm::multiply::<S>(&product, scratch.at(0));
             }
-            finish::<S>(&conv, pixels, columns);
+            conv.finish::<S>(pixels, columns);
         },
     );
 }
@@ -228,4 +196,37 @@ pub fn weight_grad<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient) {
     if !in_place {
         gradient.add_parts(b, copies, parts);
     }
+}
+
+/// For few output channels, which would leave most lanes empty. At stride 1 the two factors can change places: the
+/// patches are gathered from `dy`, and the columns are the input channels. That gives the kernel flipped, and each
+/// tap transposed.
+pub fn swapped_weight_grad<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient) {
+    let WeightGradient { geometry: g, dweight, scale, accumulate, .. } = gradient;
+    let swapped = b.shared(gradient.elements());
+    let geometry = Geometry { input: g.output, output: g.input, transposed: false, ..g.mirrored() };
+    weight_grad(
+        b,
+        WeightGradient {
+            geometry,
+            x: gradient.dy,
+            dy: gradient.x,
+            dweight: swapped,
+            scale: 1.0,
+            accumulate: false,
+        },
+    );
+    // SAFETY: earlier steps wrote the swapped gradient, and this step's one task is alone in writing `dweight`.
+    b.step(1, 0, move |_, _| unsafe {
+        for (to, from) in
+            dweight.all_mut().chunks_mut(g.tap_floats()).zip(swapped.all().rchunks(g.tap_floats()))
+        {
+            for (input, row) in to.chunks_mut(g.output.c).enumerate() {
+                for (output, sum) in row.iter_mut().enumerate() {
+                    let before = if accumulate { *sum } else { 0.0 };
+                    *sum = before + scale * from[output * g.input.c + input];
+                }
+            }
+        }
+    });
 }

@@ -59,15 +59,18 @@ impl Geometry {
         }
     }
 
-    /// At stride 1, a transpose is a plain convolution by the flipped kernel, with the padding mirrored. Returns that
-    /// convolution's geometry, or `None` where this is not such a transpose.
+    /// At stride 1, a convolution is the transpose of one by the flipped kernel with the padding mirrored, and the other
+    /// way round. Returns that other form.
+    #[inline(always)]
+    pub fn mirrored(&self) -> Self {
+        let pad_top = (self.kernel.height - 1) * self.window.dilation - self.window.pad_top;
+        let pad_left = (self.kernel.width - 1) * self.window.dilation - self.window.pad_left;
+        Self { window: Window { pad_top, pad_left, ..self.window }, transposed: !self.transposed, ..*self }
+    }
+
+    /// For a transpose at stride 1, the plain convolution by the flipped kernel that it equals.
     #[inline(always)]
     pub fn flipped(&self) -> Option<Self> {
-        let Window { stride, dilation, pad_top, pad_left } = self.window;
-        (self.transposed && stride == 1).then(|| {
-            let pad_top = (self.kernel.height - 1) * dilation - pad_top;
-            let pad_left = (self.kernel.width - 1) * dilation - pad_left;
-            Self { window: Window { stride, dilation, pad_top, pad_left }, transposed: false, ..*self }
-        })
+        (self.transposed && self.window.stride == 1).then(|| self.mirrored())
     }
 }

@@ -1,9 +1,10 @@
 //! Convolutions and their gradients, and the choice of an algorithm for each.
 //!
 //! Activations are NHWC and weights `[kh, kw, in, out]`. Kernels of 3×3 and 1×3 at stride 1, dilated or not, go to
-//! [`winograd`], and the rest to [`direct`].
+//! [`winograd`], and the rest to [`direct`]. Those with few outputs, and transposes at stride 2, go to [`col2im`].
 
 mod bias;
+mod col2im;
 mod direct;
 mod geometry;
 mod im2col;
@@ -21,6 +22,8 @@ use crate::runtime::op::{Conv, ConvInputGrad, ConvWeightGrad};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Algorithm {
     Direct,
+    /// A convolution multiplies first and gathers afterwards. A weight gradient gathers from `dy`.
+    Col2im,
     /// Each task takes some tiles.
     WinogradByTiles,
     /// Each task takes some channels, and all share the transformed tiles.
@@ -34,35 +37,41 @@ impl Algorithm {
     fn name(self) -> &'static str {
         match self {
             Self::Direct => "direct",
+            Self::Col2im => "col2im",
             Self::WinogradByTiles => "winograd_by_tiles",
             Self::WinogradByChannels => "winograd_by_channels",
             Self::WinogradInRegisters => "winograd_in_registers",
         }
     }
 
-    fn offered_for_weight_grad(g: &Geometry) -> &'static [Self] {
+    /// All that can take a weight gradient of this geometry, the direct one first.
+    fn able_for_weight_grad(g: &Geometry) -> Vec<Self> {
+        let mut able = vec![Self::Direct];
+        if suits_col2im(g) {
+            able.push(Self::Col2im);
+        }
         if g.allows_winograd() {
-            &[Self::Direct, Self::WinogradByTiles, Self::WinogradByChannels]
-        } else {
-            &[]
+            able.extend([Self::WinogradByTiles, Self::WinogradByChannels]);
         }
+        able
     }
 
-    fn offered_for_convolution(g: &Geometry) -> &'static [Self] {
+    fn able_for_convolution(g: &Geometry) -> Vec<Self> {
+        let mut able = Self::able_for_weight_grad(g);
         if g.allows_winograd() && !g.has_flat_tiles() {
-            &[Self::Direct, Self::WinogradByTiles, Self::WinogradByChannels, Self::WinogradInRegisters]
-        } else {
-            Self::offered_for_weight_grad(g)
+            able.push(Self::WinogradInRegisters);
         }
+        able
     }
 
-    /// The one that tuning chose, if it is among those offered.
-    fn tuned(offered: &[Self], variant: Option<&str>) -> Option<Self> {
-        offered.iter().copied().find(|algorithm| Some(algorithm.name()) == variant)
+    /// The one that tuning chose, if it is among those that are able.
+    fn tuned(able: Vec<Self>, variant: Option<&str>) -> Option<Self> {
+        able.into_iter().find(|algorithm| Some(algorithm.name()) == variant)
     }
 
     fn for_convolution(g: &Geometry, panel: usize, variant: Option<&str>) -> Self {
-        Self::tuned(Self::offered_for_convolution(g), variant).unwrap_or_else(|| match g.tiles() {
+        Self::tuned(Self::able_for_convolution(g), variant).unwrap_or_else(|| match g.tiles() {
+            _ if suits_col2im(g) => Self::Col2im,
             _ if !g.gains_by_winograd() => Self::Direct,
             // So few outputs would make one task of the channels.
             _ if g.output.c < 2 * panel => Self::WinogradByTiles,
@@ -73,7 +82,8 @@ impl Algorithm {
     }
 
     fn for_weight_grad(g: &Geometry, variant: Option<&str>) -> Self {
-        Self::tuned(Self::offered_for_weight_grad(g), variant).unwrap_or(match g.input.c * g.output.c {
+        Self::tuned(Self::able_for_weight_grad(g), variant).unwrap_or(match g.input.c * g.output.c {
+            _ if suits_col2im(g) => Self::Col2im,
             _ if !g.gains_by_winograd() => Self::Direct,
             0..4096 => Self::WinogradByTiles,
             _ => Self::WinogradByChannels,
@@ -81,19 +91,30 @@ impl Algorithm {
     }
 }
 
+/// Whether im2col would mostly multiply zeros: those between a transpose's inputs, or those that pad a few output
+/// channels to a vector.
+fn suits_col2im(g: &Geometry) -> bool {
+    const FEW_OUTPUTS: usize = 4;
+    match g.window.stride {
+        1 => g.window.dilation == 1 && g.taps() > 1 && g.output.c <= FEW_OUTPUTS && g.input.c > FEW_OUTPUTS,
+        _ => g.transposed,
+    }
+}
+
 pub fn variants(op: &Op) -> Vec<&'static str> {
-    let offered = match op {
-        Op::Conv(op) => Algorithm::offered_for_convolution(&Geometry::of_forward(op)),
-        Op::ConvInputGrad(op) => Algorithm::offered_for_convolution(&Geometry::of_input_grad(op)),
-        Op::ConvWeightGrad(op) => Algorithm::offered_for_weight_grad(&Geometry::of_weight_grad(op)),
-        _ => &[],
+    let able = match op {
+        Op::Conv(op) => Algorithm::able_for_convolution(&Geometry::of_forward(op)),
+        Op::ConvInputGrad(op) => Algorithm::able_for_convolution(&Geometry::of_input_grad(op)),
+        Op::ConvWeightGrad(op) => Algorithm::able_for_weight_grad(&Geometry::of_weight_grad(op)),
+        _ => Vec::new(),
     };
-    offered.iter().map(|algorithm| algorithm.name()).collect()
+    if able.len() > 1 { able.into_iter().map(Algorithm::name).collect() } else { Vec::new() }
 }
 
 fn convolve<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
     match Algorithm::for_convolution(&conv.geometry, S::PANEL, b.variant()) {
         Algorithm::Direct => direct::convolve(b, conv),
+        Algorithm::Col2im => col2im::convolve(b, conv),
         Algorithm::WinogradByTiles => winograd::convolve::by_tiles(b, conv),
         Algorithm::WinogradByChannels => winograd::convolve::by_channels(b, conv),
         Algorithm::WinogradInRegisters => winograd::few_tiles::convolve(b, conv),
@@ -112,6 +133,7 @@ pub fn weight_grad<S: Simd>(b: &mut Builder<S>, op: &ConvWeightGrad) {
     let gradient = WeightGradient::new(b, op);
     match Algorithm::for_weight_grad(&gradient.geometry, b.variant()) {
         Algorithm::Direct => direct::weight_grad(b, gradient),
+        Algorithm::Col2im => direct::swapped_weight_grad(b, gradient),
         Algorithm::WinogradByTiles => winograd::weight_grad::by_tiles(b, gradient),
         Algorithm::WinogradByChannels | Algorithm::WinogradInRegisters => {
             winograd::weight_grad::by_channels(b, gradient)

@@ -1,10 +1,12 @@
 //! A convolution or a weight gradient with its addresses, as every algorithm takes it.
 
+use std::ops::Range;
+
 use super::geometry::Geometry;
 use crate::backend::cpu::builder::Builder;
 use crate::backend::cpu::memory::{PerImage, Span};
 use crate::backend::cpu::reduce::{Copies, add_copies};
-use crate::backend::cpu::simd::Simd;
+use crate::backend::cpu::simd::{Simd, vectors};
 use crate::runtime::op::{Conv, ConvInputGrad, ConvWeightGrad};
 
 /// `y = max(floor, scale * (sum + bias + image_bias) + residual_scale * residual)`.
@@ -21,14 +23,9 @@ pub struct Epilogue {
 impl Epilogue {
     /// Whether `y` is the sum as it is.
     #[inline(always)]
-    pub fn does_nothing(&self) -> bool {
+    fn does_nothing(&self) -> bool {
         let has_terms = self.bias.is_some() || self.image_bias.is_some() || self.residual.is_some();
         !has_terms && self.scale == 1.0 && self.floor == f32::NEG_INFINITY
-    }
-
-    #[inline(always)]
-    pub fn differs_by_image(&self) -> bool {
-        self.image_bias.is_some()
     }
 
     /// What is added to every sum of one image, at up to a vector of the `count` channels from `channel` on.
@@ -109,6 +106,34 @@ impl Convolution {
                 residual_scale: 1.0,
                 floor: f32::NEG_INFINITY,
             },
+        }
+    }
+
+    /// Passes a block of sums in `y` through the epilogue.
+    ///
+    /// # Safety
+    /// The block exists in `y`, and is this task's.
+    #[inline(always)]
+    pub unsafe fn finish<S: Simd>(&self, pixels: Range<usize>, columns: Range<usize>) {
+        let Self { y, epilogue, .. } = *self;
+        let output = self.geometry.output;
+        if epilogue.does_nothing() {
+            return;
+        }
+        for image in pixels.start / output.pixels()..pixels.end.div_ceil(output.pixels()) {
+            for pixel in
+                pixels.start.max(image * output.pixels())..pixels.end.min((image + 1) * output.pixels())
+            {
+                for channel in vectors::<S>(columns.len()).map(|at| columns.start + at) {
+                    let at = pixel * output.c + channel;
+                    let count = columns.end - channel;
+                    // SAFETY: the pixel and the channels lie within the block of `y`, which is this task's.
+                    unsafe {
+                        let offset = epilogue.offset(image, channel, count);
+                        epilogue.store(S::load_up_to(y.at(at), count), offset, y, at, count);
+                    }
+                }
+            }
         }
     }
 }
