@@ -74,3 +74,15 @@ KERNEL(THREADS / 4) blend(const float *mask, const float *a, const float *b, flo
         store(y + at, v);
     });
 }
+
+KERNEL(THREADS) map(const float *x, const float *coefficients, float *y, u32 count, u32 is_exp) {
+    visit_own_run<4>(count, true, [&]<u32 N>(Width<N>, u32 at) {
+        Vec<2> k = load<2>(coefficients);
+        Vec<N> v = load<N>(x + at);
+        UNROLL for (u32 i = 0; i < N; i++) {
+            float clamped = v[i] != v[i] ? v[i] : fminf(fmaxf(v[i], k[0]), k[1]);
+            v[i] = is_exp ? __expf(k[0] * v[i] + k[1]) : clamped;
+        }
+        store(y + at, v);
+    });
+}

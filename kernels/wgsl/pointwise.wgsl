@@ -107,3 +107,20 @@ fn run(group: u32) {
     if has_b() { value += (1.0 - share) * b_get(at); }
     y_set(at, value);
 }
+
+#kernel map
+#buffers x: u32x4, coefficients: f32, y: u32x4
+#scalars count: u32, is_exp: u32
+
+fn run(group: u32) {
+    let at = 4u * item(group);
+    if at >= args.count { return; }
+    let bits = x_get4(at);
+    let x = bitcast<vec4f>(bits);
+    let first = vec4f(coefficients_get(0u));
+    let second = vec4f(coefficients_get(1u));
+    let value = select(min(max(x, first), second), exp(first * x + second), args.is_exp != 0u);
+    // Fast-math compilers may drop a NaN, so it is found and passed on as bits.
+    let is_nan = (bits & vec4u(0x7FFFFFFFu)) > vec4u(0x7F800000u);
+    y_set_some(at, select(bitcast<vec4u>(value), bits, is_nan), args.count - at);
+}

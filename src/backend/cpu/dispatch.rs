@@ -39,6 +39,7 @@ fn dispatch<S: Simd>(b: &mut Builder<S>, op: &Op) {
         Op::ActivateGrad(op) => pointwise::activate_grad(b, op),
         Op::Combine(op) => pointwise::combine(b, op),
         Op::Blend(op) => pointwise::blend(b, op),
+        Op::Map(op) => pointwise::apply(b, op),
         Op::Dot(op) => reduce::dot(b, op),
         Op::ErrorNorm(op) => reduce::error_norm(b, op),
         Op::NormRatio(op) => reduce::norm_ratio(b, op),

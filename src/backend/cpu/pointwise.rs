@@ -10,7 +10,7 @@ use super::noise::read_key;
 use super::partition::{TASK_ELEMENTS, stretch};
 use super::simd::{Simd, vectors};
 use crate::runtime::Tensor;
-use crate::runtime::op::{Activate, ActivateGrad, Add, Blend, Cast, Combine, Fill};
+use crate::runtime::op::{Activate, ActivateGrad, Add, Blend, Cast, Combine, Fill, Function, Map};
 
 #[derive(Clone, Copy)]
 struct Input {
@@ -104,6 +104,24 @@ pub fn blend<S: Simd>(builder: &mut Builder<S>, &Blend { mask, a, b, y }: &Blend
         Some(b) => map!(builder, [mask, a, b], y, |[mask, a, b]| mask.mul_add(a, (S::splat(1.0) - mask) * b)),
         None => map!(builder, [mask, a], y, |[mask, a]| mask * a),
     }
+}
+
+/// These are plain loops, because [`Simd::exp`] covers only the range that activations need.
+pub fn apply<S: Simd>(b: &mut Builder<S>, op: &Map) {
+    let x = b.span(op.x);
+    let y = b.span(op.y);
+    let coefficients = b.span(op.coefficients);
+    let function = op.function;
+    // SAFETY: each task has its own stretch of `y`, and the rest is only read.
+    b.stretches(op.y.elements(), TASK_ELEMENTS, move |range| unsafe {
+        let elements = y.part_mut(range.clone()).iter_mut().zip(x.part(range));
+        match (function, coefficients.to_array()) {
+            (Function::Clamp, [low, high]) => {
+                elements.for_each(|(y, &x)| *y = if x.is_nan() { x } else { x.max(low).min(high) });
+            }
+            (Function::Exp, [gain, shift]) => elements.for_each(|(y, x)| *y = (gain * x + shift).exp()),
+        }
+    });
 }
 
 pub fn combine<S: Simd>(b: &mut Builder<S>, op: &Combine) {

@@ -94,6 +94,7 @@ fn lower_op(b: &mut Builder, op: &Op, products: &impl Products) {
         Op::ActivateGrad(op) => pointwise::activate(b, op.x, Some(op.dy), op.add, op.dx, op.activation),
         Op::Combine(op) => pointwise::combine(b, op),
         Op::Blend(op) => pointwise::blend(b, op),
+        Op::Map(op) => pointwise::map(b, op),
         Op::Dot(op) => reduce::dot(b, op),
         Op::ErrorNorm(op) => reduce::error_norm(b, op),
         Op::NormRatio(op) => reduce::norm_ratio(b, op),

@@ -1,7 +1,7 @@
 //! Element-by-element ops. A thread takes four consecutive elements, or what is left of `count`.
 
 use super::{Builder, Grid};
-use crate::runtime::op::{Activation, Blend, Cast, Combine, Fill};
+use crate::runtime::op::{Activation, Blend, Cast, Combine, Fill, Function, Map};
 use crate::runtime::{Dtype, Tensor};
 
 pub fn activation_code(activation: Activation) -> usize {
@@ -100,4 +100,14 @@ pub fn blend(b: &mut Builder, op: &Blend) {
         .swept("y", op.y)
         .uint("count", count)
         .uint("mask_count", op.mask.elements());
+}
+
+/// `map`: the exponential under `is_exp`, and otherwise the clamp.
+pub fn map(b: &mut Builder, op: &Map) {
+    b.launch("map", Grid::quads(op.y))
+        .swept("x", op.x)
+        .whole("coefficients", op.coefficients)
+        .swept("y", op.y)
+        .uint("count", op.y.elements())
+        .flag("is_exp", op.function == Function::Exp);
 }

@@ -92,6 +92,7 @@ fn run(store: &Store, op: &Op) {
         Op::ActivateGrad(op) => pointwise::activate_grad(store, op),
         Op::Combine(op) => pointwise::combine(store, op),
         Op::Blend(op) => pointwise::blend(store, op),
+        Op::Map(op) => pointwise::map(store, op),
         Op::Dot(op) => reduce::dot(store, op),
         Op::ErrorNorm(op) => reduce::error_norm(store, op),
         Op::NormRatio(op) => reduce::norm_ratio(store, op),

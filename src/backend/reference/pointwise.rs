@@ -1,7 +1,7 @@
 //! Element-by-element ops.
 
 use super::store::Store;
-use crate::runtime::op::{Activate, ActivateGrad, Activation, Add, Blend, Combine};
+use crate::runtime::op::{Activate, ActivateGrad, Activation, Add, Blend, Combine, Function, Map};
 
 pub fn sigmoid(x: f64) -> f64 {
     1.0 / (1.0 + (-x).exp())
@@ -73,4 +73,13 @@ pub fn blend(store: &Store, op: &Blend) {
     let a = store.read(op.a);
     let b = store.read_or_zeros(op.b, a.len());
     store.write(op.y, mask.iter().cycle().zip(a).zip(b).map(|((mask, a), b)| mask * a + (1.0 - mask) * b));
+}
+
+pub fn map(store: &Store, op: &Map) {
+    let function = |x: f64| match (op.function, store.read_array(op.coefficients)) {
+        (Function::Clamp, _) if x.is_nan() => x,
+        (Function::Clamp, [low, high]) => x.max(low).min(high),
+        (Function::Exp, [gain, shift]) => (gain * x + shift).exp(),
+    };
+    store.write(op.y, store.read(op.x).into_iter().map(function));
 }

@@ -69,7 +69,7 @@ ops! {
     GroupNorm, GroupNormGrad, InstanceNorm, InstanceNormGrad, Standardize, StandardizeGrad,
     Attention, AttentionGrad,
     Resample, Pool, MaxPoolGrad, Resize, ResizeGrad, AxisMatmul, CopyChannels,
-    Cast, Fill, Add, Activate, ActivateGrad, Combine, Blend,
+    Cast, Fill, Add, Activate, ActivateGrad, Combine, Blend, Map,
     Dot, ErrorNorm, NormRatio,
     SquaredLoss, VarianceLoss, CrossEntropy, ClipGradient, Adam,
     Group,

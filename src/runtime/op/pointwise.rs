@@ -190,3 +190,33 @@ impl Operation for Blend {
         expect_shape(self.y.shape, [Some(self.a), self.b])
     }
 }
+
+/// What a [`Map`] computes, given its two coefficients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Function {
+    /// `min(max(x, low), high)`, for the coefficients `[low, high]`. A NaN stays one.
+    Clamp,
+    /// `exp(gain * x + shift)`, for the coefficients `[gain, shift]`.
+    Exp,
+}
+
+/// `y = function(x)`. All `f32`.
+#[derive(Clone, Debug)]
+pub struct Map {
+    pub x: Tensor,
+    pub y: Tensor,
+    pub function: Function,
+    /// `[1, 1, 1, 2]`.
+    pub coefficients: Tensor,
+}
+
+impl Operation for Map {
+    fn operands(&self) -> Operands {
+        Operands::default().floats(Read, [self.x, self.coefficients]).floats(Write, [self.y])
+    }
+
+    fn check(&self) -> Result<()> {
+        expect_shape(Shape::vector(2), [self.coefficients])?;
+        expect_shape(self.x.shape, [self.y])
+    }
+}

@@ -2,7 +2,9 @@
 
 use crate::backend::conformance::case::{Case, flag};
 use crate::runtime::Shape;
-use crate::runtime::op::{Activate, ActivateGrad, Activation, Add, Blend, Cast, Combine, Fill};
+use crate::runtime::op::{
+    Activate, ActivateGrad, Activation, Add, Blend, Cast, Combine, Fill, Function, Map,
+};
 
 /// A cast, and each of `Fill`, `Add` and `Blend` in both of its forms.
 fn simple_ops(shape: Shape) -> Vec<Case> {
@@ -53,6 +55,20 @@ fn activate(shape: Shape, activation: Activation, spread: f32, add: bool) -> [Ca
     ]
 }
 
+/// One input is a NaN.
+fn map(shape: Shape, function: Function, coefficients: [f32; 2]) -> Case {
+    Case::new(format!("map {shape:?} {function:?}").to_lowercase(), move |s| {
+        let mut x = s.random(shape.elements(), 0.0, 2.0);
+        x[5] = f32::NAN;
+        Map {
+            x: s.given(shape, &x),
+            y: s.float_output(shape),
+            function,
+            coefficients: s.given(Shape::vector(2), &coefficients),
+        }
+    })
+}
+
 #[derive(Clone, Copy, Default)]
 struct Sum {
     terms: usize,
@@ -89,6 +105,7 @@ pub fn cases() -> Vec<Case> {
         combine(Shape::rows(301, 1), Sum { terms: 3, in_place: true, ..Sum::default() }),
         combine(Shape::rows(301, 2), Sum { terms: 1, noise: true, ..Sum::default() }),
     ];
+    cases.extend([map(odd, Function::Clamp, [-0.7, 1.2]), map(even, Function::Exp, [1.5, -36.0])]);
     cases.extend([odd, even].into_iter().flat_map(simple_ops));
     cases.extend(activate(odd, Activation::Silu, 4.0, false));
     cases.extend(activate(even, Activation::Silu, 200.0, false));

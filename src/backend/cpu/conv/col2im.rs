@@ -95,7 +95,13 @@ unsafe fn add_pixels<S: Simd>(from: Matrix, to: Matrix, pixels: usize, channels:
 /// # Safety
 /// `products` has a row for each pixel, and the band is this task's.
 #[inline(always)]
-unsafe fn scatter<S: Simd>(g: &Geometry, products: Matrix, pixels: Range<usize>, band: &Range<usize>, y: Span) {
+unsafe fn scatter<S: Simd>(
+    g: &Geometry,
+    products: Matrix,
+    pixels: Range<usize>,
+    band: &Range<usize>,
+    y: Span,
+) {
     let Geometry { input, output, kernel, window, .. } = *g;
     // The stride is 1 or 2, so a shift divides by it.
     let inputs_before = |position: usize| (position + window.stride - 1) >> (window.stride - 1);
@@ -112,12 +118,17 @@ unsafe fn scatter<S: Simd>(g: &Geometry, products: Matrix, pixels: Range<usize>,
             // An output meets its inputs from left to right when the taps are taken from right to left.
             for tap_column in (0..kernel.width).rev() {
                 let start = columns.start.max(inputs_before(window.pad_left.saturating_sub(tap_column)));
-                let end = columns.end.min(inputs_before((output.w + window.pad_left).saturating_sub(tap_column)));
+                let end =
+                    columns.end.min(inputs_before((output.w + window.pad_left).saturating_sub(tap_column)));
                 if start >= end {
                     continue;
                 }
-                let from = products.from(line_start + start - pixels.start, (tap_row * kernel.width + tap_column) * output.c);
-                let first_output = target_line * output.w + start * window.stride + tap_column - window.pad_left;
+                let from = products.from(
+                    line_start + start - pixels.start,
+                    (tap_row * kernel.width + tap_column) * output.c,
+                );
+                let first_output =
+                    target_line * output.w + start * window.stride + tap_column - window.pad_left;
                 let to = Matrix::rows(y.at(first_output * output.c), window.stride * output.c);
                 // SAFETY: the inputs from `start` to `end` are among the pixels, and at this tap they fall inside a row
                 // of the band.
