@@ -1,4 +1,4 @@
-"""Checks `engine import` against diffusers' own scores, on models with random weights."""
+"""Checks `engine import` and `export` against diffusers' own scores, on models with random weights."""
 
 import json
 import tempfile
@@ -84,6 +84,13 @@ CASES: dict[str, tuple[Any, str, Any, str]] = {
         "early",
     ),
 }
+# Our own networks that diffusers has a layout for, each as a preset and the keys that make it small.
+EXPORTS = {
+    "DDPM": ("vp/ddpm/cifar10", "model.nf=32", "model.ch_mult=1,2", "model.attn_resolutions=4"),
+    "continuous DDPM": ("vp/ddpm/cifar10_continuous", "model.nf=32", "model.ch_mult=1,1"),
+    "DDPM of classes": ("vp/ddpm/cifar10", "model.nf=32", "model.ch_mult=1,1", "data.condition=labels"),
+    "NCSN++": ("ve/church_ncsnpp_continuous", "model.nf=16", "model.ch_mult=1,2,8", "model.attn_resolutions=2"),
+}
 FIXTURE_CASES = ("ddpm", "velocity", "ncsnpp")
 EARLY_NAMES = {".to_q.": ".query.", ".to_k.": ".key.", ".to_v.": ".value.", ".to_out.0.": ".proj_attn."}
 
@@ -107,7 +114,7 @@ def save(unet: Any, scheduler: Any, style: str, folder: Path) -> None:
     unet.float()
 
 
-def their_score(unet: Any, scheduler: Any, x: Any, fraction: float) -> tuple[float, Any]:
+def their_score(unet: Any, scheduler: Any, x: Any, fraction: float, classes: Any = None) -> tuple[float, Any]:
     """The time nearest `fraction` at which the scheduler has a step, and the score there."""
     settings = scheduler.config
     if "sigma_max" in settings:
@@ -118,7 +125,7 @@ def their_score(unet: Any, scheduler: Any, x: Any, fraction: float) -> tuple[flo
     # The scheduler turns each prediction type into a clean image, and Tweedie's formula that into the score.
     unclipped = type(scheduler).from_config(settings, clip_sample=False)
     unclipped.set_timesteps(last + 1)
-    clean = unclipped.step(unet(x, step).sample.double(), step, x.double()).pred_original_sample
+    clean = unclipped.step(unet(x, step, classes).sample.double(), step, x.double()).pred_original_sample
     signal = scheduler.alphas_cumprod[step].double()
     return step / last, (signal.sqrt() * clean - x) / (1 - signal)
 
@@ -146,12 +153,38 @@ def check(harness: Harness, name: str, folder: Path) -> None:
         )
 
 
+def check_export(harness: Harness, name: str, folder: Path) -> None:
+    preset, *keys = EXPORTS[name]
+    # Large steps move the layers that start at zero.
+    keys += ["model.num_res_blocks=1", "optim.warmup=0", "optim.lr=0.01", "training.snapshot_sampling=false"]
+    settings = [word for key in keys for word in ("--set", key)]
+    harness.engine(
+        "train", "--preset", preset, *settings, "--size", 8, "--batch", 2, "--steps", 3, "--out", folder / "run"
+    )
+    harness.engine("export", folder / "run", "--format", "diffusers", "--out", folder / "model")
+    pipeline = diffusers.DiffusionPipeline.from_pretrained(folder / "model")
+    x = fill("x", [2, 3, 8, 8])
+    np.save(folder / "x.npy", x)
+    has_classes = pipeline.unet.config.num_class_embeds is not None
+    classes = torch.tensor([3, 3]) if has_classes else None
+    flags = ["--class", 3] if has_classes else []
+    for fraction in (0.9, 0.3):
+        t, theirs = their_score(pipeline.unet, pipeline.scheduler, torch.from_numpy(x), fraction, classes)
+        harness.engine(
+            "score", folder / "run", *flags, "--input", folder / "x.npy", "--t", t, "--out", folder / "s.npy"
+        )
+        harness.compare(f"export of {name} at t = {t:.2f}", np.load(folder / "s.npy"), theirs, 2e-4)
+
+
 def main() -> None:
     harness = Harness(__doc__)
     diffusers.logging.set_verbosity_error()
     for name in CASES:
         with tempfile.TemporaryDirectory() as folder, torch.no_grad():
             check(harness, name, Path(folder))
+    for name in EXPORTS:
+        with tempfile.TemporaryDirectory() as folder, torch.no_grad():
+            check_export(harness, name, Path(folder))
     harness.finish()
 
 

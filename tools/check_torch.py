@@ -1,5 +1,6 @@
 """Checks `engine import` and `engine export` against `torch.save` and `torch.load`."""
 
+import argparse
 import shutil
 import tempfile
 from collections import OrderedDict
@@ -58,6 +59,18 @@ def aged(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def wrapped(state: dict[str, Any]) -> dict[str, Any]:
+    """The weights as Lightning saves them, among objects that are not plain data, and with other noise scales."""
+    weights = state["model"] | {"module.sigmas": torch.from_numpy(np.geomspace(378, 0.01, 30))}
+    return {
+        "global_step": STEPS,
+        "state_dict": OrderedDict((name.replace("module.", "score_model."), tensor) for name, tensor in weights.items())
+        | {"loss.total": torch.zeros(1)},
+        "hyper_parameters": argparse.Namespace(folder=Path("data"), tags={"a"}, dtype=torch.float32),
+        "random_state": np.random.default_rng(0),
+    }
+
+
 def flat(state: dict[str, Any]) -> list[Any]:
     """The weights, their average, and each part of Adam's state."""
     adam = [
@@ -88,6 +101,12 @@ def check(harness: Harness, folder: Path) -> None:
             harness.compare(f"{name}: {part} in and out", back, before, 0)
         if harness.writes_fixtures and protocol == 2:
             shutil.copy(path, CONFIG.parent)
+    torch.save(wrapped(state), folder / "lightning.ckpt")
+    harness.engine("import", folder / "lightning.ckpt", "--config", CONFIG, "--out", folder / "lightning.safetensors")
+    weights = flat(state | {"model": exported(folder / "lightning.safetensors")["model"]})[0]
+    harness.compare("Lightning: weights in and out", weights, flat(state)[0], 0)
+    if harness.writes_fixtures:
+        shutil.copy(folder / "lightning.ckpt", CONFIG.parent)
     for dtype, kind in (("f16", torch.float16), ("bf16", torch.bfloat16)):
         harness.compare(
             f"{dtype} rounds as PyTorch does", flat(exported(ours, dtype))[1], flat(state)[1].to(kind).double(), 0

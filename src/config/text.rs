@@ -51,7 +51,8 @@ mod tests {
 
     #[test]
     fn every_encoding_reads_the_same() {
-        let (folder, text) = (tempfile::tempdir().unwrap(), "# é\r\nseed = 1\r\n");
+        let folder = tempfile::tempdir().unwrap();
+        let text = "# é\r\nseed = 1\r\n";
         let wide =
             |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<_>>();
         let marked = format!("\u{feff}{text}");

@@ -13,6 +13,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
+pub use self::diffusers::export_diffusers;
 pub use self::imported::Imported;
 pub use self::score_sde::export_score_sde;
 pub use self::slim::export_weights;

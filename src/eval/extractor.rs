@@ -69,7 +69,8 @@ impl Extractor {
 
     /// For each image, its features and then its logits. The network sees `batch` images at a time.
     pub fn rows(&mut self, images: &Images, batch: usize) -> Result<Vec<f32>> {
-        let (shape, mut rows) = (images.shape.with_n(batch), Vec::new());
+        let shape = images.shape.with_n(batch);
+        let mut rows = Vec::new();
         for values in images.values.chunks(shape.elements()) {
             let part =
                 Images { shape: shape.with_n(values.len() / shape.per_image()), values: values.to_vec() };

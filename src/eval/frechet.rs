@@ -20,7 +20,8 @@ pub struct Statistics {
 impl Statistics {
     /// The mean, and the unbiased covariance.
     pub fn of(features: &Rows) -> Result<Self> {
-        let (count, width) = (features.count(), features.width);
+        let count = features.count();
+        let width = features.width;
         ensure!(count >= 2, "a covariance needs at least 2 images, and there is {count}");
         let blocks =
             || (0..count).step_by(BLOCK).map(|start| features.columns(start..count.min(start + BLOCK)));
@@ -63,15 +64,18 @@ impl Statistics {
 
 /// Cholesky's factor with pivoting, which has as many columns as `covariance` has rank.
 fn factor(covariance: &DMatrix<f64>) -> DMatrix<f64> {
-    let (width, mut left) = (covariance.nrows(), covariance.diagonal());
-    let (mut factor, floor) = (DMatrix::zeros(width, width), 1e-14 * left.max());
+    let width = covariance.nrows();
+    let mut left = covariance.diagonal();
+    let mut factor = DMatrix::zeros(width, width);
+    let floor = 1e-14 * left.max();
     for rank in 0..width {
         // A variance that has gone negative shows how large the rounding in the input is.
         let (pivot, variance) = left.argmax();
         if variance <= floor.max(-left.min()).max(0.0) {
             return factor.columns(0, rank).into_owned();
         }
-        let (done, mut column) = (factor.columns(0, rank), covariance.column(pivot).into_owned());
+        let done = factor.columns(0, rank);
+        let mut column = covariance.column(pivot).into_owned();
         column.gemv(-1.0, &done, &done.row(pivot).transpose(), 1.0);
         column /= variance.sqrt();
         left -= column.component_mul(&column);
@@ -110,12 +114,15 @@ mod tests {
 
     #[test]
     fn the_covariance_is_unbiased_across_blocks_and_strips() {
-        let (count, width) = (BLOCK + 3, STRIP + 2);
+        let count = BLOCK + 3;
+        let width = STRIP + 2;
         let value = |image: usize, feature: usize| ((image * (feature + 3)) % 17) as f64;
         let values = (0..count * width).map(|index| value(index / width, index % width) as f32).collect();
         let Statistics { mean, covariance } = Statistics::of(&Rows { width, values }).unwrap();
         let average = |feature| (0..count).map(|image| value(image, feature)).sum::<f64>() / count as f64;
-        let (a, b, means) = (1, STRIP + 1, [average(1), average(STRIP + 1)]);
+        let a = 1;
+        let b = STRIP + 1;
+        let means = [average(1), average(STRIP + 1)];
         let sum: f64 =
             (0..count).map(|image| (value(image, a) - means[0]) * (value(image, b) - means[1])).sum();
         assert!(

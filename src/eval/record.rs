@@ -30,7 +30,8 @@ impl Record {
             std::fs::create_dir_all(folder)?;
             let (mut journal, mut row) =
                 (Journal::durable(path.clone(), 4, identity)?, vec![0.0; self.width()]);
-            let (count, mut data) = (journal.shape().n, journal.data()?);
+            let count = journal.shape().n;
+            let mut data = journal.data()?;
             for _ in 0..count {
                 data.read_exact(bytemuck::cast_slice_mut(&mut row))?;
                 self.push(&row)?;

@@ -15,8 +15,9 @@ impl Statistics {
         if !keys.iter().any(|key| key == "mu" || key == "sigma") {
             return Ok(None);
         }
-        let (mean, covariance, name) =
-            (npy::read_npz(path, "mu")?, npy::read_npz(path, "sigma")?, path.display());
+        let mean = npy::read_npz(path, "mu")?;
+        let covariance = npy::read_npz(path, "sigma")?;
+        let name = path.display();
         let width = mean.values.len();
         ensure!(
             width > 0 && mean.shape == [width] && covariance.shape == [width; 2],

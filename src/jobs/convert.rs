@@ -97,6 +97,8 @@ choices! {
         Weights = "weights",
         /// A `.pth` file with the weights, their average and Adam's state.
         ScoreSde = "score-sde" | "score_sde",
+        /// A folder for diffusers' `from_pretrained`, if diffusers has the model's layout.
+        Diffusers = "diffusers",
     }
 }
 
@@ -129,9 +131,12 @@ pub fn export(checkpoint: impl AsRef<Path>, out: impl AsRef<Path>, options: &Exp
     );
     let checkpoint = open_checkpoint(Some(checkpoint.as_ref()))?;
     let dtype = options.dtype.unwrap_or(StoredType::F32);
-    check_file_output(out, &checkpoint.path)?;
+    if format != ExportFormat::Diffusers {
+        check_file_output(out, &checkpoint.path)?;
+    }
     match format {
         ExportFormat::Weights => convert::export_weights(&checkpoint, options.raw_weights, dtype, out),
+        ExportFormat::Diffusers => convert::export_diffusers(&checkpoint, options.raw_weights, dtype, out),
         ExportFormat::ScoreSde => convert::export_score_sde(&checkpoint, dtype, out),
     }
 }

@@ -98,7 +98,8 @@ impl Reducer for Sums {
         self.requests.push(unsafe { request.assume_init() });
         self.arrays.push((array.clone(), copy));
         // MPI moves data only while it is being called.
-        let (count, mut done) = (self.requests.len() as Count, 0);
+        let count = self.requests.len() as Count;
+        let mut done = 0;
         // SAFETY: the requests are live or null, and `count` is their number.
         unsafe { ffi::MPI_Testall(count, self.requests.as_mut_ptr(), &mut done, ffi::RSMPI_STATUSES_IGNORE) };
         Ok(())

@@ -13,6 +13,8 @@ mod run;
 mod saved;
 mod state;
 mod steps;
+#[cfg(test)]
+mod tests;
 mod trainer;
 mod variance;
 mod watch;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::State;
+use super::state::State;
 use crate::config::Optim;
 use crate::io::checkpoint::Progress;
 use crate::nn::{Parameters, Weights};
@@ -27,7 +27,7 @@ pub struct Optimizer {
 }
 
 impl Optimizer {
-    /// Steps whose losses the device keeps before the host must read them.
+    /// The device keeps the losses of this many steps before the host must read them.
     pub const LOG_ROWS: u64 = 1024;
     pub const SETTINGS: usize = 8;
 
@@ -44,7 +44,7 @@ impl Optimizer {
         }
     }
 
-    /// A decay starts halfway to `decay_steps`.
+    /// The rate rises over the warm-up. A decay starts halfway to `decay_steps`.
     pub fn learning_rate(&self, step: u64) -> f64 {
         let Optim { lr, warmup, decay_steps, .. } = self.optim;
         let warmed = if warmup == 0 { 1.0 } else { (step as f64 / warmup as f64).min(1.0) };
@@ -58,7 +58,8 @@ impl Optimizer {
 
     /// What [`record`](Self::record) reads in the next step.
     pub fn settings(&self, progress: &Progress, gradient_scale: f64) -> [f32; Self::SETTINGS] {
-        let (optim, updates) = (&self.optim, (progress.step + 1) as f64);
+        let optim = &self.optim;
+        let updates = (progress.step + 1) as f64;
         let adam_updates = (progress.step.saturating_sub(progress.adam_start) + 1) as f64;
         let max_norm = if optim.grad_clip < 0.0 { 1e30 } else { optim.grad_clip };
         let step_size = self.learning_rate(progress.step) / (1.0 - optim.beta1.powf(adam_updates));
@@ -76,7 +77,8 @@ impl Optimizer {
             let a = graph.bind(&self.gradients.buckets()[bucket]);
             graph.push(Dot { a, b: a, sums: squares.slice(4 * index, Shape::vector(1)) });
         }
-        let (status, log) = (graph.bind(&self.status), graph.bind(&self.log));
+        let status = graph.bind(&self.status);
+        let log = graph.bind(&self.log);
         graph.push(ClipGradient {
             squares,
             losses,

@@ -9,6 +9,7 @@ mod eval;
 #[cfg(target_os = "linux")]
 mod faulty_gpu;
 mod filled;
+mod foreign;
 mod keeping;
 #[cfg(feature = "mpi")]
 mod ranks;

@@ -15,7 +15,8 @@ use crate::report;
 
 /// `stored` is the type of the weights and their average. A slim checkpoint's weights stand for both.
 pub fn export_score_sde(checkpoint: &Checkpoint, stored: StoredType, path: &Path) -> Result<()> {
-    let (config, progress) = (&checkpoint.header.config, &checkpoint.header.progress);
+    let config = &checkpoint.header.config;
+    let progress = &checkpoint.header.progress;
     ensure!(
         checkpoint.header.role == Role::Score,
         "{} is a classifier, and score_sde_pytorch has none{}",
@@ -30,9 +31,10 @@ pub fn export_score_sde(checkpoint: &Checkpoint, stored: StoredType, path: &Path
         ));
     }
     let parameters = Architecture::new(config, None)?.parameters;
-    let (specs, step) = (parameters.specs(), progress.step as i64);
-    let (raw, averaged) =
-        (checkpoint.weights_group(checkpoint.has(Group::Raw))?, checkpoint.weights_group(false)?);
+    let specs = parameters.specs();
+    let step = progress.step as i64;
+    let raw = checkpoint.weights_group(checkpoint.has(Group::Raw))?;
+    let averaged = checkpoint.weights_group(false)?;
 
     let sigmas = sigmas(config);
     let sigmas = Item::Tensor {
@@ -63,10 +65,12 @@ pub fn export_score_sde(checkpoint: &Checkpoint, stored: StoredType, path: &Path
 
 fn unknown_to_score_sde(config: &Config) -> Option<&'static str> {
     let model = &config.model;
+    let shape = config.image_shape();
     [
         (model.diffusers.is_some(), "network laid out as diffusers' are"),
         (model.effective().prediction != Prediction::Published, "model.prediction other than `published`"),
         (!model.tabulated_betas().is_empty(), "schedule of βs that is not linear"),
+        (![shape.h, shape.w].iter().all(|side| side.is_multiple_of(config.stride())), "padding of images"),
         (model.condition != ConditionKind::None, "model.condition"),
         (model.name == NetworkName::Mlp || model.dims != 2, "network for tables or signals"),
         (model.use_scale_shift_norm || model.learn_sigma, "model.use_scale_shift_norm or model.learn_sigma"),
@@ -78,7 +82,8 @@ fn unknown_to_score_sde(config: &Config) -> Option<&'static str> {
 }
 
 fn optimizer<'a>(checkpoint: &'a Checkpoint, specs: &'a [Spec]) -> Item<'a> {
-    let (optim, progress) = (&checkpoint.header.config.optim, &checkpoint.header.progress);
+    let optim = &checkpoint.header.config.optim;
+    let progress = &checkpoint.header.progress;
     let state = |(index, spec)| {
         let moments = MOMENTS.map(|(group, name)| (name, tensor(checkpoint, group, spec, StoredType::F32)));
         let updates = ("step", Item::Int(progress.step.saturating_sub(progress.adam_start) as i64));

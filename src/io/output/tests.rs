@@ -59,7 +59,8 @@ fn floats_are_written_in_the_given_range_and_bytes_are_clipped() {
 #[test]
 fn a_grid_has_each_image_in_its_place() {
     let grid = |images: &Images| image::load_from_memory(&grid_png(images).unwrap()).unwrap();
-    let (three, picture) = (images(0, 3, 3), grid(&images(0, 3, 3)));
+    let three = images(0, 3, 3);
+    let picture = grid(&images(0, 3, 3));
     assert_eq!((picture.width(), picture.height()), (14, 12));
     for (expected, (x, y)) in to_bytes(&three).chunks(90).zip([(0, 0), (8, 0), (0, 7)]) {
         assert_eq!(picture.crop_imm(x, y, 6, 5).as_bytes(), expected);

@@ -98,7 +98,8 @@ impl<'a> Pickler<'a> {
                     [Item::Text("storage".into())],
                     class.as_bytes(),
                 );
-                let (key, count) = (self.storages.len().to_string(), Item::count(shape.iter().product()));
+                let key = self.storages.len().to_string();
+                let count = Item::count(shape.iter().product());
                 self.enclose(b"", [Item::Text(key), Item::Text("cpu".into()), count], b"tQ");
                 let tuple =
                     |extents: &[usize]| Item::Tuple(extents.iter().copied().map(Item::count).collect());
