@@ -4,6 +4,7 @@
 //! |---|---|
 //! | Choose a GPU or the CPU | [`Device::open`] |
 //! | Train | [`Settings`], then [`train()`] or [`TrainingRun`] |
+//! | Measure a model | [`evaluate`], [`Evaluation`], [`classify`] |
 //! | Convert models of other software | [`import`], [`export`] |
 //! | Draw images, take likelihoods, inpaint or restore | [`Model`], then [`Sampler`], and [`DrawJob`] for many |
 //! | Bring your own solver, corrector, score or measurement | [`Predictor`], [`Corrector`], [`Score`], [`LinearOperator`] |
@@ -39,8 +40,9 @@ pub use io::Images;
 pub use io::checkpoint::StoredType;
 pub use io::data::{Dataset, Kind as DataKind};
 pub use jobs::{
-    DrawJob, Drawn, ExportFormat, ExportOptions, ImportSummary, LikelihoodOptions, Likelihoods,
-    TrainingOutcome, TrainingRun, Workers, export, import, resume, train,
+    Classification, Comparison, DrawJob, Drawn, Evaluation, ExportFormat, ExportOptions, Figures,
+    HeldOutLoss, ImageSet, ImportSummary, LikelihoodOptions, Likelihoods, TrainingOutcome, TrainingRun,
+    Workers, classify, evaluate, export, import, resume, train,
 };
 pub use models::{Classifier, Condition, Model};
 pub use report::{ProgressDisplay, Reporter, set_reporter};

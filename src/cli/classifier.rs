@@ -7,14 +7,15 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
-use super::Report;
 use super::flags::DataFlags;
+use super::outcome::Report;
 use super::session::Session;
 use super::train::{self, TrainingFlags};
 use super::values::positive;
+use crate::io::check_writable;
+use crate::jobs::{accuracy_under_noise, classify_with};
 use crate::models::Classifier;
 use crate::report;
-use crate::train::accuracy;
 
 /// Deviations of noise, where black to white is 1.
 const LEVELS: [f64; 8] = [0.0, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0];
@@ -44,18 +45,19 @@ impl TrainClassifier {
         let mut rows = Vec::new();
         report.text += &format!("\nnoise  accuracy on {images} images");
         for level in LEVELS {
-            let accuracy = accuracy(&classifier, &data, level, outcome.micro_batch)?;
+            let accuracy = accuracy_under_noise(&classifier, &data, level, outcome.micro_batch)?;
             report.text += &format!("\n{level:5.2}  {:5.1}%", 100.0 * accuracy);
             rows.push(json!({"noise": level, "accuracy": accuracy}));
         }
-        (report.json["accuracy"], report.json["accuracy_on"]) = (rows.into(), images.into());
+        report.json["accuracy"] = rows.into();
+        report.json["accuracy_on"] = images.into();
         Ok(report)
     }
 }
 
 /// Give each image its likeliest class
 #[derive(Args)]
-#[command(after_help = "Example:\n  engine classify runs/guide --data pictures")]
+#[command(after_help = "Example:\n  engine classify runs/guide --data pictures --csv classes.csv")]
 pub struct Classify {
     /// A checkpoint or run folder of train-classifier
     #[arg(value_name = "CKPT")]
@@ -63,6 +65,9 @@ pub struct Classify {
     /// Images at a time
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = positive)]
     batch: usize,
+    /// Write each image's name and class to this file
+    #[arg(long, value_name = "FILE")]
+    csv: Option<PathBuf>,
     #[command(flatten)]
     data: DataFlags,
 }
@@ -70,23 +75,23 @@ pub struct Classify {
 impl Classify {
     pub fn run(self, session: &Session) -> Result<Report> {
         let classifier = Classifier::open(&self.checkpoint, &session.device()?)?;
-        let (data, mut classes) = (self.data.open_for(&classifier.config)?, Vec::new());
-        let classify = |indices, _| classifier.classify(&data.read_range(indices)?, 0.0);
-        session.in_batches("classify", 0..data.len(), self.batch, classify, |found| {
-            classes.extend(found);
-            Ok(())
-        })?;
-        let right = |labels: &[u32]| {
-            labels.iter().zip(&classes).filter(|&(&label, &class)| label as usize == class).count()
-        };
-        let accuracy = data.labels().map(|labels| right(labels) as f64 / data.len() as f64);
-        let count = |class: usize| {
-            format!("class {class}: {} images\n", classes.iter().filter(|&&found| found == class).count())
-        };
-        let text: String = (0..classifier.classes)
-            .map(count)
-            .chain(accuracy.map(|share| format!("accuracy {:.1}%", 100.0 * share)))
-            .collect();
-        Ok(Report::new(json!({"classes": classes, "accuracy": accuracy}), text))
+        let data = self.data.open_for(&classifier.config)?;
+        let csv = self.csv.filter(|_| session.world.is_root());
+        csv.as_deref().map(check_writable).transpose()?;
+        let found = classify_with(session, &classifier, &data, self.batch)?;
+        csv.map(|path| found.write_csv(path)).transpose()?;
+        let mut text = String::new();
+        for (class, name) in found.class_names.iter().enumerate() {
+            let count = found.classes.iter().filter(|&&found| found == class).count();
+            let name = if *name == class.to_string() {
+                String::new()
+            } else {
+                format!(" ({})", report::printable(name))
+            };
+            text += &format!("class {class}{name}: {count} images\n");
+        }
+        text.extend(found.accuracy.map(|share| format!("accuracy {:.1}%", 100.0 * share)));
+        let json = json!({"classes": found.classes, "names": found.names, "class_names": found.class_names, "accuracy": found.accuracy});
+        Ok(Report::new(json, text))
     }
 }

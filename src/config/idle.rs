@@ -58,9 +58,7 @@ pub(super) fn why_foreign(key: &str) -> Option<&'static str> {
     Some(match key {
         "eval.begin_ckpt"
         | "eval.end_ckpt"
-        | "eval.batch_size"
         | "eval.enable_sampling"
-        | "eval.num_samples"
         | "eval.enable_loss"
         | "eval.enable_bpd"
         | "eval.bpd_dataset" => "evaluation takes its choices as arguments",

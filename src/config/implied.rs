@@ -99,10 +99,7 @@ impl<'a> Implied<'a> {
     fn changes(&mut self, cause: &str, rule: impl FnOnce(&mut Self)) -> Option<String> {
         let before = self.config.clone();
         rule(self);
-        let differences = before.differences(&self.config);
-        let changes: Vec<_> =
-            differences.iter().map(|change| format!("{} = {}", change.key, change.theirs)).collect();
-        (!changes.is_empty()).then(|| format!("{cause}, so {}", changes.join(", ")))
+        before.changes_to(&self.config).map(|changes| format!("{cause}, so {changes}"))
     }
 
     /// What `default_cifar10_configs.py` sets. It has no defaults for the network's layout.
@@ -112,6 +109,7 @@ impl<'a> Implied<'a> {
             let mut defaults = Config::default();
             defaults.training.reduce_mean = false;
             defaults.data.centered = false;
+            defaults.eval.batch_size = 1024;
             if !implied.config.training.continuous {
                 defaults.model.embedding_type = EmbeddingType::Positional;
             }
@@ -120,7 +118,7 @@ impl<'a> Implied<'a> {
                 training.batch_size, training.n_iters, training.snapshot_freq, training.eval_freq,
                 training.snapshot_freq_for_preemption, training.reduce_mean,
                 data.random_flip, data.centered, data.uniform_dequantization,
-                model.dropout, model.embedding_type, optim.lr, optim.warmup,
+                model.dropout, model.embedding_type, optim.lr, optim.warmup, eval.batch_size,
             );
         });
         let layout = [

@@ -2,6 +2,7 @@
 
 mod classes;
 mod data;
+mod eval;
 mod families;
 mod idle;
 mod implied;
@@ -19,10 +20,11 @@ mod training;
 mod validate;
 
 pub use data::*;
+pub use eval::*;
 pub(crate) use idle::Purpose;
 pub use model::*;
+pub(crate) use presets::SCORE_SDE_PRESETS;
 pub use presets::preset_names;
-pub(crate) use presets::{OWN_PRESETS, SCORE_SDE_PRESETS};
 pub use root::Config;
 pub(crate) use root::Difference;
 pub use sampling::*;

@@ -78,6 +78,7 @@ fn published(name: &str) -> Config {
     let has = |word: &str| name.split(['/', '_']).any(|part| part == word);
     let mut config = Config::default();
     config.training.continuous = has("continuous");
+    config.eval.batch_size = 1024;
     config.use_sde(if has("ve") {
         SdeKind::Ve
     } else if has("vp") {
@@ -85,7 +86,7 @@ fn published(name: &str) -> Config {
     } else {
         SdeKind::Subvp
     });
-    let Config { training, sampling, data, model, optim, .. } = &mut config;
+    let Config { training, sampling, data, model, optim, eval, .. } = &mut config;
     if has("ve") {
         model.ema_rate = 0.999;
     } else if !training.continuous {
@@ -124,6 +125,7 @@ fn published(name: &str) -> Config {
     }
     .into();
     training.batch_size = 64;
+    eval.batch_size = 512;
     training.n_iters = 2_400_001;
     training.snapshot_freq_for_preemption = 5000;
     data.image_size = 256;
@@ -147,6 +149,7 @@ fn published(name: &str) -> Config {
     } else if !has("bedroom") {
         data.image_size = 1024;
         training.batch_size = 8;
+        eval.batch_size = 1024;
         training.reduce_mean = has("ffhq");
         sampling.snr = 0.15;
         model.nf = 16;

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
 use super::data::Data;
+use super::eval::Eval;
 use super::model::{ClassifierSize, EmbeddingType, Network};
-use super::sampling::{CorrectorKind, PredictorKind, Sampling};
+use super::sampling::{CorrectorKind, Method, PredictorKind, Sampling};
 use super::training::{Optim, SdeKind, Training};
 use crate::runtime::Shape;
 
@@ -23,6 +24,7 @@ pub struct Config {
     pub(crate) model: Network,
     pub(crate) optim: Optim,
     pub(crate) classifier: ClassifierSize,
+    pub(crate) eval: Eval,
 }
 
 /// A key on which two configurations differ, with each one's value as TOML.
@@ -43,6 +45,7 @@ impl Default for Config {
             model: Network::default(),
             optim: Optim::default(),
             classifier: ClassifierSize::default(),
+            eval: Eval::default(),
         }
     }
 }
@@ -83,6 +86,24 @@ impl Config {
         &self.classifier
     }
 
+    /// The `eval` section.
+    pub fn eval(&self) -> &Eval {
+        &self.eval
+    }
+
+    /// Whether each image's steps depend on the other images of its batch.
+    pub(crate) fn has_batch_norms(&self) -> bool {
+        let sampling = &self.sampling;
+        sampling.method == Method::Pc
+            && sampling.corrector == CorrectorKind::Langevin
+            && !sampling.per_image_norms
+    }
+
+    /// The batch that the published figures were drawn with, where the samples depend on it.
+    pub(crate) fn published_batch(&self) -> Option<usize> {
+        Some(self.eval.batch_size).filter(|&batch| batch > 0 && self.has_batch_norms())
+    }
+
     /// Every key with its value, as a config file.
     pub fn to_toml(&self) -> Result<String> {
         Ok(toml::to_string(self)?)
@@ -112,6 +133,14 @@ impl Config {
         differing
             .map(|(key, [ours, theirs])| Difference { key, ours: show(ours), theirs: show(theirs) })
             .collect()
+    }
+
+    /// The keys that `other` changes, with their new values, as a list for a message.
+    pub(crate) fn changes_to(&self, other: &Self) -> Option<String> {
+        let differences = self.differences(other);
+        let changes: Vec<_> =
+            differences.iter().map(|change| format!("{} = {}", change.key, change.theirs)).collect();
+        (!changes.is_empty()).then(|| changes.join(", "))
     }
 
     pub(crate) fn image_shape(&self) -> Shape {

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use toml::Value;
 
 use super::data::Data;
+use super::eval::Eval;
 use super::idle::{self, Purpose};
 use super::implied::{Implied, Origin};
 use super::model::{ClassifierSize, Network};
@@ -174,6 +175,11 @@ impl Settings {
     /// Sets keys of the `classifier` section.
     pub fn classifier(&mut self) -> Setter<'_, ClassifierSize> {
         Setter { section: &mut self.config.classifier, name: "classifier", explicit: &mut self.explicit }
+    }
+
+    /// Sets keys of the `eval` section.
+    pub fn eval(&mut self) -> Setter<'_, Eval> {
+        Setter { section: &mut self.config.eval, name: "eval", explicit: &mut self.explicit }
     }
 
     /// The configuration, once it is checked. Keys that followed from others are reported.

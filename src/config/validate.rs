@@ -16,6 +16,7 @@ impl Config {
         self.model.validate(self.image_shape())?;
         self.optim.validate()?;
         self.classifier.validate()?;
+        self.eval.validate()?;
         self.validate_sde()
     }
 
@@ -77,6 +78,9 @@ impl Config {
             ("sampling", key) => self.sampling.why_idle(key),
             ("data", key) => self.data.why_idle(key),
             ("model", key) => self.model.why_idle(key, self.training.sde),
+            ("eval", "batch_size") if !self.has_batch_norms() => {
+                Some("only the langevin corrector depends on the batch, and <batch> sets any other's")
+            }
             ("optim", key) => self.optim.why_idle(key),
             _ => None,
         };

@@ -4,6 +4,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
+use super::rows::Outputs;
+use crate::advice;
 use crate::io::Images;
 use crate::io::checkpoint::Group;
 use crate::io::torch::StateDict;
@@ -12,9 +14,8 @@ use crate::runtime::{Device, Shape};
 
 pub struct Extractor {
     network: Network,
-    /// Of the features, and of the logits.
-    pub widths: [usize; 2],
-    /// Differs when the features would.
+    pub widths: Outputs<usize>,
+    /// It differs when the features would.
     pub stamp: String,
 }
 
@@ -37,7 +38,7 @@ impl Extractor {
                 let checksum = inception.checksum.to_string();
                 (
                     Network::Inception(Box::new(inception), None),
-                    [Inception::FEATURES, Inception::CLASSES],
+                    Outputs { features: Inception::FEATURES, logits: Inception::CLASSES },
                     checksum,
                 )
             }
@@ -45,7 +46,8 @@ impl Extractor {
                 let classifier = Classifier::open(path, device)?;
                 let shape = classifier.config.image_shape();
                 let black = Images { shape, values: vec![0.0; shape.elements()] };
-                let widths = classifier.features_and_logits(&black, 0.0)?.map(|row| row.len());
+                let [features, logits] = classifier.features_and_logits(&black, 0.0)?.map(|row| row.len());
+                let widths = Outputs { features, logits };
                 let checksum = classifier.weights.checksum()?.to_string();
                 (Network::Classifier(classifier), widths, checksum)
             }
@@ -81,12 +83,13 @@ impl Extractor {
                     compiled.insert(program.map_or_else(|| inception.compile(shape), Ok)?).run(&part)?
                 }
             };
-            let pairs = features.chunks(self.widths[0]).zip(logits.chunks(self.widths[1]));
+            let pairs = features.chunks(self.widths.features).zip(logits.chunks(self.widths.logits));
             rows.extend(pairs.flat_map(|(features, logits)| features.iter().chain(logits)));
         }
         ensure!(
             rows.iter().all(|value: &f32| value.is_finite()),
-            "the features are not finite; check the weights of --features, or use --precision f32"
+            "the features are not finite{}",
+            advice::ways(&["check the weights of <features>", "use <precision=f32>"])
         );
         Ok(rows)
     }

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
-use super::Rows;
+use super::rows::Rows;
 
 /// Images whose products are summed at a time.
 const BLOCK: usize = 2048;

@@ -5,20 +5,26 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::{Rows, Set, Statistics};
+use super::frechet::Statistics;
+use super::rows::{Outputs, Rows};
+use super::set::Set;
+use crate::advice;
 use crate::io::output::Journal;
 use crate::report;
 use crate::runtime::Shape;
 
 pub struct Record {
-    /// The features and the logits.
-    rows: [Rows; 2],
+    rows: Outputs<Rows>,
     journal: Option<Journal>,
 }
 
 impl Record {
-    pub fn new(widths: [usize; 2]) -> Self {
-        Self { rows: widths.map(|width| Rows { width, values: Vec::new() }), journal: None }
+    pub fn new(widths: Outputs<usize>) -> Self {
+        let empty = |width| Rows { width, values: Vec::new() };
+        Self {
+            rows: Outputs { features: empty(widths.features), logits: empty(widths.logits) },
+            journal: None,
+        }
     }
 
     /// Takes up what a run with the same `identity` left in `folder`, and keeps all later rows there too.
@@ -39,7 +45,10 @@ impl Record {
             drop(data);
             Ok(journal)
         };
-        let opened = open().inspect_err(|_| self.rows.iter_mut().for_each(|rows| rows.values.clear()));
+        let opened = open().inspect_err(|_| {
+            self.rows.features.values.clear();
+            self.rows.logits.values.clear();
+        });
         self.journal =
             Some(opened.with_context(|| format!("cannot keep the work so far in {}", path.display()))?);
         if self.count() > 0 {
@@ -49,11 +58,11 @@ impl Record {
     }
 
     pub fn count(&self) -> usize {
-        self.rows[0].count()
+        self.rows.features.count()
     }
 
     fn width(&self) -> usize {
-        self.rows[0].width + self.rows[1].width
+        self.rows.features.width + self.rows.logits.width
     }
 
     /// Adds what [`Extractor::rows`](super::Extractor::rows) gave.
@@ -61,10 +70,11 @@ impl Record {
         let width = self.width();
         if let Some(journal) = &mut self.journal {
             let appended = journal.append(Shape::rows(rows.len() / width, width), bytemuck::cast_slice(rows));
-            appended
-                .context("cannot keep the work so far; make room in the folder of --work and run again")?;
+            appended.with_context(|| {
+                advice::word("cannot keep the work so far; make room in the folder of <work> and run again")
+            })?;
         }
-        let [features, logits] = &mut self.rows;
+        let Outputs { features, logits } = &mut self.rows;
         for row in rows.chunks(width) {
             features.values.extend(&row[..features.width]);
             logits.values.extend(&row[features.width..]);
@@ -74,6 +84,8 @@ impl Record {
 
     /// The journal is to be discarded once all of the evaluation is done.
     pub fn finish(self) -> Result<(Set, Option<Journal>)> {
-        Ok((Set { statistics: Statistics::of(&self.rows[0])?, rows: Some(self.rows) }, self.journal))
+        let Outputs { features, logits } = self.rows;
+        let statistics = Statistics::of(&features)?;
+        Ok((Set { statistics, features: Some(features), logits: Some(logits) }, self.journal))
     }
 }

@@ -3,7 +3,7 @@
 use nalgebra::DMatrix;
 use rayon::prelude::*;
 
-use super::Rows;
+use super::rows::Rows;
 
 const KERNEL_BLOCK: usize = 1024;
 
@@ -11,7 +11,9 @@ const KERNEL_BLOCK: usize = 1024;
 pub fn inception_score(logits: &Rows) -> f64 {
     let entropy =
         |probabilities: &[f64]| -probabilities.iter().filter(|&&p| p > 0.0).map(|p| p * p.ln()).sum::<f64>();
-    let (count, mut marginal, mut conditional) = (logits.count() as f64, vec![0.0; logits.width], 0.0);
+    let count = logits.count() as f64;
+    let mut marginal = vec![0.0; logits.width];
+    let mut conditional = 0.0;
     for row in logits.values.chunks(logits.width) {
         let largest = f64::from(row.iter().copied().fold(f32::MIN, f32::max));
         let mut probabilities: Vec<f64> =
@@ -30,12 +32,14 @@ pub fn inception_score(logits: &Rows) -> f64 {
 ///
 /// Large sets are dealt into blocks like cards, so that a set sorted by class gives mixed blocks.
 pub fn kernel_distance(first: &Rows, second: &Rows) -> f64 {
-    let counts = [first.count(), second.count()];
-    let blocks = counts[0].max(counts[1]).div_ceil(KERNEL_BLOCK).min(counts[0].min(counts[1]) / 2);
+    let larger = first.count().max(second.count());
+    let smaller = first.count().min(second.count());
+    let blocks = larger.div_ceil(KERNEL_BLOCK).min(smaller / 2);
     let estimate = |block: usize| {
         // Only a set hundreds of times the other's size is cut short, which keeps the kernel matrix small.
         let deal = |rows: &Rows| rows.columns((block..rows.count()).step_by(blocks).take(KERNEL_BLOCK));
-        let (x, y) = (deal(first), deal(second));
+        let x = deal(first);
+        let y = deal(second);
         let kernel = |a: &DMatrix<f64>, b: &DMatrix<f64>| {
             (a.transpose() * b).map(|dot: f64| (dot / first.width as f64 + 1.0).powi(3))
         };
@@ -62,7 +66,8 @@ mod tests {
     #[test]
     fn the_kernel_distance_leaves_out_each_image_with_itself() {
         let rows = |values: &[f32]| Rows { width: 1, values: values.to_vec() };
-        let (within, across) = (1.0 + (27.0 + 1.0 + 1.0) / 3.0, (3.0 + 1.0 + 8.0 + 27.0) / 6.0);
+        let within = 1.0 + (27.0 + 1.0 + 1.0) / 3.0;
+        let across = (3.0 + 1.0 + 8.0 + 27.0) / 6.0;
         assert!(
             (kernel_distance(&rows(&[0.0, 1.0]), &rows(&[0.0, 1.0, 2.0])) - (within - 2.0 * across)).abs()
                 < 1e-12

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
+use super::classes::all_model_labels;
 use crate::advice::{self, wrong_call};
 use crate::config::{ConditionKind, Config};
 use crate::io::data::Dataset;
@@ -35,9 +36,7 @@ impl Conditions {
     /// What `data` bring for the model of `config`: their labels or their pairs, if they have those.
     pub fn of_examples(data: &Dataset, config: &Config) -> Result<Option<Self>> {
         let source = match (config.model.condition, data.labels()) {
-            (ConditionKind::Class, Some(labels)) => {
-                Source::Classes(classes_of(labels, data.class_names(), config)?)
-            }
+            (ConditionKind::Class, Some(_)) => Source::Classes(classes_of(data, config)?),
             (ConditionKind::Paired | ConditionKind::Vector, _) if data.condition().is_some() => {
                 Source::Pairs(data.clone())
             }
@@ -99,21 +98,12 @@ impl Conditions {
     }
 }
 
-/// The model's class for each label. Where both sides have names, those decide, since a folder that holds only
-/// some of the classes numbers them differently.
-fn classes_of(labels: &[u32], names: &[String], config: &Config) -> Result<Vec<usize>> {
-    let has_names = !names.is_empty() && !config.data.class_names.is_empty();
-    let class = |&label: &u32| {
-        let class = if has_names { config.class_index(&names[label as usize])? } else { label as usize };
-        if class >= config.model.condition_size {
-            bail!("it has no class {class}");
-        }
-        Ok(class)
-    };
-    labels.iter().map(class).collect::<Result<_>>().map_err(|error| {
+fn classes_of(data: &Dataset, config: &Config) -> Result<Vec<usize>> {
+    let labels = all_model_labels(data, config).map_err(|error| {
         wrong_call(format!(
             "the data's labels are not the model's: {error:#}{}",
             advice::ways(&["give a <class>"])
         ))
-    })
+    })?;
+    Ok(labels.into_iter().map(|label| label as usize).collect())
 }

@@ -38,6 +38,7 @@ impl<'a> Drawing<'a> {
         workers.world.check_agreement(&sampler.config, &sampler.stamp(), 0)?;
         let device = sampler.device();
         let pixels = sampler.config.image_shape().pixels();
+        let batch = batch.or(sampler.config.published_batch().filter(|_| task == Task::Sample));
         let batch =
             workers.batch(&device, [count, pixels], batch, |batch| sampler.footprint_of(batch, task))?;
         Ok(Self { workers, sampler, batch, conditions: None, evaluations: 0, batches: 0 })

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::convert::open_any;
 use super::workers::Workers;
-use crate::config::{Config, Purpose, Settings};
+use crate::config::{ConditionKind, Config, Purpose, Settings};
 use crate::io::checkpoint::{Checkpoint, Role};
 use crate::io::data::Dataset;
 use crate::io::guard::check_output;
@@ -15,8 +15,8 @@ use crate::io::run_files::{LOSSES, SAMPLES, is_run_folder};
 use crate::nn::Blueprint;
 use crate::runtime::Device;
 use crate::train::{
-    self, Callback, Ending, InitRecord, Job, Metrics, RunFolder, Saved, Start, check_resumable, open_dataset,
-    settle,
+    self, Callback, Ending, InitRecord, Job, Metrics, RunFolder, Saved, Start, check_resumable, fit_for,
+    open_dataset, settle,
 };
 use crate::{advice, report};
 
@@ -49,8 +49,8 @@ pub struct TrainingRun<'a> {
     settings: Settings,
     folder: PathBuf,
     device: Device,
+    data: Option<Dataset>,
     workers: Option<&'a Workers>,
-    memory: Option<u64>,
     resumes: bool,
     init: Option<PathBuf>,
     raw_weights: bool,
@@ -95,8 +95,8 @@ impl<'a> TrainingRun<'a> {
             settings: settings.clone(),
             folder: folder.as_ref().to_owned(),
             device: device.clone(),
+            data: None,
             workers: None,
-            memory: None,
             resumes: false,
             init: None,
             raw_weights: false,
@@ -104,6 +104,12 @@ impl<'a> TrainingRun<'a> {
             blueprint: None,
             callback: None,
         }
+    }
+
+    /// Trains on `data` in place of what `data.path` names. If they come with a condition, the model takes it.
+    /// Resuming takes the same data again.
+    pub fn data(self, data: Dataset) -> Self {
+        Self { data: Some(data), ..self }
     }
 
     /// Goes on with the run in the folder, or starts it if nothing was saved yet.
@@ -132,18 +138,14 @@ impl<'a> TrainingRun<'a> {
         Self { is_classifier: true, ..self }
     }
 
-    /// Stays within this many bytes of the device's memory, by gradient accumulation and recomputation.
-    pub fn memory(self, bytes: u64) -> Self {
-        Self { memory: Some(bytes), ..self }
-    }
-
     /// Calls `callback` with each record, every `training.log_freq` steps and at the end. On `Break`, the run
     /// saves and stops at that step.
     pub fn on_metrics(self, callback: impl FnMut(&Metrics) -> ControlFlow<()> + 'a) -> Self {
         Self { callback: Some(Box::new(callback)), ..self }
     }
 
-    pub(crate) fn workers(self, workers: &'a Workers) -> Self {
+    /// Stays within the memory of `workers`, by gradient accumulation and recomputation.
+    pub fn workers(self, workers: &'a Workers) -> Self {
         Self { workers: Some(workers), ..self }
     }
 
@@ -154,11 +156,7 @@ impl<'a> TrainingRun<'a> {
             "a Blueprint describes a score network, not a classifier"
         );
         let Plan { settings, start, is_new } = self.plan()?;
-        let fingerprint = match &start {
-            Start::Resume(checkpoint) => checkpoint.header.progress.data_fingerprint.as_deref(),
-            _ => None,
-        };
-        let data = open_dataset(&settings, fingerprint)?;
+        let data = self.open_data(&settings, &start)?;
         let config = settle(&settings, &data, is_new)?;
         let purpose = if self.is_classifier { Purpose::ClassifierTraining } else { Purpose::Training };
         settings.idle_keys(&config, purpose).into_iter().for_each(report::warn);
@@ -183,7 +181,7 @@ impl<'a> TrainingRun<'a> {
         }
         self.check_pictures(&config)?;
 
-        let alone = Workers::alone(self.memory);
+        let alone = Workers::default();
         let workers = self.workers.unwrap_or(&alone);
         let job = Job {
             config,
@@ -251,7 +249,9 @@ impl<'a> TrainingRun<'a> {
             // These may have followed from the data, or from other keys.
             let derived =
                 ["data.", "model.sigma_max", "model.beta_max", "model.scale_by_sigma", "model.condition"];
-            check_resumable(saved, &self.settings.settled(), &derived)?;
+            let mut asked = Config { data: saved.data.clone(), ..self.settings.settled() };
+            train::suit_kind(&mut asked, &self.settings);
+            check_resumable(saved, &asked, &derived)?;
         }
         let step = checkpoint.header.progress.step;
         report::note(format!(
@@ -289,12 +289,23 @@ impl<'a> TrainingRun<'a> {
         Ok(Start::FineTune(checkpoint.into(), record))
     }
 
+    fn open_data(&self, settings: &Settings, start: &Start) -> Result<Dataset> {
+        let fingerprint = match start {
+            Start::Resume(checkpoint) => checkpoint.header.progress.data_fingerprint.as_deref(),
+            _ => None,
+        };
+        match &self.data {
+            Some(data) => data.fitted(fit_for(settings)?),
+            None => open_dataset(settings, fingerprint),
+        }
+    }
+
     fn role(&self, config: &Config, data: &Dataset) -> Result<Role> {
         if !self.is_classifier {
             return Ok(Role::Score);
         }
         ensure!(
-            config.data.condition.is_empty(),
+            config.model.condition == ConditionKind::None,
             "a classifier takes no condition; leave out data.condition"
         );
         Ok(Role::Classifier { classes: train::count_classes(data)? })

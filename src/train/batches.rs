@@ -63,8 +63,7 @@ impl Packer {
             return Ok(pack(&[]));
         }
         let config = &self.objective.config;
-        let mut images = self.data.read(indices)?;
-        let mut pairs: Option<Images> = None;
+        let (mut images, mut pairs) = self.data.read_pairs(indices)?;
         if self.is_training && config.data.random_flip {
             flip_at_random(&mut images, key);
             // A vector is one pixel wide, so this leaves it as it is.

@@ -4,7 +4,7 @@ use anyhow::{Result, bail, ensure};
 
 use crate::config::{ConditionKind, Config, Data, Settings};
 use crate::io::Images;
-use crate::io::data::Dataset;
+use crate::io::data::{Dataset, Kind};
 use crate::io::limits::MAX_CLASSES;
 use crate::models::Condition;
 use crate::{advice, report};
@@ -20,11 +20,15 @@ pub fn settle_condition(
     is_new: bool,
 ) -> Result<()> {
     let before = config.model.condition;
-    if config.data.condition.is_empty() && before == ConditionKind::Class {
+    if data.condition().is_none() && config.data.condition.is_empty() && before == ConditionKind::Class {
         report::note("the model is conditioned on classes, so it is trained on the data's labels");
         config.data.condition = Data::LABELS.into();
     }
-    let (kind, size) = if config.data.condition == Data::LABELS {
+    let (kind, size) = if let Some(condition) = data.condition() {
+        let kind =
+            if condition.kind() == Kind::Table { ConditionKind::Vector } else { ConditionKind::Paired };
+        (kind, condition.shape().c)
+    } else if config.data.condition == Data::LABELS {
         // A model that is fine-tuned on fewer classes keeps a place for the others.
         let kept = if before == ConditionKind::Class { config.model.condition_size } else { 0 };
         (ConditionKind::Class, count_classes(data)?.max(kept))

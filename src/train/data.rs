@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::condition::settle_condition;
+use super::kinds::suit_kind;
 use super::noise::fit_noise;
 use crate::config::{Config, Prediction, SdeKind, Settings};
 use crate::io::data::{Dataset, Fit};
@@ -41,13 +42,17 @@ pub fn settle(settings: &Settings, data: &Dataset, is_new: bool) -> Result<Confi
     let implied = settings.implied();
     implied.report();
     let mut config = implied.config;
-    let section = &mut config.data;
-    data.record(section)?;
-    if settings.follows_data()
-        && !settings.is_explicit("data.dataset")
-        && let Some(name) = Path::new(&section.path).file_name()
-    {
-        section.dataset = name.to_string_lossy().into_owned();
+    data.record(&mut config.data)?;
+    if settings.follows_data() && !settings.is_explicit("data.dataset") && !data.is_embedded() {
+        let name = Path::new(&config.data.path).file_name().map(|name| name.to_string_lossy().into_owned());
+        config.data.dataset = name.unwrap_or_default();
+    }
+    if is_new {
+        let before = config.clone();
+        suit_kind(&mut config, settings);
+        if let Some(changes) = before.changes_to(&config) {
+            report::note(format!("the data are {}, so {changes}", data.kind().plural()));
+        }
     }
     settle_condition(&mut config, settings, data, is_new)?;
     if is_new {

@@ -6,9 +6,11 @@ mod data;
 mod folder;
 mod general;
 mod held_out;
+mod kinds;
 mod noise;
 mod objective;
 mod optimizer;
+mod preview;
 mod run;
 mod saved;
 mod state;
@@ -21,16 +23,18 @@ mod watch;
 
 pub use batches::dequantize;
 pub use condition::count_classes;
-pub use data::{check_learnable, open_dataset, settle};
+pub use data::{check_learnable, fit_for, open_dataset, settle};
 pub use folder::{Metrics, RunFolder};
 pub use general::GeneralModel;
 #[cfg(test)]
 pub use held_out::Losses;
-pub use held_out::{accuracy, held_out_loss};
+pub use held_out::{UNSEEN_STEP, held_out_loss};
+pub use kinds::suit_kind;
 pub use objective::{Example, LossScale, Objective};
 pub use run::{Job, Start};
 pub use saved::{InitRecord, Saved, check_resumable};
-pub use state::State;
 pub use steps::Ending;
-pub use trainer::{Split, Trainer};
+#[cfg(test)]
+pub use trainer::Split;
+pub use trainer::Trainer;
 pub use watch::Callback;

@@ -87,11 +87,8 @@ pub fn fit_noise(config: &mut Config, settings: &Settings, data: &Dataset) -> Re
         widen_prior(config, settings, &extent);
         widen_distribution(config, settings, &extent);
     }
-    let differences = before.differences(config);
-    let changes: Vec<_> =
-        differences.iter().map(|change| format!("{} = {}", change.key, change.theirs)).collect();
-    if !changes.is_empty() {
-        report::note(format!("the noise follows the data's size and spread: {}", changes.join(", ")));
+    if let Some(changes) = before.changes_to(config) {
+        report::note(format!("the noise follows the data's size and spread: {changes}"));
     }
     Ok(())
 }
@@ -102,7 +99,7 @@ fn rounded(value: f64) -> f64 {
 
 /// Technique 1 of Song and Ermon (2020): σ_max is the largest distance between two examples.
 fn fit_sigma_max(config: &mut Config, settings: &Settings, data: &Dataset) -> Result<()> {
-    if !settings.follows_data() && config.data.path.is_empty() {
+    if !settings.follows_data() && data.is_embedded() {
         return Ok(());
     }
     let distance = data.largest_distance()? * f64::from(config.data_range().1);

@@ -14,11 +14,11 @@ use super::trainer::{Split, Trainer};
 use super::watch::{Callback, Watch};
 use crate::config::Config;
 use crate::io::checkpoint::{Checkpoint, Progress, Role};
-use crate::io::data::Dataset;
+use crate::io::data::{Dataset, Kind};
 use crate::io::run_files::LATEST;
 use crate::nn::Blueprint;
 use crate::ranks::World;
-use crate::runtime::{Bytes, Device};
+use crate::runtime::{Bytes, Device, Shape};
 use crate::{advice, report};
 
 /// Where the weights come from.
@@ -131,23 +131,21 @@ impl Job<'_> {
     }
 
     fn announce(&self, trainer: &Trainer, planned_bytes: u64) {
-        let shape = self.data.shape();
+        let Shape { h, w, c, .. } = self.data.shape();
+        let examples = match self.data.kind() {
+            Kind::Images => format!("images of {h}x{w}x{c}"),
+            Kind::Signals => format!("signals of {w}x{c}"),
+            Kind::Table => format!("rows of {c} columns"),
+        };
         let info = self.device.info();
         report::note(format!(
-            "training {} parameters on {} images of {}x{}x{}, on {} ({}), in {}",
+            "training {} parameters on {} {examples}, on {} ({}), in {}",
             trainer.objective.parameters().count(),
             self.data.len(),
-            shape.h,
-            shape.w,
-            shape.c,
             info.id,
             info.name,
             self.folder.display()
         ));
-        if self.config.data.random_flip {
-            let way = advice::ways(&["if left and right differ in your data, use <data.random_flip=false>"]);
-            report::note(format!("half of the images are mirrored at random{way}"));
-        }
         let Split { micro_batch, rounds, recompute } = trainer.split;
         let passes = if rounds > 1 {
             format!("gradient accumulation over {rounds} micro-batches")
@@ -157,7 +155,8 @@ impl Job<'_> {
         let recomputation = if recompute { ", with recomputation of residual blocks" } else { "" };
         let planned = Bytes(planned_bytes);
         report::note(format!(
-            "memory: {planned} planned, for {passes} of {micro_batch} images{recomputation}"
+            "memory: {planned} planned, for {passes} of {micro_batch} {}{recomputation}",
+            self.data.kind().plural()
         ));
     }
 

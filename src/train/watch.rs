@@ -8,22 +8,15 @@ use anyhow::Result;
 use super::folder::{Metrics, RunFolder};
 use super::held_out;
 use super::optimizer::StepLog;
+use super::preview::preview;
 use super::trainer::Trainer;
-use crate::config::Method;
 use crate::io::checkpoint::Role;
 use crate::io::data::Dataset;
-use crate::io::output::grid_png;
 use crate::models::Model;
 use crate::report::{self, Progress};
-use crate::runtime::{Device, DeviceKind, largest_batch};
-use crate::sample::Sampler;
+use crate::runtime::Device;
 
-/// A preview is for a glance, so it gets fewer steps than the published samplers take.
-const PREVIEW_STEPS: usize = 100;
-/// A CPU gets 64 previews only of a network with fewer parameters times pixels than this.
-const SMALL_NETWORK: usize = 1 << 32;
-
-/// Is called with each record of a run, and may stop it.
+/// It is called with each record of a run, and may stop the run.
 pub type Callback<'a> = Box<dyn FnMut(&Metrics) -> ControlFlow<()> + 'a>;
 
 pub struct Watch<'a> {
@@ -32,6 +25,7 @@ pub struct Watch<'a> {
     /// The steps since the last record.
     rows: Vec<StepLog>,
     since: Instant,
+    data: Dataset,
     held_out: Option<Dataset>,
     callback: Option<Callback<'a>>,
     pub last_loss: Option<f64>,
@@ -45,6 +39,7 @@ impl<'a> Watch<'a> {
             progress: Progress::new("train", trainer.state.progress.step, total),
             rows: Vec::new(),
             since: Instant::now(),
+            data: data.clone(),
             held_out: data.held_out(),
             callback,
             last_loss: None,
@@ -114,37 +109,21 @@ impl<'a> Watch<'a> {
         Some(losses.iter().sum::<f64>() / losses.len() as f64)
     }
 
-    /// Draws a grid from the moving average, within the memory that the step's workspace frees.
+    /// Draws from the moving average, within the memory that the step's workspace frees.
     pub fn preview(&mut self, trainer: &mut Trainer, device: &Device, budget: u64) -> Result<()> {
-        trainer.release();
-        if trainer.objective.role() != Role::Score || trainer.objective.condition_input().is_some() {
+        if trainer.objective.role() != Role::Score {
             return Ok(());
         }
-        let network = &trainer.objective.network;
-        let mut config = (*trainer.objective.config).clone();
-        let (pixels, parameters) = (config.image_shape().pixels(), network.parameters.count());
-        let (count, steps) = match device.info().kind {
-            DeviceKind::Software => (1, 4),
-            DeviceKind::Cpu if pixels * parameters > SMALL_NETWORK => {
-                (if pixels > 4096 { 1 } else { 4 }, PREVIEW_STEPS)
-            }
-            _ => (((1 << 20) / pixels).clamp(1, 64), PREVIEW_STEPS),
-        };
-        if config.sampling.method == Method::Ode {
-            config.sampling.method = Method::Dpmpp;
-        }
-        let mut sampler =
-            Sampler::new(&Model::new(&config, network.clone(), trainer.state.average.clone(), device)?);
-        sampler.config.sampling.steps = sampler.steps().min(steps);
+        trainer.release();
+        let objective = &trainer.objective;
+        let model =
+            Model::new(&objective.config, objective.network.clone(), trainer.state.average.clone(), device)?;
         // Besides the average, the device holds the weights, their gradients and two moments.
-        let budget = budget.saturating_sub(16 * parameters as u64);
-        let (batch, _) = largest_batch(count, count, budget, |batch| sampler.footprint(batch, false))?;
-        let mut grid = sampler.sample(0..batch)?;
-        while grid.shape.n < count {
-            let more = sampler.sample(grid.shape.n..count.min(grid.shape.n + batch))?;
-            grid.append(&more);
-        }
+        let budget = budget.saturating_sub(16 * objective.parameters().count() as u64);
+        // Held-out conditions show whether the model has learnt more than its own examples.
+        let unseen = self.held_out.as_ref().filter(|data| data.condition().is_some());
+        let png = preview(&model, unseen.unwrap_or(&self.data), budget)?;
         self.since = Instant::now();
-        self.folder.show_samples(trainer.state.progress.step, &grid_png(&grid)?)
+        self.folder.show_samples(trainer.state.progress.step, &png)
     }
 }

@@ -107,10 +107,12 @@ fn control_characters_in_names_are_escaped() {
 #[test]
 fn settings_that_would_train_to_noise_or_do_nothing_are_named() {
     let place = Workplace::new();
-    let train =
-        format!("train {TINY} --preset ve/church_ncsnpp_continuous --steps 1 --set training.sde=vpsde");
-    let warnings = said(&place, &format!("{train} --set eval.batch_size=9 --out run"));
-    for expected in ["model.scale_by_sigma = false", "mirrored", "eval.batch_size has no effect"] {
+    place.write_array("x.npy", "|u1", "(4, 8, 8)", &(0..=255).collect::<Vec<u8>>());
+    let train = format!(
+        "train {TINY} --preset ve/church_ncsnpp_continuous --steps 1 --set training.sde=vpsde --data x.npy"
+    );
+    let warnings = said(&place, &format!("{train} --set eval.begin_ckpt=9 --out run"));
+    for expected in ["model.scale_by_sigma = false", "mirror", "eval.begin_ckpt has no effect"] {
         assert!(warnings.contains(expected), "{warnings}");
     }
     place.fails(&format!("{train} --set model.scale_by_sigma=true"), 1, "--set model.scale_by_sigma=false");

@@ -1,6 +1,7 @@
 //! The `engine` command, as its users run it.
 
 mod commands;
+mod conditioned;
 mod convert;
 #[cfg(target_os = "linux")]
 mod cuda;

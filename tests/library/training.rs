@@ -1,8 +1,8 @@
 use std::ops::ControlFlow;
 
 use score_engine::{
-    Device, DeviceOptions, DeviceSelector, Ending, ExportOptions, Images, Model, Settings, TrainingRun,
-    export, import, resume,
+    Classifier, Dataset, Device, DeviceOptions, DeviceSelector, Ending, Evaluation, ExportOptions, Images,
+    Model, Settings, TrainingRun, classify, evaluate, export, import, resume,
 };
 
 fn cpu() -> Device {
@@ -58,4 +58,34 @@ fn an_exported_model_is_imported_with_its_score() {
     let expected = score(Model::open(&run, &device).unwrap());
     assert_eq!(score(Model::open(&back, &device).unwrap()), expected);
     assert_eq!(score(Model::import(&pth, &Settings::default(), &device).unwrap()), expected);
+}
+
+#[test]
+fn data_from_memory_are_trained_on_evaluated_and_classified() {
+    let place = tempfile::tempdir().unwrap();
+    let [run, guide] = ["run", "guide"].map(|name| place.path().join(name));
+    let device = cpu();
+    let images = |first: usize| {
+        let values = (first..first + 4 * 64).map(|index| (index * 7 % 256) as f32 / 255.0).collect();
+        Dataset::from_images(Images::new([4, 8, 8, 1], values).unwrap()).unwrap()
+    };
+    let data = images(0).with_labels(vec![0, 1, 0, 1]).unwrap();
+    TrainingRun::new(&tiny(), &run, &device).data(data.clone()).train().unwrap();
+    assert!(TrainingRun::new(&tiny(), &run, &device).data(images(1)).resume(true).train().is_err());
+    let mut settings = Settings::default();
+    settings.training().batch_size(2).n_iters(1);
+    settings.classifier().widen(1);
+    TrainingRun::new(&settings, &guide, &device).data(data.clone()).classifier().train().unwrap();
+
+    // A network that has hardly trained still has EDM's loss of about 1.
+    let loss = evaluate(&Model::open(&run, &device).unwrap(), &data).unwrap();
+    assert!(loss.count == 4 && (0.5..2.0).contains(&loss.mean), "{loss:?}");
+    let fid = |samples: Dataset| {
+        let evaluation = Evaluation::new(&device).features(&guide).unwrap().samples(samples);
+        evaluation.run(data.clone()).unwrap().comparison.unwrap().fid
+    };
+    assert!(fid(images(0)) < 1e-3 * fid(images(5)));
+    let found = classify(&Classifier::open(&guide, &device).unwrap(), &data).unwrap();
+    let right = found.classes.iter().zip([0, 1, 0, 1]).filter(|&(&class, label)| class == label).count();
+    assert_eq!(found.accuracy, Some(right as f64 / 4.0));
 }

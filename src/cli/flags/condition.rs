@@ -20,7 +20,7 @@ const CLASSIFIER_GUIDANCE: f64 = 8.0;
 pub struct ConditionFlags {
     /// The class, by its name or counted from 0 [default: each in turn, or the labels of --data]
     #[arg(long, value_name = "K|NAME")]
-    class: Option<String>,
+    pub class: Option<String>,
     /// Paired images or an array of vectors, for a model that was trained on such
     #[arg(long, value_name = "PATH", conflicts_with = "class")]
     condition: Option<PathBuf>,

@@ -114,7 +114,7 @@ fn tensors(
         let (name, shape) = if spec.is_for_condition() {
             let rows = shape.w + usize::from(has_null_class(config));
             values.resize(rows * shape.c, 0.0);
-            ("class_embedding.weight".to_owned(), vec![rows, shape.c])
+            (their_names(&spec.name).swap_remove(0), vec![rows, shape.c])
         } else {
             let layout = if spec.layout == Layout::Nin { Layout::Linear } else { spec.layout };
             values = layout.export(shape, &values);

@@ -66,11 +66,8 @@ impl Revealed {
         let before = settings.finish_for(Purpose::Training)?;
         let config = self.settled(settings);
         config.validate()?;
-        let differences = before.differences(&config);
-        let taken: Vec<_> =
-            differences.iter().map(|change| format!("{} = {}", change.key, change.theirs)).collect();
-        if !taken.is_empty() {
-            report::note(format!("taken from the file: {}", taken.join(", ")));
+        if let Some(changes) = before.changes_to(&config) {
+            report::note(format!("taken from the file: {changes}"));
         }
         let uses_sigmas = config.training.sde == SdeKind::Ve || config.model.scale_by_sigma;
         if let Some(sigmas @ [largest, .., least]) = self.sigmas.as_deref()

@@ -96,12 +96,16 @@ impl Dataset {
         Ok(())
     }
 
+    /// Whether these are the images that come with the engine.
+    pub(crate) fn is_embedded(&self) -> bool {
+        self.parts().settings.path.is_empty() && self.parts().format != "memory"
+    }
+
     fn settle_mirroring(&self, data: &mut config::Data) {
-        let is_embedded = data.path.is_empty() && self.parts().format != "memory";
         if data.random_flip && self.kind() != Kind::Images {
             data.random_flip = false;
             report::note(advice::word("<data.random_flip> is turned off, since only images are mirrored"));
-        } else if data.random_flip && !is_embedded {
+        } else if data.random_flip && !self.is_embedded() {
             let way = advice::ways(&["<data.random_flip=false> stops that"]);
             report::note(format!("training mirrors half of the images from left to right{way}"));
         }

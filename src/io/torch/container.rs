@@ -42,15 +42,16 @@ impl Container {
         let mut entries = HashMap::new();
         for index in 0..archive.len() {
             let entry = archive.by_index(index).context("the zip is damaged")?;
-            let (name, size) =
-                (String::from_utf8_lossy(entry.name_raw()).into_owned(), entry.size() as usize);
+            let name = String::from_utf8_lossy(entry.name_raw()).into_owned();
+            let size = entry.size() as usize;
             allowance = allowance.checked_sub(size).with_context(|| {
                 format!("the zip expands past the limit of {MAX_EXPANSION} times its size")
             })?;
             let damaged = || format!("its entry {name} is damaged");
             let region = match (entry.compression(), entry.data_start()) {
                 (CompressionMethod::Stored, Some(start)) => {
-                    let (region, mut checksum) = (file.part(start as usize, size)?, flate2::Crc::new());
+                    let region = file.part(start as usize, size)?;
+                    let mut checksum = flate2::Crc::new();
                     checksum.update(region.bytes());
                     // PyTorch can be told to leave checksums at 0.
                     ensure!([0, checksum.sum()].contains(&entry.crc32()), damaged());
@@ -77,7 +78,8 @@ impl Container {
     fn legacy(file: &Region) -> Result<Self> {
         let mut position = 0;
         let mut next = || -> Result<(usize, Pickle)> {
-            let (start, pickle) = (position, Pickle::parse(&file.bytes()[position..])?);
+            let start = position;
+            let pickle = Pickle::parse(&file.bytes()[position..])?;
             position += pickle.length;
             Ok((start, pickle))
         };

@@ -260,7 +260,8 @@ impl<'a> Value<'a> {
             (shape.extents()?, dtype, is_fortran.int()? != 0, data)
         };
         let is_big_endian = dtype.state()?.item(1)?.text()? == ">";
-        let (dtype, data) = (dtype.arguments(Global::NumpyDtype)?.item(0)?.text()?, data.bytes()?);
+        let dtype = dtype.arguments(Global::NumpyDtype)?.item(0)?.text()?;
+        let data = data.bytes()?;
         let width: usize =
             dtype.strip_prefix(['b', 'i', 'u', 'f'])?.parse().ok().filter(|&width| width > 0)?;
         let bytes = shape.iter().try_fold(width, |bytes, &extent| bytes.checked_mul(extent))?;
