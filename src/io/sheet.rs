@@ -104,7 +104,12 @@ impl Sheet {
 
     /// The cells of the last comment above the rows, which is where NumPy writes headings.
     pub fn commented_headings(&self) -> Option<Row> {
-        let comment = self.text.lines().map_while(|line| line.strip_prefix('#')).last()?;
+        let comment = self
+            .text
+            .lines()
+            .take_while(|line| is_comment(line))
+            .filter_map(|line| line.strip_prefix('#'))
+            .last()?;
         let alone = Self { text: comment.to_owned(), dialect: self.dialect };
         alone.rows().next()?.ok()
     }
@@ -132,9 +137,17 @@ impl Sheet {
     }
 }
 
+/// Whether a line is a comment. A row may also start with `#`, for a spreadsheet's error or a file's name.
+fn is_comment(line: &str) -> bool {
+    const ERRORS: [&str; 7] = ["#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"];
+    let line = line.trim_start();
+    let first_cell = line.split([',', ';', '|', '\t', ' ']).next().unwrap_or_default();
+    line.starts_with('#') && !ERRORS.contains(&first_cell) && !is_file_name(first_cell)
+}
+
 /// The lines that are neither blank nor comments, each with its number.
 fn lines(text: &str) -> impl Iterator<Item = (u64, &str)> {
-    (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty() && !line.trim_start().starts_with('#'))
+    (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty() && !is_comment(line))
 }
 
 fn dialect_of(lines: &[&str]) -> Dialect {
@@ -178,15 +191,17 @@ fn words(line: &str) -> StringRecord {
 
 fn separated_rows(text: &str, separator: u8) -> impl Iterator<Item = Result<Row>> {
     let mut builder = ReaderBuilder::new();
-    builder.delimiter(separator).has_headers(false).flexible(true).comment(Some(b'#'));
-    builder.from_reader(text.as_bytes()).into_records().map(|cells| {
+    builder.delimiter(separator).has_headers(false).flexible(true);
+    let row = |cells: csv::Result<StringRecord>| -> Result<Option<Row>> {
         let cells = cells?;
         let start = cells.position().context("a row has no position")?;
-        // The reader places a row at the first of the blank lines and comments before it.
-        let before = text.get(start.byte() as usize..).unwrap_or_default().lines();
-        let skipped = before.take_while(|line| line.is_empty() || line.starts_with('#')).count();
-        Ok(Row { line: start.line() + skipped as u64, cells })
-    })
+        // The reader places a row at the first of the blank lines before it.
+        let onward = text.get(start.byte() as usize..).unwrap_or_default();
+        let own = onward.trim_start_matches('\n');
+        let line = start.line() + (onward.len() - own.len()) as u64;
+        Ok((!is_comment(own.lines().next().unwrap_or_default())).then_some(Row { line, cells }))
+    };
+    builder.from_reader(text.as_bytes()).into_records().map(row).filter_map(Result::transpose)
 }
 
 fn json_rows(text: &str) -> impl Iterator<Item = Result<Row>> {

@@ -103,12 +103,13 @@ impl Fit {
             if traits.is_pictures { String::new() } else { reading.ways(&["check <data.layout>"]) }
         );
         match stored {
+            2 => reading.warn("dropping the band that follows the grey one"),
             4.. if traits.is_pictures => reading.warn("dropping the bands that follow red, green and blue"),
             4.. => reading.note("taking the fourth channel as opacity, and laying the images on white"),
             _ => {}
         }
         match channels {
-            1 => reading
+            1 if stored > 2 => reading
                 .warn("the network takes one channel, so the images' colour is dropped and they become grey"),
             _ if stored == 1 => {
                 reading.note("the images are grey: repeating them in the network's three channels")
@@ -189,7 +190,7 @@ fn convert(pixel: &[f32], has_alpha: bool, channels: usize, target: &mut Vec<f32
     match (color, channels) {
         // This is the luma of ITU-R BT.601.
         (&[red, green, blue, ..], 1) => target.push(on_white(0.299 * red + 0.587 * green + 0.114 * blue)),
-        (&[grey], _) => target.extend(std::iter::repeat_n(on_white(grey), channels)),
+        (&[grey], _) | (&[grey, _], 1 | 3) => target.extend(std::iter::repeat_n(on_white(grey), channels)),
         _ => target.extend(color.iter().take(channels).copied().map(on_white)),
     }
 }

@@ -73,8 +73,15 @@ fn index<'a>(names: impl Iterator<Item = &'a str>, agree: &impl Fn(usize, usize)
     index
 }
 
-/// How a file was found: the candidates, and how many parts of the path they have in common with it.
-fn look_up(index: &Index, file: &str, names: &[String]) -> Option<(Candidates, usize)> {
+/// How a file was found.
+#[derive(Clone, Copy)]
+struct Hit {
+    candidates: Candidates,
+    /// How many parts of the path they have in common with it.
+    parts: usize,
+}
+
+fn look_up(index: &Index, file: &str, names: &[String]) -> Option<Hit> {
     let (end, found) = ends(file)
         .find_map(|end| Some((end, *index.get(end).or_else(|| index.get(without_suffix(end)))?)))?;
     // `test/1.png` is not `train/1.png`, though any other folder may have been renamed.
@@ -82,7 +89,7 @@ fn look_up(index: &Index, file: &str, names: &[String]) -> Option<(Candidates, u
     let split_before = |path: &str| Role::of_word(&path.rsplit('/').nth(parts)?.to_lowercase());
     match (split_before(file), split_before(&names[found.first])) {
         (Some(ours), Some(theirs)) if ours != theirs => None,
-        _ => Some((found, parts)),
+        _ => Some(Hit { candidates: found, parts }),
     }
 }
 
@@ -102,34 +109,46 @@ pub fn find(
     let find_one = |file: &String| {
         let path = normalized(&format!("{}/{file}", root.display()));
         let found = look_up(&exact, &path, names);
-        if found.is_some_and(|(candidates, _)| candidates.folders_before == 0) {
+        if found.is_some_and(|hit| hit.candidates.folders_before == 0) {
             return found;
         }
         let converted = look_up(by_stem.get_or_init(|| index(stems.clone(), &agree)), &path, names);
         // Of two that are equally good, the last is taken.
-        converted.into_iter().chain(found).max_by_key(|&(_, parts)| parts)
+        converted.into_iter().chain(found).max_by_key(|hit| hit.parts)
     };
-    let found: Vec<Option<(Candidates, usize)>> = files.iter().map(find_one).collect();
+    let mut hits: Vec<Option<Hit>> = files.iter().map(find_one).collect();
 
-    // A name belongs to the file that it fits best.
-    let mut owners: Vec<Option<(usize, usize)>> = vec![None; names.len()];
-    for (file, found) in found.iter().enumerate() {
-        if let Some((candidates, parts)) = found
-            && owners[candidates.first].is_none_or(|(_, best)| *parts > best)
-        {
-            owners[candidates.first] = Some((file, *parts));
+    // Where the names do give the files' own subfolders, `dog/0.png` is not `cat/0.png`.
+    let depth = |file: &String| file.split(['/', '\\']).count();
+    let gives_folders = |(file, hit): (&String, &Option<Hit>)| {
+        depth(file) > 1 && hit.is_some_and(|hit| hit.parts >= depth(file))
+    };
+    if files.iter().zip(&hits).any(gives_folders) {
+        for (file, hit) in files.iter().zip(&mut hits) {
+            hit.take_if(|hit| hit.parts < depth(file) && hit.candidates.folders_before > 0);
         }
     }
-    let decide = |(file, found): (usize, &Option<(Candidates, usize)>)| {
-        let (candidates, parts) = (*found)?;
+
+    // A name belongs to the file that it fits best.
+    let parts_of = |file: usize| hits[file].map_or(0, |hit| hit.parts);
+    let mut owners: Vec<Option<usize>> = vec![None; names.len()];
+    for (file, hit) in hits.iter().enumerate() {
+        if let Some(Hit { candidates, parts }) = *hit
+            && owners[candidates.first].is_none_or(|owner| parts > parts_of(owner))
+        {
+            owners[candidates.first] = Some(file);
+        }
+    }
+    let decide = |file: usize| {
+        let Hit { candidates, parts } = hits[file]?;
         let name = candidates.first;
-        let (owner, best) = owners[name]?;
+        let owner = owners[name]?;
         Some(match candidates.disagreeing {
-            _ if parts < best => Match::Missing,
+            _ if parts < parts_of(owner) => Match::Missing,
             Some(other) => Match::Conflict(name, other),
             None if without_suffix(&files[owner]) == without_suffix(&files[file]) => Match::Found(name),
             None => Match::Shared { name, rival: owner },
         })
     };
-    found.iter().enumerate().map(|file| decide(file).unwrap_or(Match::Missing)).collect()
+    (0..files.len()).map(|file| decide(file).unwrap_or(Match::Missing)).collect()
 }

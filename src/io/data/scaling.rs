@@ -144,7 +144,8 @@ impl Numbers<'_> {
                 }
             }
             Scale::Normalized { mean, std } => {
-                let (found, trained) = (channels.len(), mean.len());
+                let found = channels.len();
+                let trained = mean.len();
                 ensure!(
                     found == trained,
                     "it has {found} channel(s) or columns, and the model has {trained}"

@@ -1,5 +1,6 @@
 //! Tables of numbers in text: CSV and its like, with or without headings.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -110,6 +111,12 @@ impl Selection {
             ])
         );
         ensure!(!numbers.is_empty(), "it has no column of numbers");
+        let mut seen = HashSet::new();
+        if let Some(twice) =
+            numbers.iter().filter_map(|&column| headings.get(column)).find(|heading| !seen.insert(*heading))
+        {
+            bail!("two of its columns have the heading `{}`; give each its own", shown(twice));
+        }
         let mut is_used = vec![false; holds.len()];
         numbers.iter().chain(&label).chain(&file_name).for_each(|&column| is_used[column] = true);
         for column in columns.filter(|&column| !is_used[column]) {
@@ -315,7 +322,9 @@ struct DecimalMarks {
 impl DecimalMarks {
     fn value(&mut self, cell: &str, sheet: &Sheet) -> Result<f64> {
         ensure!(!cell.is_empty(), "the cell is empty; fill it in, or leave the row out");
-        let value = number(cell).with_context(|| format!("`{}` is not a plain number", shown(cell)))?;
+        let value = number(cell).with_context(|| {
+            format!("`{}` is not a plain number; mend it, or leave its column out", shown(cell))
+        })?;
         ensure!(value.is_finite(), "it holds {value}; replace values that are not finite");
         if let Some((whole, decimals)) = cell.split_once(',') {
             let may_be_thousands = decimals.len() == 3 && whole.trim_start_matches('-') != "0";

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Context, Result, bail, ensure};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::io::array::StoredArray;
 use crate::io::data::reading::Reading;
@@ -74,9 +75,14 @@ impl Labels {
         let named = Self::named(labels)?;
         let mut spellings = HashMap::new();
         for name in &named.names {
-            let letters = name.to_lowercase().replace(|letter: char| !letter.is_alphanumeric(), "");
+            let letters = name
+                .nfkc()
+                .collect::<String>()
+                .to_lowercase()
+                .replace(|letter: char| !letter.is_alphanumeric(), "");
             if let Some(other) = spellings.insert(letters, name) {
-                let (first, second) = (shown(other), shown(name));
+                let first = shown(other);
+                let second = shown(name);
                 reading.warn(format!("the labels `{first}` and `{second}` are taken as different classes"));
             }
         }

@@ -1,6 +1,6 @@
 //! The rows of a table of labels, and giving each example its own: by name, or else in order.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -111,7 +111,7 @@ impl Rows {
             None => None,
         };
         let rows = by_name.map_or_else(|| self.in_order(examples, reading), Ok)?;
-        let empty: Vec<u64> =
+        let empty: BTreeSet<u64> =
             rows.iter().filter(|&&row| self.labels[row].is_empty()).map(|&row| self.lines[row]).collect();
         ensure!(empty.is_empty(), "it has no label on line {}", listed(empty));
         let mut labels =

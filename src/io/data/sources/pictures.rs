@@ -98,7 +98,7 @@ pub fn load(
     }
     let is_normalized = scale.as_ref().is_some_and(|chosen| chosen.scale.is_normalized());
     let most_bands = looks.iter().map(|look| look.bands).max().unwrap_or(1);
-    let is_grey_or_color = looks.iter().all(|look| look.bands == 1 || look.bands == 3 || look.is_rgb);
+    let is_grey_or_color = looks.iter().all(|look| look.bands <= 3 || look.is_rgb);
     let channels = if looks.iter().all(|look| look.bands == most_bands) && (most_bands != 3 || is_normalized)
     {
         most_bands
@@ -107,9 +107,8 @@ pub fn load(
             is_grey_or_color,
             "its pictures have different numbers of bands, up to {most_bands}; keep one kind"
         );
-        if most_bands > 3 {
-            reading
-                .warn("only some pictures have bands beyond red, green and blue, so those bands are dropped");
+        if looks.iter().any(|look| !matches!(look.bands, 1 | 3)) {
+            reading.warn("only some pictures have bands beyond grey or RGB, so those bands are dropped");
         }
         if looks.iter().any(|look| look.is_colored || (look.bands == 3 && !look.is_rgb)) { 3 } else { 1 }
     };
@@ -312,7 +311,7 @@ impl Source for Pictures {
 
     fn read(&self, index: usize, shape: Shape) -> Result<Vec<f32>> {
         let raster = self.files.decode(self.items[index])?;
-        let converts = self.traits.is_grey_or_color && (raster.is_rgb || matches!(raster.bands, 1 | 3));
+        let converts = self.traits.is_grey_or_color && (raster.is_rgb || raster.bands <= 3);
         ensure!(
             raster.bands == shape.c || (converts && matches!(shape.c, 1 | 3)),
             "it has {} bands, and the others have {}",

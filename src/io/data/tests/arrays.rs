@@ -71,7 +71,8 @@ fn idx_files_find_their_labels_and_their_test_split() {
         ("raw/t10k-images-idx3-ubyte.gz", gzip_of(&idx_of(&[2, 5, 6], &pattern([2, 5, 6, 1])))),
         ("raw/t10k-labels-idx1-ubyte", idx_of(&[2], &[1, 3])),
     ];
-    let (folder, (_folder, zipped)) = (folder_of(&files), file_of(zip_of(&files)));
+    let folder = folder_of(&files);
+    let (_folder, zipped) = file_of(zip_of(&files));
     for path in [
         folder.path().into(),
         folder.path().join(files[0].0),
@@ -138,7 +139,8 @@ fn labels_come_from_text_or_arrays() {
 #[test]
 fn latents_and_statistics_survive_a_round_trip() {
     let folder = tempfile::tempdir().unwrap();
-    let (latents, statistics) = (folder.path().join("z.npy"), folder.path().join("s.npz"));
+    let latents = folder.path().join("z.npy");
+    let statistics = folder.path().join("s.npz");
     let images = npy::read_nchw(&fixture("arrays/fortran-nchw-float64.npy")).unwrap();
     assert_eq!(images, pattern_images([3, 5, 6, 3]));
     npy::write_nchw(&latents, &images).unwrap();

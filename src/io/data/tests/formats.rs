@@ -48,6 +48,15 @@ fn a_nan_refuses_its_folder_and_an_unread_tag_costs_one_picture() {
 }
 
 #[test]
+fn a_second_band_is_not_opacity_for_a_grey_model() {
+    let settings = settings(format_fixture("pictures/second-band.tif"));
+    let grey = Dataset::open(&settings, Fit { channels: Some(1), ..AS_STORED }).unwrap();
+    let first_band: Vec<f32> = read_all(&open_with(&settings)).values.into_iter().step_by(2).collect();
+    assert_eq!(read_all(&grey).values, first_band);
+    assert_says(&said(&grey), &["dropping the band"]);
+}
+
+#[test]
 fn each_page_of_a_stack_has_its_files_class_and_a_name_of_its_own() {
     let stack = std::fs::read(format_fixture("pictures/stack.tif")).unwrap();
     let (_folder, settings) = file_of(zip_of(&[("a/s.tif", stack), ("b/p.png", plain_png(1, [18, 21]))]));

@@ -78,6 +78,10 @@ fn one_name_never_labels_two_files_or_another_split() {
     };
     assert_eq!(with("test/0.png,3\ntrain/b/0.png,2\ntrain/a/0.png,1\n").as_deref(), Ok("123"));
     assert_says(&with("file,label\n0.png,1\n").unwrap_err(), &["could be train/a/0.png or train/b/0.png"]);
+    assert_says(
+        &with("train/a/0.png,1\nc/0.png,2\n").unwrap_err(),
+        &["no label for 1 of 2 files: train/b/0.png"],
+    );
     assert_says(&with("test/a/0.png,1\ntest/b/0.png,1\n").unwrap_err(), &["no label for 2 of 2"]);
 }
 

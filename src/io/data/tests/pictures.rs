@@ -3,8 +3,8 @@ use super::support::*;
 /// The largest difference, in levels, from what Pillow gives under `key`.
 fn distance_from_pillow(path: &Path, key: &str) -> f64 {
     let expected = npy::read_npz(&fixture("pillow.npz"), key).unwrap();
-    let (size, channels) = ([expected.shape[0], expected.shape[1]], *expected.shape.get(2).unwrap_or(&1));
-    let data = Dataset::open(&settings(path), Fit { size: Some(size), channels: Some(channels), stride: 1 });
+    let shape = Shape::new(1, expected.shape[0], expected.shape[1], *expected.shape.get(2).unwrap_or(&1));
+    let data = Dataset::open(&settings(path), Fit::exactly(shape));
     let found = read_all(&data.unwrap()).values;
     found
         .iter()
@@ -53,7 +53,8 @@ fn a_messy_folder_and_its_zip_give_the_clean_images_and_classes() {
         ("all/train", b"a list of names".to_vec()),
         ("__MACOSX/all/c.png", png(90)),
     ];
-    let (folder, (_folder, zipped)) = (folder_of(&files), file_of(zip_of(&files)));
+    let folder = folder_of(&files);
+    let (_folder, zipped) = file_of(zip_of(&files));
     #[cfg(unix)]
     std::os::unix::fs::symlink(folder.path(), folder.path().join("all/loop")).unwrap();
     let both = [open(folder.path()), open(zipped.path)];
@@ -90,7 +91,8 @@ fn folders_named_as_splits_are_splits_and_a_table_can_give_labels() {
         ("val/dog/c.png", png(3)),
         ("labels.csv", b"file,label\nb,0\ncat/a.png,5\n".to_vec()),
     ]);
-    let (data, test) = (open(folder.path()), open(folder.path()).held_out().unwrap());
+    let data = open(folder.path());
+    let test = data.held_out().unwrap();
     assert_eq!((data.labels(), test.labels()), (Some(&[0, 1][..]), Some(&[1][..])));
     assert_eq!(first_levels(&read_all(&test)), [3]);
     let labels = folder.path().join("labels.csv").to_str().unwrap().into();
@@ -102,7 +104,8 @@ fn folders_named_as_splits_are_splits_and_a_table_can_give_labels() {
 fn a_picture_that_fails_during_a_run_is_replaced_from_its_class() {
     let files = [("a/1.png", png(1)), ("a/2.png", png(2)), ("b/3.png", png(3))];
     let folder = folder_of(&files);
-    let (data, unread) = (open(folder.path()), open(folder.path()));
+    let data = open(folder.path());
+    let unread = open(folder.path());
     std::fs::write(folder.path().join("a/2.png"), vec![0; png(2).len()]).unwrap();
     assert_eq!(first_levels(&data.read(&[1, 2, 1]).unwrap()), [1, 3, 1]);
     assert_eq!(data.describe()["corrupt"], 1);

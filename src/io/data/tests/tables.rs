@@ -35,11 +35,13 @@ fn a_bad_cell_is_named_with_its_line() {
     for (table, words) in [
         ("a,b\n1,2\n\n3,\n5,6\n", &["line 4, column `b`", "empty"][..]),
         ("a,b\n1,2\n3,n/a\n5,6\n", &["line 3, column `b`", "`n/a`"]),
+        ("a,b\n1,2\n# A comment\n#DIV/0!,4\n5,6\n", &["line 4, column `a`", "`#DIV/0!`"]),
         ("1,2\n3,nan\n5,6\n", &["line 2, column 2", "NaN"]),
         ("a,b\n1,2\n3,4,5\n6,7\n", &["line 3 has 3 cells"]),
         ("a,b\n1,\"2,000\"\n3,4\n", &["`2,000` could mark"]),
         ("a;b\n1,5;2.000\n3;4\n", &["both `1,5` and `2.000`"]),
         ("a,kind\n1,x\n2,y\n", &["`kind` hold no numbers", "data.label_column"]),
+        ("a,a\n1,2\n3,4\n", &["two of its columns have the heading `a`"]),
         ("a,b\n", &["no rows"]),
     ] {
         assert_says(&refusal(&csv(table).1), words);
