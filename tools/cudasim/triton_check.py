@@ -3,9 +3,11 @@
 
 pip install triton numpy
 tools/cudasim/run python tools/cudasim/triton_check.py
+CUDASIM_ARCH=sm_90 tools/cudasim/run python tools/cudasim/triton_check.py   # wgmma
 """
 
 import ctypes
+import os
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -22,6 +24,9 @@ Array = NDArray[Any]
 Outcome = tuple[str, float, float]
 
 MAX_DYNAMIC_SHARED_SIZE_BYTES = 8
+IS_HOPPER = os.environ.get("CUDASIM_ARCH") == "sm_90"
+# Triton labels its PTX with its own toolkit's version, so the simulator poses as a driver that is new enough.
+os.environ.setdefault("CUDASIM_DRIVER_VERSION", "13090")
 driver = ctypes.CDLL("libcuda.so")
 random = np.random.default_rng(0)
 
@@ -112,7 +117,9 @@ def error_of(
     aligned = [0] * (len(inputs) + 1) + sizes
     hints = {(index,): [["tt.divisibility", 16]] for index, value in enumerate(aligned) if value % 16 == 0}
     source = ASTSource(kernel, dict(zip(kernel.arg_names, types, strict=True)), constants, hints)
-    compiled = triton.compile(source, target=GPUTarget("cuda", 80, 32), options=options)
+    compiled = triton.compile(source, target=GPUTarget("cuda", 90 if IS_HOPPER else 80, 32), options=options)
+    if IS_HOPPER and "wgmma.mma_async" not in compiled.asm["ptx"]:
+        raise RuntimeError("Triton did not use wgmma, so this case would prove nothing")
 
     module, entry, shared = ctypes.c_void_p(), ctypes.c_void_p(), compiled.metadata.shared
     call("cuModuleLoadData", ctypes.byref(module), compiled.asm["ptx"].encode())
@@ -132,8 +139,23 @@ def error_of(
     return float(np.abs(actual - expected).max() / np.abs(expected).max())
 
 
-def matmuls() -> Iterator[Outcome]:
-    for dtype, layout, (bm, bn, bk), warps, stages, (m, n, k) in [
+# The type, the layout, the tile, warps, stages and the product's sizes.
+Matmul = tuple[str, str, tuple[int, int, int], int, int, tuple[int, int, int]]
+
+# A swizzle is as wide as the tile's side along memory, up to 128 bytes. These have each width in each order.
+WGMMA_MATMULS: list[Matmul] = [
+    ("bf16", "nn", (128, 128, 64), 8, 3, (144, 128, 208)),
+    ("bf16", "nn", (256, 128, 32), 8, 4, (256, 144, 176)),
+    ("fp16", "nn", (64, 16, 16), 4, 3, (80, 32, 80)),
+    ("fp16", "nn", (64, 256, 32), 4, 2, (64, 256, 96)),
+    ("bf16", "nt", (128, 128, 32), 8, 3, (128, 144, 112)),
+    ("fp16", "nt", (64, 64, 128), 4, 2, (80, 64, 272)),
+    ("bf16", "nt", (64, 32, 16), 4, 4, (64, 48, 112)),
+    ("bf16", "tn", (256, 128, 64), 8, 3, (272, 128, 208)),
+    ("fp16", "tn", (64, 32, 32), 4, 2, (80, 48, 112)),
+    ("fp16", "tn", (128, 64, 16), 4, 3, (128, 80, 80)),
+]
+MMA_MATMULS: list[Matmul] = [
         ("bf16", "nn", (16, 16, 16), 1, 1, (32, 48, 64)),
         ("bf16", "nt", (128, 64, 64), 4, 4, (144, 80, 336)),
         ("bf16", "tn", (64, 128, 32), 8, 3, (80, 144, 112)),
@@ -144,7 +166,11 @@ def matmuls() -> Iterator[Outcome]:
         ("fp32", "nn", (128, 128, 16), 8, 3, (144, 128, 80)),
         ("fp32", "nt", (32, 64, 32), 4, 4, (48, 80, 176)),
         ("fp32", "tn", (64, 32, 16), 2, 2, (67, 33, 50)),
-    ]:
+]
+
+
+def matmuls() -> Iterator[Outcome]:
+    for dtype, layout, (bm, bn, bk), warps, stages, (m, n, k) in WGMMA_MATMULS if IS_HOPPER else MMA_MATMULS:
         (stored_a, a), (stored_b, b) = draw(dtype, m, k), draw(dtype, k, n)
         inputs = [stored_a.T if layout == "tn" else stored_a, stored_b.T if layout == "nt" else stored_b]
         grid, tile = (-(-m // bm), -(-n // bn)), {"BM": bm, "BN": bn, "BK": bk, "LAYOUT": layout}
@@ -182,7 +208,7 @@ def main() -> int:
     call("cuDevicePrimaryCtxRetain", ctypes.byref(context), 0)
     call("cuCtxSetCurrent", context)
     failures = 0
-    for family in [matmuls, softmaxes, attentions]:
+    for family in [matmuls] if IS_HOPPER else [matmuls, softmaxes, attentions]:
         for name, error, limit in family():
             failures += not error <= limit
             print(f"{'ok  ' if error <= limit else 'FAIL'} {error:.1e}  {name}", flush=True)

@@ -1,9 +1,11 @@
 //! The rules of stream capture. A call that breaks one also invalidates the capture.
 
 use super::Handle;
-use super::state::{Driver, Work};
+use super::backlog::{Backlog, Point, Work};
+use super::state::Driver;
 use crate::error::{Result, bail, ensure};
 use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, OnceLock};
 use std::thread::{self, ThreadId};
 use std::time::Instant;
 
@@ -18,6 +20,9 @@ fn is_default(stream: Handle) -> bool {
 pub struct Stream {
     /// Whether it synchronises with the legacy stream.
     pub is_blocking: bool,
+    pub device: u32,
+    /// Only a late stream has one.
+    pub backlog: Option<Arc<Backlog>>,
 }
 
 /// The nodes of a capture that something comes after.
@@ -25,6 +30,8 @@ type History = BTreeSet<usize>;
 
 pub struct Event {
     pub is_timed: bool,
+    /// Whether a node of some graph records it.
+    pub is_in_graph: bool,
     pub mark: Mark,
 }
 
@@ -32,6 +39,8 @@ pub struct Event {
 pub enum Mark {
     Unrecorded,
     At(Instant),
+    /// It was recorded in a late stream, which notes the time when it gets there.
+    Queued(Point, Arc<OnceLock<Instant>>),
     Captured(Handle, History),
 }
 
@@ -152,8 +161,20 @@ impl Driver {
     pub fn record_event(&mut self, event: Handle, stream: Handle) -> Result {
         let history = self.capture_for_work(stream)?.map(|capture| capture.streams[&stream].clone());
         let captured = self.capture_of(stream)?.zip(history);
-        self.events.get(event)?.mark =
-            captured.map_or(Mark::At(Instant::now()), |(id, history)| Mark::Captured(id, history));
+        let backlog = self.streams.items.get(&stream).and_then(|stream| stream.backlog.clone());
+        self.events.get(event)?.mark = match (captured, backlog) {
+            (Some((id, history)), _) => Mark::Captured(id, history),
+            (None, None) => Mark::At(Instant::now()),
+            (None, Some(backlog)) => {
+                let time = Arc::new(OnceLock::new());
+                let clock = time.clone();
+                backlog.push(Arc::new(move || {
+                    clock.get_or_init(Instant::now);
+                    Ok(())
+                }));
+                Mark::Queued(backlog.end(), time)
+            }
+        };
         Ok(())
     }
 
@@ -175,7 +196,7 @@ impl Driver {
                 };
                 capture.streams.entry(stream).or_default().extend(history);
             }
-            (Mark::At(_), Some(own)) => {
+            (Mark::At(_) | Mark::Queued(..), Some(own)) => {
                 self.captures.get(own)?.is_invalid = true;
                 bail!(CaptureIsolation, "waiting for an event from outside is illegal during graph capture")
             }
@@ -184,11 +205,23 @@ impl Driver {
         Ok(())
     }
 
+    /// Where a late stream completes the event.
+    pub fn event_point(&mut self, event: Handle) -> Result<Option<Point>> {
+        Ok(match &self.events.get(event)?.mark {
+            Mark::Queued(point, _) => Some(point.clone()),
+            _ => None,
+        })
+    }
+
     /// When an event completed, if it was ever recorded.
     pub fn event_time(&mut self, event: Handle) -> Result<Option<Instant>> {
         match self.events.get(event)?.mark {
             Mark::Unrecorded => Ok(None),
             Mark::At(time) => Ok(Some(time)),
+            Mark::Queued(_, ref time) => match time.get() {
+                Some(&time) => Ok(Some(time)),
+                None => bail!(NotReady, "nothing has waited for the event"),
+            },
             Mark::Captured(id, _) => {
                 if let Ok(capture) = self.captures.get(id) {
                     capture.is_invalid = true;

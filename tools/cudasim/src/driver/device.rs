@@ -25,9 +25,9 @@ fn release(driver: &mut Driver, device: u32) -> Result {
     Ok(())
 }
 
-/// The limits of an A100 or a T4. Features that the simulator lacks read as 0.
+/// Features that the simulator lacks read as 0.
 fn attribute(config: &Config, device: u32, attribute: u32) -> Result<u32> {
-    let pick = |ampere, turing| if config.arch == 80 { ampere } else { turing };
+    let card = config.card;
     Ok(match attribute {
         1 => MAX_THREADS,
         2..=4 => MAX_BLOCK[attribute as usize - 2],
@@ -35,19 +35,19 @@ fn attribute(config: &Config, device: u32, attribute: u32) -> Result<u32> {
         8 => DEFAULT_SHARED_LIMIT as u32,
         9 | 12 | 82 => 65536, // constant bytes; registers of a block and of a multiprocessor
         10 => 32,             // warp size
-        13 => pick(1_410_000, 1_590_000), // clock in kHz
+        13 => card.clock_khz,
         16 => config.multiprocessors,
-        31 | 41 => 1,                     // concurrent kernels; unified addressing
-        36 => pick(1_215_000, 5_001_000), // memory clock in kHz
-        37 => pick(5120, 256),            // memory bus width
-        38 => pick(40 << 20, 4 << 20),    // L2 bytes
-        39 => pick(2048, 1024),           // threads of a multiprocessor
+        31 | 41 => 1, // concurrent kernels; unified addressing
+        36 => card.memory_clock_khz,
+        37 => card.bus_bits,
+        38 => card.l2_bytes,
+        39 => card.threads,
         75 => config.arch_of(device) / 10,
         76 => config.arch_of(device) % 10,
-        81 => pick(164 << 10, 64 << 10), // shared bytes of a multiprocessor
+        81 => card.shared_bytes,
         97 => config.shared_limit() as u32,
-        106 => pick(32, 16),  // blocks of a multiprocessor
-        111 => pick(1024, 0), // shared bytes that the driver reserves in each block
+        106 => card.blocks,
+        111 => card.reserved_shared_bytes,
         0 | 150.. => bail!(InvalidValue, "there is no device attribute {attribute}"),
         _ => 0,
     })
@@ -139,8 +139,9 @@ export! {
     fn cuCtxGetDevice(out: Out<u32>) |_, device| {
         put(out, device)
     }
-    fn cuCtxSynchronize() |driver, _| {
-        driver.forbid_while_capturing(None)?;
-        driver.count("synchronize", || "\"on\":\"context\"".to_owned())
+    fn cuCtxSynchronize() {
+        state::lock()?.forbid_while_capturing(None)?;
+        state::finish_device()?;
+        state::lock()?.count("synchronize", || "\"on\":\"context\"".to_owned())
     }
 }

@@ -1,6 +1,6 @@
 //! Allocation, copies and fills.
 
-use super::state::{PinnedChunk, lock, submit};
+use super::state::{PinnedChunk, finish_device, finish_stream, lock, submit};
 use super::{Handle, Out, non_null, put};
 use crate::error::{Code, Result, ensure, error};
 use crate::machine::check_alignment;
@@ -12,6 +12,13 @@ fn from_host(outcome: Result) -> Result {
         error.code = Code::InvalidValue;
         error
     })
+}
+
+/// Whether `host` is pageable, and a copy in `stream` would be put off until after its call.
+fn may_return_before_pageable_copy(host: *const u8, stream: Option<Handle>) -> Result<bool> {
+    let Some(stream) = stream else { return Ok(false) };
+    let mut driver = lock()?;
+    Ok(driver.end_of(stream).is_some() && driver.capture_of(stream)?.is_none() && !driver.is_pinned(host))
 }
 
 /// Submits a transfer of `size` bytes. Without a stream it is the blocking form.
@@ -29,6 +36,13 @@ fn transfer(
 /// # Safety
 /// `from` must hold `size` bytes whenever the copy runs, which for a graph is at each launch.
 unsafe fn upload(to: u64, from: *const u8, size: usize, stream: Option<Handle>) -> Result {
+    if size > 0 && may_return_before_pageable_copy(from, stream)? {
+        non_null(from)?;
+        // The driver stages pageable memory during the call, so the caller may then reuse it.
+        // SAFETY: the caller's buffer holds `size` bytes during the call.
+        let staged = unsafe { slice::from_raw_parts(from, size) }.to_vec();
+        return transfer(stream, size, move || lock()?.memory.store(to, &staged));
+    }
     let from = from as usize;
     transfer(stream, size, move || {
         non_null(from as *const u8)?;
@@ -40,6 +54,7 @@ unsafe fn upload(to: u64, from: *const u8, size: usize, stream: Option<Handle>) 
 /// # Safety
 /// `to` must have room for `size` bytes whenever the copy runs.
 unsafe fn download(to: *mut u8, from: u64, size: usize, stream: Option<Handle>) -> Result {
+    let must_finish = stream.filter(|_| may_return_before_pageable_copy(to, stream).unwrap_or(false));
     let to = to as usize;
     transfer(stream, size, move || {
         non_null(to as *const u8)?;
@@ -47,12 +62,12 @@ unsafe fn download(to: *mut u8, from: u64, size: usize, stream: Option<Handle>) 
         // SAFETY: the caller vouches for the range.
         driver.memory.read_back(from, unsafe { slice::from_raw_parts_mut(to as *mut u8, size) })?;
         // A copy to pageable memory blocks the host even when it is called asynchronous.
-        let is_pinned =
-            driver.pinned.values().any(|chunks| chunks.as_ptr_range().contains(&(to as *const _)));
+        let is_pinned = driver.is_pinned(to as *const u8);
         driver.count("read_back", || {
             format!("\"bytes\":{size},\"blocking\":{}", stream.is_none() || !is_pinned)
         })
-    })
+    })?;
+    must_finish.map_or(Ok(()), finish_stream)
 }
 
 fn copy(to: u64, from: u64, size: usize, stream: Option<Handle>) -> Result {
@@ -107,8 +122,11 @@ export! {
     fn cuMemAllocHost_v2(pointer: Out<*mut u8>, size: usize) {
         allocate_pinned(pointer, size)
     }
-    fn cuMemFreeHost(pointer: *mut u8) |driver| {
-        driver.forbid_unless_relaxed()?;
+    fn cuMemFreeHost(pointer: *mut u8) {
+        lock()?.forbid_unless_relaxed()?;
+        // A late copy may still point into this memory.
+        finish_device()?;
+        let mut driver = lock()?;
         ensure!(driver.pinned.remove(&(pointer as usize)).is_some(), InvalidValue, "{pointer:?} is not pinned");
         Ok(())
     }

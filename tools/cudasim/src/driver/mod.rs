@@ -1,4 +1,4 @@
-//! The exported C interface. Work runs during the call that submits it, so streams are always idle.
+//! The exported C interface. Work runs during the call that submits it, unless its stream has a `backlog`.
 //!
 //! Each function has the contract that NVIDIA's manual gives it: its pointers are null or valid.
 
@@ -22,6 +22,7 @@ macro_rules! export {
     )*};
 }
 
+mod backlog;
 mod capture;
 mod device;
 mod memory;

@@ -37,9 +37,9 @@ fn load(out: Out<Handle>, text: String) -> Result {
         newest.1
     );
     ensure!(
-        module.target <= arch,
+        module.target.runs_on(arch),
         InvalidPtx,
-        "the PTX targets sm_{}, but the device is sm_{arch}",
+        "the PTX targets {}, but the device is sm_{arch}",
         module.target
     );
     for (variable, address) in &mut module.globals {
@@ -112,8 +112,8 @@ export! {
             0 => required.or(kernel.max_threads).unwrap_or(MAX_THREADS),
             1 => kernel.shared_bytes as u32,
             3 => kernel.local_bytes as u32,
-            5 => driver.modules.get(*module)?.target,
-            6 => driver.config.arch,
+            5 => driver.modules.get(*module)?.target.arch,
+            6 => driver.config.card.arch,
             8 => *dynamic_shared_limit as u32,
             // Constant bytes, registers and cache settings are known only to an assembler.
             2 | 4 | 7 | 9 => 0,

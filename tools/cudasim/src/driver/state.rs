@@ -1,6 +1,7 @@
 //! Everything that the process's driver holds, and the work that it can be given.
 
 use super::Handle;
+use super::backlog::{Point, Work};
 use super::capture::{Capture, Event, Stream};
 use crate::config::Config;
 use crate::counters;
@@ -28,8 +29,8 @@ pub fn initialise() -> Result {
     DRIVER.get_or_init(|| {
         Mutex::new(Driver {
             retained: HashMap::new(),
+            memory: GlobalMemory::new(config.is_sampling),
             config,
-            memory: GlobalMemory::default(),
             pinned: HashMap::new(),
             modules: Table::new("module"),
             functions: Table::new("function"),
@@ -85,9 +86,6 @@ pub struct Function {
     pub dynamic_shared_limit: usize,
 }
 
-/// What a stream runs, or a graph stores. It takes the driver's lock itself.
-pub type Work = Arc<dyn Fn() -> Result + Send + Sync>;
-
 #[repr(align(256))]
 #[derive(Clone)]
 pub struct PinnedChunk(pub [u8; 256]);
@@ -123,16 +121,25 @@ impl Driver {
         self.config.counters.as_ref().map_or(Ok(()), |path| counters::append(path, event, &fields()))
     }
 
+    pub fn is_pinned(&self, host: *const u8) -> bool {
+        self.pinned.values().any(|chunks| chunks.as_ptr_range().contains(&host.cast()))
+    }
+
+    /// The point after a late stream's work so far. Any other stream has finished its work.
+    pub fn end_of(&self, stream: Handle) -> Option<Point> {
+        Some(self.streams.items.get(&stream)?.backlog.as_ref()?.end())
+    }
+
     pub fn launch(&self, launch: &Launch) -> Result {
         if self.config.broken_kernels.contains(&launch.kernel.name) {
             return Ok(());
         }
-        let profiles = launch.run(&self.memory, self.config.counters.is_some())?;
+        let profiles = launch.run(&self.memory, self.config.counters.is_some(), self.config.is_sampling)?;
         self.count("launch", || counters::launch_fields(launch, &profiles))
     }
 }
 
-/// Runs work now, unless the stream is capturing. The caller must not hold the lock.
+/// Runs work now, unless the stream is capturing or late. The caller must not hold the lock.
 pub fn submit(stream: Handle, work: impl Fn() -> Result + Send + Sync + 'static) -> Result {
     {
         let mut driver = lock()?;
@@ -141,6 +148,28 @@ pub fn submit(stream: Handle, work: impl Fn() -> Result + Send + Sync + 'static)
             capture.record(stream, Arc::new(work));
             return Ok(());
         }
+        if let Some(backlog) = driver.streams.items.get(&stream).and_then(|stream| stream.backlog.as_ref()) {
+            backlog.push(Arc::new(work));
+            return Ok(());
+        }
     }
     work()
+}
+
+/// Runs all that a stream has been given. The caller must not hold the lock.
+pub fn finish_stream(stream: Handle) -> Result {
+    let end = lock()?.end_of(stream);
+    end.map_or(Ok(()), |end| end.reach())
+}
+
+/// Runs all that the streams of the current device have been given. The caller must not hold the lock.
+pub fn finish_device() -> Result {
+    let driver = lock()?;
+    let device = driver.current_device()?;
+    let own = driver.streams.items.iter().filter(|(_, stream)| stream.device == device);
+    let mut streams: Vec<Handle> = own.map(|(&handle, _)| handle).collect();
+    drop(driver);
+    // The order is fixed, so that a failure repeats.
+    streams.sort_unstable();
+    streams.into_iter().try_for_each(finish_stream)
 }

@@ -1,7 +1,7 @@
 //! Streams, events and graphs.
 
 use super::capture::{Event, Mark, Stream};
-use super::state::{Driver, lock};
+use super::state::{Driver, finish_device, finish_stream, lock, submit};
 use super::{Handle, Out, put};
 use crate::error::{Result, bail, ensure};
 use std::sync::Arc;
@@ -12,7 +12,25 @@ const EVENT_RECORD_EXTERNAL: u32 = 1;
 const EVENT_DISABLE_TIMING: u32 = 2;
 
 fn create_stream(driver: &mut Driver, stream: Out<Handle>, flags: u32) -> Result {
-    put(stream, driver.streams.insert(Stream { is_blocking: flags & STREAM_NON_BLOCKING == 0 }))
+    let is_blocking = flags & STREAM_NON_BLOCKING == 0;
+    let backlog = (driver.config.has_late_streams && !is_blocking).then(Arc::default);
+    let device = driver.current_device()?;
+    put(stream, driver.streams.insert(Stream { is_blocking, device, backlog }))
+}
+
+/// A query waits too, as the host may poll until the answer is yes.
+fn await_stream(stream: Handle) -> Result {
+    lock()?.forbid_while_capturing(Some(stream))?;
+    finish_stream(stream)
+}
+
+fn await_event(event: Handle) -> Result {
+    if lock()?.events.get(event)?.is_in_graph {
+        finish_device()?;
+    }
+    let point = lock()?.event_point(event)?;
+    point.map_or(Ok(()), |point| point.reach())?;
+    lock()?.event_time(event).map(drop)
 }
 
 export! {
@@ -22,24 +40,29 @@ export! {
     fn cuStreamCreateWithPriority(stream: Out<Handle>, flags: u32, _priority: i32) |driver, _| {
         create_stream(driver, stream, flags)
     }
-    fn cuStreamDestroy_v2(stream: Handle) |driver| {
+    fn cuStreamDestroy_v2(stream: Handle) {
+        // A destroyed stream still does the work that it was given.
+        let outcome = finish_stream(stream);
+        let mut driver = lock()?;
         if let Some(capture) = driver.capture_of(stream)? {
             driver.captures.remove(capture)?;
         }
-        driver.streams.remove(stream).map(drop)
+        driver.streams.remove(stream).and(outcome)
     }
-    fn cuStreamSynchronize(stream: Handle) |driver| {
-        driver.forbid_while_capturing(Some(stream))?;
-        driver.count("synchronize", || "\"on\":\"stream\"".to_owned())
+    fn cuStreamSynchronize(stream: Handle) {
+        await_stream(stream)?;
+        lock()?.count("synchronize", || "\"on\":\"stream\"".to_owned())
     }
-    fn cuStreamQuery(stream: Handle) |driver| {
-        driver.forbid_while_capturing(Some(stream))
+    fn cuStreamQuery(stream: Handle) {
+        await_stream(stream)
     }
-    fn cuStreamWaitEvent(stream: Handle, event: Handle, _flags: u32) |driver| {
-        driver.wait_for_event(stream, event)
+    fn cuStreamWaitEvent(stream: Handle, event: Handle, _flags: u32) {
+        lock()?.wait_for_event(stream, event)?;
+        let point = lock()?.event_point(event)?;
+        point.map_or(Ok(()), |point| submit(stream, move || point.reach()))
     }
     fn cuEventCreate(event: Out<Handle>, flags: u32) |driver, _| {
-        put(event, driver.events.insert(Event { is_timed: flags & EVENT_DISABLE_TIMING == 0, mark: Mark::Unrecorded }))
+        put(event, driver.events.insert(Event { is_timed: flags & EVENT_DISABLE_TIMING == 0, is_in_graph: false, mark: Mark::Unrecorded }))
     }
     fn cuEventDestroy_v2(event: Handle) |driver| {
         driver.events.remove(event).map(drop)
@@ -52,7 +75,7 @@ export! {
             ensure!(flags == 0, InvalidValue, "the flags {flags:#x} are not valid for this call");
             return driver.record_event(event, stream);
         }
-        driver.events.get(event)?;
+        driver.events.get(event)?.is_in_graph = true;
         let Some(capture) = driver.capture_for_work(stream)? else {
             bail!(IllegalState, "an external event can be recorded only during capture")
         };
@@ -60,12 +83,12 @@ export! {
         capture.record(stream, Arc::new(record));
         Ok(())
     }
-    fn cuEventQuery(event: Handle) |driver| {
-        driver.event_time(event).map(drop)
+    fn cuEventQuery(event: Handle) {
+        await_event(event)
     }
-    fn cuEventSynchronize(event: Handle) |driver| {
-        driver.event_time(event)?;
-        driver.count("synchronize", || "\"on\":\"event\"".to_owned())
+    fn cuEventSynchronize(event: Handle) {
+        await_event(event)?;
+        lock()?.count("synchronize", || "\"on\":\"event\"".to_owned())
     }
     fn cuEventElapsedTime(milliseconds: Out<f32>, start: Handle, end: Handle) |driver| {
         let are_timed = driver.events.get(start)?.is_timed && driver.events.get(end)?.is_timed;
@@ -104,7 +127,7 @@ export! {
         let nodes = driver.executables.get(executable)?.clone();
         driver.count("graph_launch", || format!("\"nodes\":{}", nodes.len()))?;
         drop(driver);
-        nodes.iter().try_for_each(|work| work())
+        submit(stream, move || nodes.iter().try_for_each(|work| work()))
     }
     fn cuGraphDestroy(graph: Handle) |driver| {
         driver.graphs.remove(graph).map(drop)

@@ -114,7 +114,9 @@ impl<'a> Worker<'a> {
         for Resident { warp, .. } in &mut self.warps {
             warp.copies.finish(warp.first_thread, &mut self.machine.shared);
         }
-        Ok(())
+        (0..self.warps.len()).try_for_each(|index| {
+            self.warps[index].warp.products.finish().map_err(|error| self.locate(error, index))
+        })
     }
 
     fn locate(&self, error: Box<Error>, warp: usize) -> Box<Error> {

@@ -74,9 +74,9 @@ impl Launch {
         Ok(())
     }
 
-    /// Runs every block. The profiles are empty unless `counting`.
-    pub fn run(&self, global: &GlobalMemory, counting: bool) -> Result<Vec<Profile>> {
-        let blocks: u64 = self.grid.iter().map(|&size| u64::from(size)).product();
+    /// Runs every block, or only the first if `sampling`. The profiles are empty unless `counting`.
+    pub fn run(&self, global: &GlobalMemory, counting: bool, sampling: bool) -> Result<Vec<Profile>> {
+        let blocks: u64 = if sampling { 1 } else { self.grid.iter().map(|&size| u64::from(size)).product() };
         let next = AtomicU64::new(1);
         let drain = |mut worker: Worker| {
             loop {

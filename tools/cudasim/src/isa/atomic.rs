@@ -11,6 +11,15 @@ use std::sync::atomic::{self, Ordering};
 
 pub fn fence(d: &mut Decoder) -> Result<Op> {
     d.class = Class::Barrier;
+    if d.flag("proxy") {
+        d.needs(90)?;
+        d.require(&["async"])?;
+        d.ignore(&["shared::cta"]);
+        return Ok(Box::new(|machine, _| {
+            machine.shared.fence_proxy(machine.warp.first_thread);
+            Ok(())
+        }));
+    }
     d.ignore(&["sc", "acq_rel"]);
     d.require(&["cta", "gl", "gpu", "sys"])?;
     Ok(Box::new(|_, _| {

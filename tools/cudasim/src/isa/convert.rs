@@ -68,6 +68,20 @@ fn single_to_bfloat(bits: u32) -> u32 {
     if f32::from_bits(bits).is_nan() { 0x7fff } else { bits.wrapping_add(0x7fff + (bits >> 16 & 1)) >> 16 }
 }
 
+/// Rounds to nearest, with ties to even.
+#[inline(always)]
+fn single_to_half(bits: u32) -> u32 {
+    let magnitude = bits & 0x7fff_ffff;
+    let half = match magnitude {
+        // Adding 0.5 leaves a value's multiple of 2^-24, the subnormal step, in the mantissa.
+        ..0x3880_0000 => (f32::from_bits(magnitude) + 0.5).to_bits() - 0.5f32.to_bits(),
+        0x3880_0000..0x4780_0000 => (magnitude - (112 << 23) + 0xfff + (magnitude >> 13 & 1)) >> 13,
+        0x4780_0000..=0x7f80_0000 => 0x7c00,
+        _ => return 0x7fff,
+    };
+    half | bits >> 16 & 0x8000
+}
+
 pub fn convert(d: &mut Decoder) -> Result<Op> {
     d.class = Class::Convert;
     let (to, from) = (d.take_type()?, d.take_type()?);
@@ -124,6 +138,10 @@ fn common_conversion(operands: Lanewise, to: Type, from: Type, rounding: Option<
         (Kind::Bfloat, 32, Kind::Float, 32) if nearest => {
             operands.narrow(|high, low, _| single_to_bfloat(high) << 16 | single_to_bfloat(low))
         }
+        (Kind::Float, 16, Kind::Float, 32) if nearest => operands.narrow(|a, _, _| single_to_half(a)),
+        (Kind::Float, 32, Kind::Float, 32) if nearest && to.packed => {
+            operands.narrow(|high, low, _| single_to_half(high) << 16 | single_to_half(low))
+        }
         (Kind::Tf32, _, Kind::Float, 32) if rounding == Some(Rounding::NearestAway) => {
             operands.narrow(|a, _, _| if f32::from_bits(a).is_nan() { !0 >> 1 } else { a + 0x1000 } & !0x1fff)
         }
@@ -134,4 +152,20 @@ fn common_conversion(operands: Lanewise, to: Type, from: Type, rounding: Option<
         (.., Kind::Unsigned, 32) if nearest => operands.narrow(|a, _, _| (a as f32).to_bits()),
         _ => return None,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn halves_round_as_the_half_crate_does() {
+        // Every tie is a multiple of 2^12, so this meets each tie and both of its neighbours.
+        let near_ties =
+            (0..=u32::MAX).step_by(1 << 12).flat_map(|bits| [bits.wrapping_sub(1), bits, bits + 1]);
+        for bits in near_ties.filter(|&bits| !f32::from_bits(bits).is_nan()) {
+            let expected = half::f16::from_f32(f32::from_bits(bits)).to_bits();
+            assert_eq!(single_to_half(bits), u32::from(expected), "{bits:#x}");
+        }
+    }
 }

@@ -3,7 +3,7 @@
 use super::{Class, Instruction};
 use crate::error::{Result, bail, ensure, error};
 use crate::machine::{Mask, Registers, Slot, truth};
-use crate::ptx::{Body, Operand, Space, Statement, Type};
+use crate::ptx::{Body, Operand, Space, Statement, Target, Type};
 use std::collections::HashMap;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -96,7 +96,7 @@ pub struct Decoder<'a> {
     operands: &'a [Operand<'a>],
     body: &'a Body<'a>,
     slots: &'a [Slot],
-    target: u32,
+    target: Target,
     inputs: &'a mut Inputs,
 }
 
@@ -105,7 +105,7 @@ impl<'a> Decoder<'a> {
         statement: &'a Statement<'a>,
         body: &'a Body<'a>,
         slots: &'a [Slot],
-        target: u32,
+        target: Target,
         inputs: &'a mut Inputs,
     ) -> Result<Instruction> {
         let mut modifiers: Vec<_> = statement.opcode.split('.').collect();
@@ -126,11 +126,24 @@ impl<'a> Decoder<'a> {
     }
 
     pub fn needs(&self, target: u32) -> Result {
-        ensure!(self.target >= target, InvalidPtx, "needs sm_{target}, but the target is sm_{}", self.target);
+        ensure!(
+            self.target.arch >= target,
+            InvalidPtx,
+            "needs sm_{target}, but the target is {}",
+            self.target
+        );
         Ok(())
     }
 
-    fn take<T>(&mut self, meaning: impl Fn(&'a str) -> Option<T>) -> Option<T> {
+    /// For instructions that one architecture has and later ones lack.
+    pub fn needs_exactly(&self, arch: u32) -> Result {
+        let needed = Target { arch, is_specific: true };
+        ensure!(self.target == needed, InvalidPtx, "needs {needed}, but the target is {}", self.target);
+        Ok(())
+    }
+
+    /// Removes the first modifier that has a `meaning`, and returns that.
+    pub fn take<T>(&mut self, meaning: impl Fn(&'a str) -> Option<T>) -> Option<T> {
         let (index, found) =
             self.modifiers.iter().enumerate().find_map(|(i, name)| Some((i, meaning(name)?)))?;
         self.modifiers.remove(index);

@@ -13,6 +13,7 @@ mod lanewise;
 mod matrix;
 mod rounding;
 mod warp;
+mod warpgroup;
 
 pub use decoder::{Decoder, Inputs, Predicate, Special};
 
@@ -85,6 +86,7 @@ fn action(d: &mut Decoder) -> Result<Action> {
         "vote" => return warp::vote(d),
         "redux" => return warp::reduce(d),
         "mma" => return matrix::multiply(d),
+        "wgmma" => return warpgroup::decode(d),
         "ldmatrix" => return matrix::load(d),
         "movmatrix" => return matrix::transpose(d),
         "activemask" => warp::active_mask(d),

@@ -18,7 +18,7 @@ fn visit_registers(statement: &Statement, mut visit: impl FnMut(usize, bool)) {
     }
     if let Some(first) = statement.operands.first() {
         let is_source = matches!(first, Operand::Offset(..))
-            || ["bar", "brx", "nanosleep"].iter().any(|name| statement.opcode.starts_with(name));
+            || ["bar", "brx", "nanosleep", "wgmma"].iter().any(|name| statement.opcode.starts_with(name));
         first.visit_registers(&mut |id| visit(id, !is_source && statement.guard.is_none()));
     }
 }

@@ -32,13 +32,18 @@ impl Drop for Allocation {
     }
 }
 
-#[derive(Default)]
 pub struct GlobalMemory {
     allocations: Vec<Option<Allocation>>,
     atomics: Mutex<()>,
+    /// Whether most blocks are skipped. Unwritten bytes then read as zeros, and fills cost no host memory.
+    is_sampling: bool,
 }
 
 impl GlobalMemory {
+    pub fn new(is_sampling: bool) -> Self {
+        Self { allocations: Vec::new(), atomics: Mutex::default(), is_sampling }
+    }
+
     pub fn allocate(&mut self, size: usize, device: u32) -> Result<u64> {
         ensure!(size > 0, InvalidValue, "an allocation cannot be empty");
         let exhausted = || error!(OutOfMemory, "the host cannot hold {size} more bytes");
@@ -84,7 +89,7 @@ impl GlobalMemory {
         let (data, flags) =
             unsafe { (slice::from_raw_parts(data, size), slice::from_raw_parts(flags, size)) };
         ensure!(
-            flags == &[1; 16][..size],
+            flags == &[1; 16][..size] || self.is_sampling,
             LaunchFailed,
             "read of unwritten global memory: {size} bytes at offset {} of an allocation",
             split(address).1
@@ -112,7 +117,7 @@ impl GlobalMemory {
         let (data, flags) =
             unsafe { (slice::from_raw_parts(data, size), slice::from_raw_parts(flags, size)) };
         for ((out, &byte), &written) in out.iter_mut().zip(data).zip(flags) {
-            *out = if written != 0 { byte } else { POISON };
+            *out = if written != 0 || self.is_sampling { byte } else { POISON };
         }
         Ok(())
     }
@@ -132,6 +137,9 @@ impl GlobalMemory {
         const CHUNK: usize = 4096;
         let size = count.saturating_mul(pattern.len());
         self.locate(address, size)?;
+        if self.is_sampling && pattern.iter().all(|&byte| byte == 0) {
+            return Ok(());
+        }
         let chunk = pattern.repeat(CHUNK / pattern.len());
         (0..size)
             .step_by(CHUNK)

@@ -1,12 +1,14 @@
 //! The state that instructions act on: one block's memories and its running warp.
 
 pub mod global;
+mod products;
 pub mod shared;
 pub mod traffic;
 
 use crate::error::{Result, ensure};
 use crate::ptx::Space;
 use global::GlobalMemory;
+use products::AsyncProducts;
 use shared::{AsyncCopies, SharedMemory};
 use traffic::Traffic;
 
@@ -107,6 +109,7 @@ pub struct Warp {
     pub first_thread: usize,
     pub registers: Registers,
     pub copies: AsyncCopies,
+    pub products: AsyncProducts,
     /// Each lane's local memory in turn. `None` was never written.
     pub local: Vec<Option<u8>>,
     /// The carry flag of `add.cc` and its relatives.

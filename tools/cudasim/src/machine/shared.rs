@@ -1,11 +1,11 @@
-//! Shared memory, with the checks for races, unwritten bytes and unfinished `cp.async` copies.
+//! Shared memory, with the checks for races, unwritten bytes and unfinished `cp.async` and `wgmma`.
 //!
 //! Each granule keeps a stamp of its last write and of its reads: a time above a thread's number.
 //! Time advances at barriers. Two accesses are ordered if one thread made both, or if a barrier that
 //! both threads took part in lies between them.
 
 use super::{ALL_LANES, Mask, Row, bounded, lanes};
-use crate::error::{Error, Result, bail, error};
+use crate::error::{Error, Result, bail, ensure, error};
 
 type Stamp = i64;
 const THREAD: Stamp = 0x3ff;
@@ -27,6 +27,12 @@ pub struct SharedMemory {
     block_barrier: Stamp,
     /// The latest barrier of either kind that each warp passed.
     warp_barriers: [Stamp; 32],
+    /// Each warp's latest `fence.proxy.async`.
+    proxy_fences: [Stamp; 32],
+    /// The same, as of the latest block barrier.
+    published_proxy_fences: [Stamp; 32],
+    /// How many unfinished `wgmma` read each 16 bytes. It is empty until there is one.
+    async_reads: Vec<u32>,
 }
 
 /// Who makes an access.
@@ -55,6 +61,9 @@ impl SharedMemory {
             block_start: 0,
             block_barrier: 0,
             warp_barriers: [0; 32],
+            proxy_fences: [0; 32],
+            published_proxy_fences: [0; 32],
+            async_reads: Vec::new(),
         }
     }
 
@@ -67,6 +76,37 @@ impl SharedMemory {
         self.now += TICK;
         self.block_barrier = self.now;
         self.warp_barriers = [self.now; 32];
+        self.published_proxy_fences = self.proxy_fences;
+    }
+
+    pub fn fence_proxy(&mut self, first_thread: usize) {
+        self.now += TICK;
+        self.proxy_fences[first_thread / 32] = self.now;
+    }
+
+    /// Reads 16 bytes as `wgmma` does. It sees a write only across a proxy fence, which the writer makes before the
+    /// barrier between them or the reader after it.
+    #[inline(always)]
+    pub fn start_async_read(&mut self, address: usize, by: Accessor) -> Result<[u8; 16]> {
+        let mut bytes = [0; 16];
+        self.load(address as u64, by, &mut bytes)?;
+        let own_fence = self.proxy_fences[warp_of(by.0)];
+        for &write in &self.writes[address >> self.granule..(address + 16) >> self.granule] {
+            ensure!(
+                write < own_fence.max(self.published_proxy_fences[warp_of(write)]),
+                LaunchFailed,
+                "a wgmma reads shared offset {address} with no fence.proxy.async since it was written"
+            );
+        }
+        self.async_reads.resize(self.bytes.len().div_ceil(16), 0);
+        self.async_reads[address / 16] += 1;
+        Ok(bytes)
+    }
+
+    /// The read counts as made now, so another warp needs a later barrier before it may write there.
+    pub fn finish_async_read(&mut self, address: usize, by: Accessor) -> Result {
+        self.async_reads[address / 16] -= 1;
+        self.load(address as u64, by, &mut [0; 16])
     }
 
     pub fn sync_warp(&mut self, first_thread: usize) {
@@ -76,7 +116,7 @@ impl SharedMemory {
 
     #[inline(always)]
     fn warp_barrier(&self, by: Accessor) -> Stamp {
-        self.warp_barriers[(by.0 & WARP) as usize / 32]
+        self.warp_barriers[warp_of(by.0)]
     }
 
     #[inline(always)]
@@ -150,6 +190,11 @@ impl SharedMemory {
     #[inline(always)]
     fn write(&mut self, address: u64, bytes: &[u8], by: Accessor, stamp: Stamp) -> Result {
         let range = bounded("shared", address, bytes.len(), self.bytes.len())?;
+        ensure!(
+            self.async_reads.get(range.start / 16).is_none_or(|&readers| readers == 0),
+            LaunchFailed,
+            "write to shared offset {address} before the wgmma that reads it was waited for"
+        );
         let granules = range.start >> self.granule..range.end >> self.granule;
         let stamps = self.reads[granules.clone()].iter().zip(&self.writes[granules.clone()]);
         if stamps.fold(false, |recent, (&read, &write)| recent | (read.max(write) >= self.block_barrier)) {
@@ -189,6 +234,11 @@ impl SharedMemory {
         self.bytes[range].copy_from_slice(&f(old).to_le_bytes()[..size]);
         Ok(old)
     }
+}
+
+#[inline(always)]
+fn warp_of(stamp: Stamp) -> usize {
+    (stamp & WARP) as usize / 32
 }
 
 #[cold]

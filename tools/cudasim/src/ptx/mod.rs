@@ -6,7 +6,7 @@ mod module;
 mod variable;
 
 pub use body::Body;
-pub use module::Module;
+pub use module::{Module, Target};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {

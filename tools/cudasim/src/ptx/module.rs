@@ -4,13 +4,39 @@ use super::lexer::{Lexer, Position};
 use super::variable::{Variable, parameters};
 use crate::error::{Result, bail, ensure, error};
 use std::collections::HashMap;
+use std::fmt;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Target {
+    /// 80 for `sm_80`.
+    pub arch: u32,
+    /// Whether it runs on that architecture alone, as `sm_90a` does.
+    pub is_specific: bool,
+}
+
+impl Target {
+    fn parse(name: &str) -> Option<Self> {
+        let number = name.strip_prefix("sm_")?;
+        let arch = number.strip_suffix('a').unwrap_or(number).parse().ok()?;
+        Some(Self { arch, is_specific: number.ends_with('a') })
+    }
+
+    pub fn runs_on(self, arch: u32) -> bool {
+        if self.is_specific { self.arch == arch } else { self.arch <= arch }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "sm_{}{}", self.arch, if self.is_specific { "a" } else { "" })
+    }
+}
 
 #[derive(Default)]
 pub struct Module {
     pub(super) text: String,
     pub version: (u32, u32),
-    /// 80 for `sm_80`.
-    pub target: u32,
+    pub target: Target,
     /// Where each kernel's parameter list starts.
     pub(super) entries: HashMap<String, Position>,
     /// Where each device function's list of results starts.
@@ -27,7 +53,11 @@ impl Module {
         while !lexer.peek().is_empty() {
             module.item(&mut lexer).map_err(|error| error.at(format!("line {}", lexer.position.line)))?;
         }
-        ensure!(module.version.0 > 0 && module.target > 0, InvalidPtx, "`.version` or `.target` is missing");
+        ensure!(
+            module.version.0 > 0 && module.target.arch > 0,
+            InvalidPtx,
+            "`.version` or `.target` is missing"
+        );
         Ok(Self { text, ..module })
     }
 
@@ -40,8 +70,8 @@ impl Module {
             }
             ".target" => {
                 let name = lexer.take();
-                let number = name.strip_prefix("sm_").and_then(|number| number.parse().ok());
-                self.target = number.ok_or_else(|| error!(InvalidPtx, "unsupported target `{name}`"))?;
+                self.target =
+                    Target::parse(name).ok_or_else(|| error!(InvalidPtx, "unsupported target `{name}`"))?;
                 while lexer.accept(",") {
                     lexer.take();
                 }

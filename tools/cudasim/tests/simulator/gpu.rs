@@ -66,6 +66,20 @@ pub fn assert_blames(outcome: Outcome, body: &str, cause: &str) {
     assert!(message.contains(cause) && named == line.to_string(), "{cause} on line {line}: {message}");
 }
 
+/// Runs `test`, which is the whole of the calling test, in a process whose driver starts with `variable` set.
+pub fn with_variable(variable: &str, value: &str, test: impl FnOnce()) {
+    if std::env::var(variable).is_ok_and(|set| set == value) {
+        return test();
+    }
+    // Both processes write one file of counters.
+    let _turn = Gpu::open();
+    let name = std::thread::current().name().unwrap().to_owned();
+    let mut command = std::process::Command::new(std::env::current_exe().unwrap());
+    let output = command.args(["--exact", &name]).env(variable, value).output().unwrap();
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && report.contains("ok. 1 passed"), "{report}");
+}
+
 impl Gpu {
     pub fn open() -> Self {
         static TURN: Mutex<()> = Mutex::new(());

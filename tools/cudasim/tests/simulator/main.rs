@@ -2,7 +2,10 @@
 
 mod capture;
 mod counters;
+mod fragments;
 mod gpu;
 mod instructions;
+mod streams;
 mod strictness;
 mod triton;
+mod warpgroup;
