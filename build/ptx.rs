@@ -19,17 +19,23 @@ pub fn build() -> Result<(), Box<dyn std::error::Error>> {
 
 /// The Rust expression of all modules.
 fn modules() -> Result<String, String> {
-    let (mut table, mut compiled) = (String::new(), BTreeSet::new());
+    let mut table = String::new();
+    let mut compiled = BTreeSet::new();
     for name in names_in("kernels/ptx", &["ptx"])? {
         let text = read("kernels/ptx", &name)?;
         compiled.extend(check_stamp(&name, &text)?);
         let damaged = || format!("kernels/ptx/{name} cannot be parsed");
         let precision = name.split('.').nth(1).ok_or_else(damaged)?;
+        let target =
+            text.split_once(".target sm_").and_then(|(_, rest)| rest.lines().next()).ok_or_else(damaged)?;
+        let architecture = target.trim_end_matches('a');
+        let is_specific = target != architecture;
         let kernels: Option<String> =
             text.split(".entry ").skip(1).map(|entry| kernel(entry, &text)).collect();
         writeln!(
             table,
-            "Source {{ name: {name:?}, precision: {precision:?}, kernels: &[{}], \
+            "Source {{ name: {name:?}, precision: {precision:?}, architecture: {architecture}, \
+             is_specific: {is_specific}, kernels: &[{}], \
              ptx: concat!(include_str!(concat!(env!(\"CARGO_MANIFEST_DIR\"), \"/kernels/ptx/{name}\")), \"\\0\") }},",
             kernels.ok_or_else(damaged)?
         )
@@ -63,7 +69,8 @@ fn kernel(entry: &str, module: &str) -> Option<String> {
         text.split_once(marker)?.1.split(|c: char| !c.is_ascii_digit()).next()?.parse::<usize>().ok()
     };
     let (name, rest) = entry.split_once('(')?;
-    let (mut offsets, mut end) = (Vec::new(), 0usize);
+    let mut offsets = Vec::new();
+    let mut end = 0usize;
     for parameter in rest.split_once(')')?.0.split(',') {
         let scalar = if parameter.contains(".u64") { 8 } else { 4 };
         let offset = end.next_multiple_of(number_after(parameter, ".align ").unwrap_or(scalar));

@@ -4,7 +4,14 @@
 
 enum Activation : u32 { IDENTITY, SILU, RELU, ELU };
 
-INLINE float sigmoid(float x) { return __fdividef(1, 1 + __expf(-x)); }
+// Flushing denormals saves the instructions that would rescale them, and changes the result by under 1e-38.
+INLINE float sigmoid(float x) {
+    constexpr float LOG2_E = 1.44269504f;
+    float power, result;
+    asm("ex2.approx.ftz.f32 %0, %1;" : "=f"(power) : "f"(-LOG2_E * x));
+    asm("rcp.approx.ftz.f32 %0, %1;" : "=f"(result) : "f"(1 + power));
+    return result;
+}
 
 template <u32 N> INLINE void apply_activation(Activation activation, Vec<N> &x) {
     if (activation == SILU) {

@@ -6,8 +6,6 @@
 // wider than a slice repeats its logits in each. Inputs have their heads padded to whole chunks.
 #include "product.cuh"
 
-extern __shared__ __align__(128) char dynamic_shared[];
-
 struct Heads {
     u32 pixels, heads, width, padded_width;
     // width^-1/2
@@ -15,13 +13,14 @@ struct Heads {
 };
 
 template <u32 WARPS_ACROSS> struct Block {
-    static constexpr u32 ROWS = 64, OTHERS = 32 * WARPS_ACROSS, SLICE = 64 * WARPS_ACROSS;
+    static constexpr u32 ROWS = 64;
+    static constexpr u32 OTHERS = 32 * WARPS_ACROSS;
+    static constexpr u32 SLICE = 64 * WARPS_ACROSS;
     using Logits = Product<ROWS, OTHERS, 2, WARPS_ACROSS>;
     using Output = Product<ROWS, SLICE, 2, WARPS_ACROSS>;
     using Weights = Resident<ROWS, OTHERS / DEPTH>;
     static constexpr u32 THREADS = Logits::THREADS;
     using Values = Matrix<Along::Index, SLICE, THREADS>;
-    static constexpr u32 larger(u32 a, u32 b) { return a > b ? a : b; }
     static constexpr u32 PIPELINE_BYTES = larger(Logits::PIPELINE_BYTES, Output::STAGES * Values::STAGE_BYTES);
     static constexpr u32 SHARED_BYTES = larger(PIPELINE_BYTES + Weights::BYTES, Output::DRAIN_BYTES);
 
@@ -32,7 +31,8 @@ template <u32 WARPS_ACROSS> struct Block {
     Output output;
 
     INLINE Block(const Heads &h, u32 index) : h(h) {
-        u32 slices = (h.width + SLICE - 1) / SLICE, row_tiles = (h.pixels + ROWS - 1) / ROWS;
+        u32 slices = (h.width + SLICE - 1) / SLICE;
+        u32 row_tiles = (h.pixels + ROWS - 1) / ROWS;
         head = index / slices / row_tiles;
         first_row = index / slices % row_tiles * ROWS;
         first_column = index % slices * SLICE;
@@ -45,7 +45,8 @@ template <u32 WARPS_ACROSS> struct Block {
     INLINE u32 head_offset(u32 width) const { return (head / h.heads * h.pixels * h.heads + head % h.heads) * width; }
 
     INLINE Logits compare(const Act *own, const Act *others, u32 first_other) const {
-        u32 offset = head_offset(h.padded_width), stride = h.heads * h.padded_width;
+        u32 offset = head_offset(h.padded_width);
+        u32 stride = h.heads * h.padded_width;
         Matrix<Along::Depth, ROWS, THREADS> a(own + offset, stride, first_row, h.pixels);
         Matrix<Along::Depth, OTHERS, THREADS> b(others + offset, stride, first_other, h.pixels);
         Logits logits;
@@ -79,7 +80,8 @@ template <u32 WARPS_ACROSS> struct Block {
         y += head_offset(h.width);
         auto write = [&](u32 down, u32 across, Vec<4>(&sums)[Output::BATCH]) {
             UNROLL for (u32 i = 0; i < Output::BATCH; i++) {
-                u32 r = first_row + down + i * Output::BATCH_STEP, c = first_column + across;
+                u32 r = first_row + down + i * Output::BATCH_STEP;
+                u32 c = first_column + across;
                 if (r < h.pixels & c < h.width) store(y + (r * h.heads * h.width + c), sums[i]);
             }
         };
@@ -104,7 +106,8 @@ template <u32 WARPS_ACROSS> struct Block {
 // Online softmax: when a row's largest logit grows, what it has summed so far shrinks to match.
 template <class B> INLINE void forward(const Act *q, const Act *k, const Act *v, Act *y, float *log_sums, const Heads &h) {
     B block(h, blockIdx.x);
-    float top[4] = {-INFINITY, -INFINITY, -INFINITY, -INFINITY}, total[4] = {};
+    float top[4] = {-INFINITY, -INFINITY, -INFINITY, -INFINITY};
+    float total[4] = {};
     ROLLED for (u32 first = 0; first < h.pixels; first += B::OTHERS) {
         auto logits = block.compare(q, k, first);
         float new_top[4];
@@ -151,7 +154,8 @@ struct Gradients {
 // A third of the blocks make each, so none adds to another's result.
 template <class B> INLINE void backward(const Gradients &g, const Heads &h) {
     B block(h, blockIdx.x / 3);
-    const bool makes_dq = blockIdx.x % 3 == 0, makes_dv = blockIdx.x % 3 == 2;
+    const bool makes_dq = blockIdx.x % 3 == 0;
+    const bool makes_dv = blockIdx.x % 3 == 2;
     ROLLED for (u32 first = 0; first < h.pixels; first += B::OTHERS) {
         // Calls `change(u, v, e, value)` with each logit's query's entry of `per_query`.
         auto by_query = [&](const float *per_query, auto change) {
@@ -196,18 +200,20 @@ template <class B> INLINE void backward(const Gradients &g, const Heads &h) {
 
 ATTENTION(128)
 #ifndef PRECISION_F32
-// This takes more shared memory than sm_75 has.
+// In f32 this takes more shared memory than sm_75 has.
 ATTENTION(256)
 #endif
 
 // expected[image, head, pixel] = dy · y over the head. A warp takes each of the `count`.
 KERNEL(THREADS) attention_expected(const Act *y, const Act *dy, float *expected, Heads h, u32 count) {
-    u32 index = (blockIdx.x * THREADS + threadIdx.x) / 32, head = index / h.pixels;
+    u32 index = (blockIdx.x * THREADS + threadIdx.x) / 32;
+    u32 head = index / h.pixels;
     if (index >= count) return;
     u32 start = ((head / h.heads * h.pixels + index % h.pixels) * h.heads + head % h.heads) * h.width;
     float sum = 0;
     ROLLED for (u32 at = start + threadIdx.x % 32 * 4; at < start + h.width; at += 128) {
-        Vec<4> a = load<4>(y + at), b = load<4>(dy + at);
+        Vec<4> a = load<4>(y + at);
+        Vec<4> b = load<4>(dy + at);
         UNROLL for (u32 i = 0; i < 4; i++) sum += a[i] * b[i];
     }
     sum = warp_reduce(sum);

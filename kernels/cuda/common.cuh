@@ -1,6 +1,6 @@
 // Types, vector accesses and block-wide sums for every family.
 //
-// A family is compiled once for each precision, with PRECISION_F32, PRECISION_TF32 or PRECISION_BF16 set.
+// A family is compiled once for each precision, with PRECISION_F32, _TF32, _BF16 or _F16 set.
 // A kernel's arguments are its buffers and then its 32-bit scalars, in the order in which the launch
 // code names them. An absent buffer is null.
 #pragma once
@@ -9,13 +9,15 @@ using u16 = unsigned short;
 using u32 = unsigned int;
 using u64 = unsigned long long;
 
-struct bf16 {
+// A bf16 or an f16, as the precision says.
+struct Narrow {
     u16 bits;
 };
 
 // How activations are stored.
-#ifdef PRECISION_BF16
-using Act = bf16;
+#if defined(PRECISION_BF16) || defined(PRECISION_F16)
+#define HAS_NARROW_ACTIVATIONS
+using Act = Narrow;
 #else
 using Act = float;
 #endif
@@ -25,7 +27,9 @@ using Act = float;
 #define ROLLED _Pragma("unroll 1")
 // The build script reads a kernel's block size from its launch bounds. Asking for just one resident
 // block keeps ptxas from spilling registers to fit more.
-#define KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads, 1)
+#define KERNEL(threads) RESIDENT_KERNEL(threads, 1)
+// A kernel whose registers must leave room for `blocks` on a multiprocessor.
+#define RESIDENT_KERNEL(threads, blocks) extern "C" __global__ void __launch_bounds__(threads, blocks)
 #define INFINITY __int_as_float(0x7f800000)
 
 constexpr u32 THREADS = 256;
@@ -70,15 +74,37 @@ template <u32 BYTES> INLINE void load_words(u32 *w, const void *from, u32 wanted
     }
 }
 
+// The lower or the upper of two 16-bit activations.
+INLINE float unpack(u32 pair, bool upper) {
+#ifdef PRECISION_F16
+    float value;
+    asm("cvt.f32.f16 %0, %1;" : "=f"(value) : "h"(u16(upper ? pair >> 16 : pair)));
+    return value;
+#else
+    return __uint_as_float(upper ? pair & 0xffff0000 : pair << 16);
+#endif
+}
+
+// Two 16-bit activations, rounded to nearest.
+INLINE u32 pack(float low, float high) {
+    u32 pair;
+#ifndef PRECISION_F16
+    asm("cvt.rn.bf16x2.f32 %0, %1, %2;" : "=r"(pair) : "f"(high), "f"(low));
+#elif __CUDA_ARCH__ >= 800
+    asm("cvt.rn.f16x2.f32 %0, %1, %2;" : "=r"(pair) : "f"(high), "f"(low));
+#else
+    asm("{ .reg .b16 l, h; cvt.rn.f16.f32 l, %2; cvt.rn.f16.f32 h, %1; mov.b32 %0, {l, h}; }" : "=r"(pair) : "f"(high), "f"(low));
+#endif
+    return pair;
+}
+
 // N aligned elements of global memory, or zeros unless `wanted`. The compiler may move the load, so
 // only a store of what it computes may change those elements.
 template <u32 N, class T> INLINE Vec<N> load(const T *from, bool wanted = true) {
     u32 words[(N * sizeof(T) + 3) / 4] = {};
     load_words<N * sizeof(T)>(words, from, wanted);
     Vec<N> v;
-    UNROLL for (u32 i = 0; i < N; i++) {
-        v[i] = __uint_as_float(sizeof(T) == 4 ? words[i] : i % 2 ? words[i / 2] & 0xffff0000 : words[i / 2] << 16);
-    }
+    UNROLL for (u32 i = 0; i < N; i++) v[i] = sizeof(T) == 4 ? __uint_as_float(words[i]) : unpack(words[i / 2], i % 2);
     return v;
 }
 
@@ -90,16 +116,10 @@ template <u32 N> INLINE void store(float *to, const Vec<N> &v) {
     }
 }
 
-INLINE u32 pack_bf16(float low, float high) {
-    u32 pair;
-    asm("cvt.rn.bf16x2.f32 %0, %1, %2;" : "=r"(pair) : "f"(high), "f"(low));
-    return pair;
-}
-
-template <u32 N> INLINE void store(bf16 *to, const Vec<N> &v) {
-    auto pair = [&](u32 i) { return pack_bf16(v[2 * i], v[2 * i + 1]); };
+template <u32 N> INLINE void store(Narrow *to, const Vec<N> &v) {
+    auto pair = [&](u32 i) { return pack(v[2 * i], v[2 * i + 1]); };
     if constexpr (N == 1) {
-        to->bits = pack_bf16(v[0], 0);
+        to->bits = pack(v[0], 0);
     } else if constexpr (N == 4) {
         __stwb((uint2 *)to, make_uint2(pair(0), pair(1)));
     } else {

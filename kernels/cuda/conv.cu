@@ -1,15 +1,6 @@
 // The kernels of one convolution and of its gradients, in each tile. conv.cuh has their method.
+#include "bias.cuh"
 #include "conv.cuh"
-
-#define PRODUCT(name, method, Y, P)                                                                                \
-    KERNEL(P::THREADS) name(const Act *a, const Act *b, Targets<Y> t, Epilogue epilogue, Extents e, Gather g) {    \
-        method<P>(a, b, t, epilogue, e, g);                                                                        \
-    }
-
-#define CONVOLUTIONS(tile)                                       \
-    PRODUCT(conv_##tile, forward, Act, Tile##tile)               \
-    PRODUCT(conv_input_grad_##tile, input_grad, Act, Tile##tile) \
-    PRODUCT(conv_weight_grad_##tile, weight_grad, float, Tile##tile)
 
 CONVOLUTIONS(128x128)
 CONVOLUTIONS(128x64)
@@ -29,8 +20,11 @@ struct Padding {
     u32 count, rows, columns, padded_rows, padded_columns;
 
     template <class X> INLINE void apply(const X *x, Act *y) const {
-        u32 at = blockIdx.x * THREADS + threadIdx.x, column = at % padded_columns, line = at / padded_columns;
-        u32 row = line % padded_rows, from = (line / padded_rows * rows + row) * columns + column;
+        u32 at = blockIdx.x * THREADS + threadIdx.x;
+        u32 column = at % padded_columns;
+        u32 line = at / padded_columns;
+        u32 row = line % padded_rows;
+        u32 from = (line / padded_rows * rows + row) * columns + column;
         if (at < count) store(y + at, load<1>(x + from, row < rows & column < columns));
     }
 };
@@ -44,9 +38,13 @@ KERNEL(THREADS) bias_partials(const Act *dy, float *partials, u32 pixels, u32 ch
 }
 
 KERNEL(THREADS)
-bias_finish(const float *partials, float *dbias, Act *dimage_bias, u32 images, u32 chunks, u32 channels, float scale, u32 accumulate) {
-    finish_bias(partials, dbias, dimage_bias, images, chunks, channels, scale, accumulate);
+bias_finish(float *partials, float *dbias, Act *dimage_bias, u32 images, u32 chunks, u32 channels, float scale, u32 accumulate) {
+    BiasGrad op{.partials = partials, .dbias = dbias, .dimage_bias = dimage_bias, .channels = channels, .chunks = chunks,
+                .images = images, .scale = scale, .accumulate = accumulate};
+    op.finish(4 * blockIdx.x, 1);
 }
+
+KERNEL(THREADS) bias_grad(BiasGrad op) { op.run(); }
 
 // Nothing but the main loop's arithmetic: a thread does 2048 FLOPs in each round.
 KERNEL(THREADS) peak(float *y, u32 rounds, u32 zero) {

@@ -7,8 +7,10 @@
 //
 // Activations are NHWC and weights [tap, input, output], both of type Act and with channels in whole
 // chunks; `pad` makes them so where they are not. Block (split, row tile, column tile) either finishes
-// its sums or leaves them in `partials`, where a `*_finish` kernel adds the splits in order.
+// its sums or leaves them in `partials`. The splits are then added in order, by the tile's last block to
+// arrive or by a `*_finish` kernel.
 #pragma once
+#include "arrival.cuh"
 #include "patches.cuh"
 #include "product.cuh"
 
@@ -32,7 +34,8 @@ struct Epilogue {
     INLINE void apply(const Targets<Y> &t, u32 first_row, u32 step, u32 column, Vec<N> (&sums)[BATCH]) const {
         auto row = [&](u32 i) { return first_row + i * step; };
         auto exists = [&](u32 i) { return row(i) < rows & column < columns; };
-        Vec<N> bias = load<N>(t.bias + column, t.bias && column < columns), added[BATCH];
+        Vec<N> bias = load<N>(t.bias + column, t.bias && column < columns);
+        Vec<N> added[BATCH];
         UNROLL for (u32 i = 0; i < BATCH; i++) added[i] = load<N>(t.add + (row(i) * columns + column), t.add && exists(i));
         if (t.image_bias) {
             UNROLL for (u32 i = 0; i < BATCH; i++) {
@@ -52,32 +55,74 @@ struct Epilogue {
 // The product, with its channels padded.
 struct Extents {
     u32 rows, columns, depth, split_depth;
+    // Whether a tile's last block adds up the splits.
+    u32 merges;
 };
 
+// A block may declare this much shared memory. More must be dynamic.
+constexpr u32 STATIC_SHARED_LIMIT = 48 << 10;
+
+template <u32 BYTES> INLINE u32 reserve_shared() {
+    if constexpr (BYTES > STATIC_SHARED_LIMIT) {
+        return shared_address(dynamic_shared);
+    } else {
+        __shared__ __align__(128) char shared[BYTES];
+        return shared_address(shared);
+    }
+}
+
 template <class P> struct Block {
-    u32 split, row, column;
+    u32 split, tile, row, column;
 
     INLINE Block(const Extents &e) {
-        u32 across = (e.columns + P::COLUMNS - 1) / P::COLUMNS, down = (e.rows + P::ROWS - 1) / P::ROWS;
+        u32 across = (e.columns + P::COLUMNS - 1) / P::COLUMNS;
+        u32 down = (e.rows + P::ROWS - 1) / P::ROWS;
         split = blockIdx.x / across / down;
-        row = blockIdx.x / across % down * P::ROWS;
-        column = blockIdx.x % across * P::COLUMNS;
+        tile = blockIdx.x - split * across * down;
+        row = tile / across * P::ROWS;
+        column = tile % across * P::COLUMNS;
     }
 
     template <class A, class B, class Y>
     INLINE void run(const A &a, const B &b, const Targets<Y> &t, const Epilogue &epilogue, const Extents &e) const {
-        __shared__ __align__(128) char shared[P::SHARED_BYTES];
+        u32 shared = reserve_shared<P::SHARED_BYTES>();
         P product;
         u32 begin = split * e.split_depth;
-        product.multiply(a, b, begin, min(begin + e.split_depth, e.depth), shared_address(shared));
+        product.multiply(a, b, begin, min(begin + e.split_depth, e.depth), shared);
         auto write = [&](u32 down, u32 across, Vec<4>(&sums)[P::BATCH]) {
             if (!t.partials) return epilogue.apply(t, row + down, P::BATCH_STEP, column + across, sums);
             UNROLL for (u32 i = 0; i < P::BATCH; i++) {
-                u32 r = row + down + i * P::BATCH_STEP, c = column + across;
+                u32 r = row + down + i * P::BATCH_STEP;
+                u32 c = column + across;
                 if (r < e.rows & c < e.columns) store(t.partials + ((split * e.rows + r) * e.columns + c), sums[i]);
             }
         };
-        product.template drain<typename A::Layout, typename B::Layout>(shared_address(shared), write);
+        product.template drain<typename A::Layout, typename B::Layout>(shared, write);
+        if (e.merges) merge(t, epilogue, e);
+    }
+
+    // A thread takes four columns of BATCH rows from AHEAD splits at a time, so that many loads are in flight.
+    template <class Y> INLINE void merge(const Targets<Y> &t, const Epilogue &epilogue, const Extents &e) const {
+        constexpr u32 BATCH = 4;
+        constexpr u32 AHEAD = 4;
+        constexpr u32 ROW_THREADS = P::COLUMNS / 4;
+        constexpr u32 STEP = P::THREADS / ROW_THREADS;
+        u32 splits = (e.depth + e.split_depth - 1) / e.split_depth;
+        if (!is_last_to_arrive(tile, splits)) return;
+        u32 c = column + threadIdx.x % ROW_THREADS * 4;
+        u32 end = c < e.columns ? min(row + P::ROWS, e.rows) : 0;
+        ROLLED for (u32 r = row + threadIdx.x / ROW_THREADS; r < end; r += BATCH * STEP) {
+            Vec<4> sums[BATCH] = {};
+            ROLLED for (u32 first = 0; first < splits; first += AHEAD) {
+                UNROLL for (u32 i = 0; i < AHEAD * BATCH; i++) {
+                    u32 part = first + i / BATCH;
+                    u32 own_row = r + i % BATCH * STEP;
+                    const float *partial = t.partials + ((part * e.rows + own_row) * e.columns + c);
+                    sums[i % BATCH].add(load_from_other_block(partial, part < splits & own_row < end));
+                }
+            }
+            epilogue.apply(t, r, STEP, c, sums);
+        }
     }
 };
 
@@ -112,10 +157,31 @@ INLINE void weight_grad(const Act *x, const Act *dy, const Targets<float> &t, co
               Matrix<Along::Index, P::COLUMNS, P::THREADS>(dy, e.columns, block.column, e.columns), t, epilogue, e);
 }
 
+#define PRODUCT(name, method, Y, P)                                                                                \
+    KERNEL(P::THREADS) name(const Act *a, const Act *b, Targets<Y> t, Epilogue epilogue, Extents e, Gather g) {    \
+        method<P>(a, b, t, epilogue, e, g);                                                                        \
+    }
+
+// The three kernels of the product `Tile##tile`.
+#define CONVOLUTIONS(tile)                                       \
+    PRODUCT(conv_##tile, forward, Act, Tile##tile)               \
+    PRODUCT(conv_input_grad_##tile, input_grad, Act, Tile##tile) \
+    PRODUCT(conv_weight_grad_##tile, weight_grad, float, Tile##tile)
+
+// The same with dynamic shared memory, whose size the build script reads from a constant named after the kernel.
+#define LARGE_CONVOLUTIONS(tile)                                                      \
+    extern "C" {                                                                      \
+    __device__ u32 conv_##tile##_shared_bytes = Tile##tile::SHARED_BYTES;             \
+    __device__ u32 conv_input_grad_##tile##_shared_bytes = Tile##tile::SHARED_BYTES;  \
+    __device__ u32 conv_weight_grad_##tile##_shared_bytes = Tile##tile::SHARED_BYTES; \
+    }                                                                                 \
+    CONVOLUTIONS(tile)
+
 // Each run of `run` rows of y has `padded_run` rows in the product.
 template <class Y> INLINE void finish(const Targets<Y> &t, const Epilogue &epilogue, const Extents &e, u32 run, u32 padded_run) {
     visit_own_run<4>(epilogue.rows * epilogue.columns, epilogue.columns % 4 == 0, [&]<u32 N>(Width<N>, u32 at) {
-        u32 row = at / epilogue.columns, column = at % epilogue.columns;
+        u32 row = at / epilogue.columns;
+        u32 column = at % epilogue.columns;
         const float *partial = t.partials + ((row / run * padded_run + row % run) * e.columns + column);
         Vec<N> sum[1] = {};
         ROLLED for (u32 depth = 0; depth < e.depth;) {
@@ -125,45 +191,4 @@ template <class Y> INLINE void finish(const Targets<Y> &t, const Epilogue &epilo
         }
         epilogue.apply(t, row, 0, column, sum);
     });
-}
-
-// The two steps of a bias gradient, as src/backend/gpu/conv.rs defines them. They are bound by memory.
-INLINE void sum_bias_chunk(const Act *dy, float *partials, u32 pixels, u32 channels, u32 slab, u32 chunks, u32 chunk_pixels) {
-    __shared__ float totals[32];
-    u32 quads = (channels + 3) / 4, slabs = (quads + slab - 1) / slab, rows = THREADS / slab;
-    u32 part = blockIdx.x / slabs, first_channel = blockIdx.x % slabs * slab * 4;
-    u32 first = part / chunks * pixels + part % chunks * chunk_pixels, end = min(first + chunk_pixels, (part / chunks + 1) * pixels);
-    u32 channel = first_channel + threadIdx.x % slab * 4;
-    Vec<4> sum = {};
-    ROLLED for (u32 pixel = first + threadIdx.x / slab; pixel < end && threadIdx.x < rows * slab;) {
-        if (channels % 4 == 0) {
-            UNROLL for (u32 i = 0; i < 8; i++, pixel += rows) {
-                sum.add(load<4>(dy + (pixel * channels + channel), pixel < end & channel < channels));
-            }
-        } else {
-            UNROLL for (u32 i = 0; i < 4; i++) sum[i] += load<1>(dy + (pixel * channels + channel + i), channel + i < channels)[0];
-            pixel += rows;
-        }
-    }
-    column_sums(sum, slab, totals);
-    if (threadIdx.x < min(4 * slab, 4 * quads - first_channel)) {
-        partials[part * 4 * quads + first_channel + threadIdx.x] = totals[threadIdx.x];
-    }
-}
-
-INLINE void finish_bias(const float *partials, float *dbias, Act *dimage_bias, u32 images, u32 chunks, u32 channels, float scale, u32 accumulate) {
-    __shared__ float totals[4];
-    u32 first = 4 * blockIdx.x, stride = (channels + 3) / 4 * 4;
-    Vec<4> total = {};
-    ROLLED for (u32 image = threadIdx.x; image < images; image += THREADS) {
-        Vec<4> sum = {};
-        ROLLED for (u32 chunk = 0; chunk < chunks; chunk++) sum.add(load<4>(partials + ((image * chunks + chunk) * stride + first)));
-        total.add(sum, scale);
-        UNROLL for (u32 i = 0; i < 4; i++) {
-            if (dimage_bias && first + i < channels) store(dimage_bias + (image * channels + first + i), Vec<1>{scale * sum[i]});
-        }
-    }
-    column_sums(total, 1, totals);
-    u32 channel = first + threadIdx.x;
-    if (threadIdx.x < 4 && channel < channels) dbias[channel] = totals[threadIdx.x] + (accumulate ? dbias[channel] : 0);
 }

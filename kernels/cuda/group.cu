@@ -3,6 +3,7 @@
 // `NAME_group` takes a table in global memory with an entry for each row of its grid: the blocks of that row, and
 // then the arguments of `NAME`. Layouts, tiles and bounds are those of conv.cuh. What it saves is launches, and the
 // splits of the depth that a small product needs to fill a GPU alone.
+#include "bias.cuh"
 #include "conv.cuh"
 
 template <class Arguments> struct Member {
@@ -43,23 +44,4 @@ template <class Y> struct FinishArguments {
 GROUP(conv_finish, THREADS, FinishArguments<Act>, finish(m.t, m.epilogue, m.e, m.run, m.padded_run))
 GROUP(conv_weight_grad_finish, THREADS, FinishArguments<float>, finish(m.t, m.epilogue, m.e, m.run, m.padded_run))
 
-struct BiasPartialsArguments {
-    const Act *dy;
-    float *partials;
-    u32 pixels, channels, slab, chunks, chunk_pixels;
-};
-
-GROUP(bias_partials, THREADS, BiasPartialsArguments,
-      sum_bias_chunk(m.dy, m.partials, m.pixels, m.channels, m.slab, m.chunks, m.chunk_pixels))
-
-struct BiasFinishArguments {
-    const float *partials;
-    float *dbias;
-    Act *dimage_bias;
-    u32 images, chunks, channels;
-    float scale;
-    u32 accumulate;
-};
-
-GROUP(bias_finish, THREADS, BiasFinishArguments,
-      finish_bias(m.partials, m.dbias, m.dimage_bias, m.images, m.chunks, m.channels, m.scale, m.accumulate))
+GROUP(bias_grad, THREADS, BiasGrad, m.run())

@@ -1,12 +1,12 @@
 // Group normalisation with its activation and dropout, and its gradients. They are bound by memory.
 //
 // Block (image, chunk, slab) keeps a chunk of pixels and a slab of channels in registers, as
-// src/backend/gpu/norm.rs lays out. Where bf16 channels come in eights, a thread takes two quads of
-// half as many pixels, so that its accesses are still 16 bytes.
-#include "activation.cuh"
-#include "philox.cuh"
+// src/backend/gpu/norm.rs lays out. Where 16-bit channels come in eights, a thread takes two quads of
+// half as many pixels, so that its accesses are still 16 bytes. norm_rows.cu takes over at batches that
+// fill the GPU.
+#include "norm.cuh"
 
-constexpr u32 MAX_SLAB_CHANNELS = 4 * THREADS;
+using PerChannel = ChannelPairs<4 * THREADS>;
 
 enum Phase : u32 { WHOLE, SUM, APPLY };
 
@@ -20,16 +20,6 @@ struct Norm {
     INLINE bool in_chunks() const { return (4 * slab | channels | first_channels) % CHUNK == 0; }
 };
 
-// The concatenation of two tensors along channels.
-template <class T> struct Joined {
-    T *first, *second;
-};
-
-// Two numbers for each channel of the slab.
-struct PerChannel {
-    float first[MAX_SLAB_CHANNELS], second[MAX_SLAB_CHANNELS];
-};
-
 // This thread's N channels of COUNT pixels.
 template <u32 N, u32 HELD> struct Place {
     static constexpr u32 COUNT = HELD * 4 / N;
@@ -37,7 +27,8 @@ template <u32 N, u32 HELD> struct Place {
     u32 part, image, slab_start, slab_channels, chunk_pixels, columns, rows, own, channel, pixel, end;
 
     INLINE Place(const Norm &n) : n(n) {
-        u32 slabs = (n.channels / 4 + n.slab - 1) / n.slab, full_chunk = THREADS / n.slab * HELD;
+        u32 slabs = (n.channels / 4 + n.slab - 1) / n.slab;
+        u32 full_chunk = THREADS / n.slab * HELD;
         part = blockIdx.x / slabs;
         image = part / n.chunks;
         slab_start = blockIdx.x % slabs * 4 * n.slab;
@@ -124,17 +115,6 @@ struct Forward {
     float *partials;
 };
 
-// Merges the moments of a group's channels. Deviations are from each channel's own mean, so none cancel.
-INLINE float2 group_stats(const PerChannel &moments, u32 first, u32 width, u32 pixels, float eps) {
-    float mean = 0, squares = 0;
-    ROLLED for (u32 c = first; c < first + width; c++) mean += moments.first[c];
-    mean /= width;
-    ROLLED for (u32 c = first; c < first + width; c++) {
-        squares += moments.second[c] + pixels * (moments.first[c] - mean) * (moments.first[c] - mean);
-    }
-    return make_float2(mean, rsqrtf(squares / (width * pixels) + eps));
-}
-
 template <u32 N, u32 HELD> INLINE void forward(const Forward &f, const Norm &n, float eps, PerChannel &moments, PerChannel &stats) {
     Place<N, HELD> p(n);
     Vec<N> x[p.COUNT];
@@ -142,7 +122,8 @@ template <u32 N, u32 HELD> INLINE void forward(const Forward &f, const Norm &n, 
     if (n.phase == APPLY) {
         p.spread(f.stats, stats);
     } else {
-        Vec<N> sum = {}, squares = {};
+        Vec<N> sum = {};
+        Vec<N> squares = {};
         UNROLL for (u32 i = 0; i < p.COUNT; i++) sum.add(x[i]);
         sum.scale(1.0f / p.chunk_pixels);
         column_sums(sum, p.columns, moments.first);
@@ -161,10 +142,12 @@ template <u32 N, u32 HELD> INLINE void forward(const Forward &f, const Norm &n, 
             if (c % p.width() == 0) ((float2 *)f.stats)[group] = pair;
         });
     }
-    Vec<N> gamma = load<N>(p.row_of(f.gamma) + p.channel, p.holds(0)), beta = load<N>(p.row_of(f.beta) + p.channel, p.holds(0));
+    Vec<N> gamma = load<N>(p.row_of(f.gamma) + p.channel, p.holds(0));
+    Vec<N> beta = load<N>(p.row_of(f.beta) + p.channel, p.holds(0));
     u64 kept = p.kept(f.key);
     __syncthreads();
-    Vec<N> mean = p.own_of(stats.first), rstd = p.own_of(stats.second);
+    Vec<N> mean = p.own_of(stats.first);
+    Vec<N> rstd = p.own_of(stats.second);
     UNROLL for (u32 i = 0; i < p.COUNT; i++) {
         if (!p.holds(i)) break;
         UNROLL for (u32 j = 0; j < N; j++) x[i][j] = (x[i][j] - mean[j]) * (rstd[j] * gamma[j]) + beta[j];
@@ -190,16 +173,21 @@ template <u32 N, u32 HELD>
 INLINE void backward(const Backward &b, const Norm &n, float add_scale, PerChannel &sums, PerChannel &means) {
     __shared__ PerChannel stats;
     Place<N, HELD> p(n);
-    Vec<N> u[p.COUNT], d[p.COUNT], d_sum = {}, du_sum = {};
+    Vec<N> u[p.COUNT];
+    Vec<N> d[p.COUNT];
+    Vec<N> d_sum = {};
+    Vec<N> du_sum = {};
     UNROLL for (u32 i = 0; i < p.COUNT; i++) {
         u[i] = load<N>(p.at(b.x, i), p.holds(i));
         d[i] = load<N>(p.at(b.dy, i), p.holds(i));
     }
     p.spread(b.stats, stats);
-    Vec<N> gamma = load<N>(p.row_of(b.gamma) + p.channel, p.holds(0)), beta = load<N>(p.row_of(b.beta) + p.channel, p.holds(0));
+    Vec<N> gamma = load<N>(p.row_of(b.gamma) + p.channel, p.holds(0));
+    Vec<N> beta = load<N>(p.row_of(b.beta) + p.channel, p.holds(0));
     u64 kept = p.kept(b.key);
     __syncthreads();
-    Vec<N> mean = p.own_of(stats.first), rstd = p.own_of(stats.second);
+    Vec<N> mean = p.own_of(stats.first);
+    Vec<N> rstd = p.own_of(stats.second);
     UNROLL for (u32 i = 0; i < p.COUNT; i++) {
         if (!p.holds(i)) continue;
         Vec<N> affine;
@@ -220,7 +208,8 @@ INLINE void backward(const Backward &b, const Norm &n, float add_scale, PerChann
         if (b.partials) p.write_partials(b.partials, sums);
         if (n.phase == SUM) return;
         p.visit_channels([&](u32 c, u32) {
-            float shift = 0, stretch = 0;
+            float shift = 0;
+            float stretch = 0;
             ROLLED for (u32 i = c - c % p.width(), end = i + p.width(); i < end; i++) {
                 shift += p.row_of(b.gamma)[p.slab_start + i] * sums.first[i];
                 stretch += p.row_of(b.gamma)[p.slab_start + i] * sums.second[i];
@@ -230,7 +219,8 @@ INLINE void backward(const Backward &b, const Norm &n, float add_scale, PerChann
         });
     }
     __syncthreads();
-    Vec<N> shift = p.own_of(means.first), stretch = p.own_of(means.second);
+    Vec<N> shift = p.own_of(means.first);
+    Vec<N> stretch = p.own_of(means.second);
     UNROLL for (u32 i = 0; i < p.COUNT; i++) {
         UNROLL for (u32 j = 0; j < N; j++) d[i][j] = rstd[j] * (gamma[j] * d[i][j] - shift[j] - u[i][j] * stretch[j]);
     }
@@ -264,9 +254,11 @@ struct Merge {
 
     // The mean over the group's elements, given `term(chunk, channel, first partial, second partial)`.
     template <class Term> INLINE float mean(const float *partials, Term term) const {
-        u32 width = channels / groups, first_part = blockIdx.x / groups * chunks;
+        u32 width = channels / groups;
+        u32 first_part = blockIdx.x / groups * chunks;
         float sum = block_sum(chunks * width, [&](u32 i) {
-            u32 chunk = i / width, channel = blockIdx.x % groups * width + i % width;
+            u32 chunk = i / width;
+            u32 channel = blockIdx.x % groups * width + i % width;
             const float *pair = partials + (2 * (first_part + chunk) * channels + channel);
             return term(chunk, channel, pair[0], pair[channels]);
         });

@@ -24,7 +24,9 @@ template <bool ADJOINT, u32 EXTENT, u32 BLOCK_THREADS> struct Patches : Share<Al
     INLINE Patches(const Act *data, const Gather &g, u32 first, u32 positions) : data(data), g(g) {
         u32 top[Base::COUNT], left[Base::COUNT];
         UNROLL for (u32 i = 0; i < Base::COUNT; i++) {
-            u32 column = first + Base::index(i), image = g.grid_pixels.split(column), row = g.grid_width.split(column);
+            u32 column = first + Base::index(i);
+            u32 image = g.grid_pixels.split(column);
+            u32 row = g.grid_width.split(column);
             top[i] = ADJOINT ? row + g.pad_top : row * g.stride - g.pad_top;
             left[i] = ADJOINT ? column + g.pad_left : column * g.stride - g.pad_left;
             corner[i] = ((image * g.height + unstride(top[i])) * g.width + unstride(left[i])) * g.channels.value;
@@ -46,7 +48,9 @@ template <bool ADJOINT, u32 EXTENT, u32 BLOCK_THREADS> struct Patches : Share<Al
     }
 
     INLINE void locate(u32 depth, Origin (&origins)[Base::COUNT]) const {
-        u32 channel = depth, column = g.channels.split(channel), row = g.kernel_width.split(column);
+        u32 channel = depth;
+        u32 column = g.channels.split(channel);
+        u32 row = g.kernel_width.split(column);
         // Far past the end of the depth the shifts overflow, which `__funnelshift_l` keeps defined.
         u32 needed = __funnelshift_l(0, 1, row) | 0x10000 << column;
         u32 pixels = unstride(row) * g.width + unstride(column);
@@ -78,7 +82,9 @@ template <u32 EXTENT, u32 BLOCK_THREADS> struct TransposedPatches : Share<Along:
 
     INLINE TransposedPatches(const Act *data, const Gather &g, u32 first, u32 rows) : data(data), g(g) {
         UNROLL for (u32 i = 0; i < Base::COUNT; i++) {
-            u32 channel = first + Base::index(i), column = g.channels.split(channel), row = g.kernel_width.split(column);
+            u32 channel = first + Base::index(i);
+            u32 column = g.channels.split(channel);
+            u32 row = g.kernel_width.split(column);
             down[i] = first + Base::index(i) < rows ? row * g.dilation - g.pad_top : g.height;
             across[i] = column * g.dilation - g.pad_left;
             step[i] = (down[i] * g.width + across[i]) * g.channels.value + channel;
@@ -86,7 +92,9 @@ template <u32 EXTENT, u32 BLOCK_THREADS> struct TransposedPatches : Share<Along:
     }
 
     INLINE void locate(u32 depth, Origin (&origins)[Base::COUNT]) const {
-        u32 image = g.grid_pixels.split(depth), row = g.grid_width.split(depth) * g.stride, column = depth * g.stride;
+        u32 image = g.grid_pixels.split(depth);
+        u32 row = g.grid_width.split(depth) * g.stride;
+        u32 column = depth * g.stride;
         u32 centre = ((image * g.height + row) * g.width + column) * g.channels.value;
         UNROLL for (u32 i = 0; i < Base::COUNT; i++) {
             origins[i] = {centre + step[i], row + down[i] < g.height && column + across[i] < g.width};

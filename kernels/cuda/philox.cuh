@@ -8,8 +8,10 @@ struct alignas(16) Key {
     INLINE uint4 bits(u32 purpose, u32 image, u32 block) const {
         uint4 c = make_uint4(block, first_image + image, step, purpose);
         UNROLL for (u32 round = 0; round < 10; round++) {
-            constexpr u32 M0 = 0xD2511F53, M1 = 0xCD9E8D57;
-            u32 k0 = seed_low + round * 0x9E3779B9, k1 = seed_high + round * 0xBB67AE85;
+            constexpr u32 M0 = 0xD2511F53;
+            constexpr u32 M1 = 0xCD9E8D57;
+            u32 k0 = seed_low + round * 0x9E3779B9;
+            u32 k1 = seed_high + round * 0xBB67AE85;
             c = make_uint4(__umulhi(M1, c.z) ^ c.y ^ k0, M1 * c.z, __umulhi(M0, c.x) ^ c.w ^ k1, M0 * c.x);
         }
         return c;
@@ -21,7 +23,9 @@ struct alignas(16) Key {
         auto uniform = [](u32 word) { return ((word >> 9) + 0.5f) * 0x1p-23f; };
         Vec<4> z;
         UNROLL for (u32 i = 0; i < 4; i += 2) {
-            float radius = sqrtf(-2 * logf(uniform(i ? words.z : words.x))), sine, cosine;
+            float radius = sqrtf(-2 * logf(uniform(i ? words.z : words.x)));
+            float sine;
+            float cosine;
             sincospif(2 * uniform(i ? words.w : words.y) - 1, &sine, &cosine);
             z[i] = radius * cosine;
             z[i + 1] = radius * sine;

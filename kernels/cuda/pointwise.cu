@@ -4,7 +4,7 @@
 #include "activation.cuh"
 #include "philox.cuh"
 
-#ifdef PRECISION_BF16
+#ifdef HAS_NARROW_ACTIVATIONS
 KERNEL(THREADS) narrow(const float *x, Act *y, u32 count) {
     visit_own_run<4>(count, true, [&]<u32 N>(Width<N>, u32 at) { store(y + at, load<N>(x + at)); });
 }
@@ -24,7 +24,8 @@ KERNEL(THREADS) copy(const float *x, float *y, u32 count, float value) {
 
 KERNEL(CHUNK_THREADS) add(const Act *a, const Act *b, Act *y, u32 count, float scale, float shift) {
     visit_own_run<CHUNK>(count, true, [&]<u32 N>(Width<N>, u32 at) {
-        Vec<N> v = load<N>(a + at, a), other = load<N>(b + at, b);
+        Vec<N> v = load<N>(a + at, a);
+        Vec<N> other = load<N>(b + at, b);
         UNROLL for (u32 i = 0; i < N; i++) v[i] = scale * (v[i] + other[i]) + shift;
         store(y + at, v);
     });
@@ -32,7 +33,8 @@ KERNEL(CHUNK_THREADS) add(const Act *a, const Act *b, Act *y, u32 count, float s
 
 KERNEL(CHUNK_THREADS) activate(const Act *x, const Act *dy, const Act *add, Act *y, u32 count, Activation activation) {
     visit_own_run<CHUNK>(count, true, [&]<u32 N>(Width<N>, u32 at) {
-        Vec<N> v = load<N>(x + at), gradient = load<N>(dy + at, dy);
+        Vec<N> v = load<N>(x + at);
+        Vec<N> gradient = load<N>(dy + at, dy);
         if (dy) {
             apply_slope(activation, v, gradient);
             gradient.add(load<N>(add + at, add));
@@ -51,7 +53,10 @@ struct Terms {
 KERNEL(THREADS)
 combine(Terms terms, const float *coefficients, const Key *key, float *y, u32 images, u32 size, u32 term_count,
         u32 coefficient_stride, u32 purpose, u32 with_constant) {
-    u32 index = blockIdx.x * THREADS + threadIdx.x, quads = (size + 3) / 4, image = index / quads, quad = index % quads;
+    u32 index = blockIdx.x * THREADS + threadIdx.x;
+    u32 quads = (size + 3) / 4;
+    u32 image = index / quads;
+    u32 quad = index % quads;
     if (image >= images) return;
     const float *k = coefficients + image * coefficient_stride;
     Vec<4> rest = {};
@@ -69,7 +74,9 @@ combine(Terms terms, const float *coefficients, const Key *key, float *y, u32 im
 
 KERNEL(THREADS / 4) blend(const float *mask, const float *a, const float *b, float *y, u32 count, u32 mask_count) {
     visit_own_run<4>(count, mask_count % 4 == 0, [&]<u32 N>(Width<N>, u32 at) {
-        Vec<N> m = load<N>(mask + at % mask_count), v = load<N>(a + at), other = load<N>(b + at, b);
+        Vec<N> m = load<N>(mask + at % mask_count);
+        Vec<N> v = load<N>(a + at);
+        Vec<N> other = load<N>(b + at, b);
         UNROLL for (u32 i = 0; i < N; i++) v[i] = m[i] * v[i] + (1 - m[i]) * other[i];
         store(y + at, v);
     });

@@ -5,7 +5,8 @@
 
 KERNEL(THREADS) dot(float *sums, const float *a, const float *b, Chunks chunks) {
     float sum = chunks.sum([&]<u32 N>(Width<N>, u32 at) {
-        Vec<N> v = load<N>(a + at), other = load<N>(b + at, b);
+        Vec<N> v = load<N>(a + at);
+        Vec<N> other = load<N>(b + at, b);
         UNROLL for (u32 i = 0; i < N; i++) v[i] *= b ? other[i] : v[i];
         return v;
     });
@@ -15,7 +16,9 @@ KERNEL(THREADS) dot(float *sums, const float *a, const float *b, Chunks chunks) 
 KERNEL(THREADS)
 error_norm(float *sums, const float *error, const float *before, const float *after, Chunks chunks, float atol, float rtol) {
     float sum = chunks.sum([&]<u32 N>(Width<N>, u32 at) {
-        Vec<N> v = load<N>(error + at), a = load<N>(before + at), b = load<N>(after + at);
+        Vec<N> v = load<N>(error + at);
+        Vec<N> a = load<N>(before + at);
+        Vec<N> b = load<N>(after + at);
         UNROLL for (u32 i = 0; i < N; i++) {
             float ratio = v[i] / (atol + rtol * fmaxf(fabsf(a[i]), fabsf(b[i])));
             v[i] = ratio * ratio;
@@ -49,7 +52,10 @@ KERNEL(THREADS) standardize(const float *x, const float *dy, float *y, u32 size)
     auto mean_of = [&](auto term) { return block_sum(size, [&](u32 i) { return term(start + i); }) / size; };
     float mean = mean_of([&](u32 i) { return x[i]; });
     float variance = mean_of([&](u32 i) { return (x[i] - mean) * (x[i] - mean); });
-    float floor = 1.0f / size, rstd = rsqrtf(fmaxf(variance, floor)), shift = 0, stretch = 0;
+    float floor = 1.0f / size;
+    float rstd = rsqrtf(fmaxf(variance, floor));
+    float shift = 0;
+    float stretch = 0;
     if (dy) {
         shift = mean_of([&](u32 i) { return dy[i]; });
         // At the floor, the deviation does not depend on the image.

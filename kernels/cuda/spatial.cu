@@ -9,7 +9,9 @@ struct Images {
     // `compute(width, channel of the input's first pixel, row, column, channel)` gives a run of y, less `add`.
     template <class Compute> INLINE void fill(const Act *x, Act *y, const Act *add, Compute compute) const {
         visit_own_run<CHUNK>(count, channels % CHUNK == 0, [&]<u32 N>(Width<N> width, u32 at) {
-            u32 pixel = at / channels, channel = at % channels, line = pixel / y_width;
+            u32 pixel = at / channels;
+            u32 channel = at % channels;
+            u32 line = pixel / y_width;
             const Act *image = x + (line / y_height * x_height * x_width * channels + channel);
             Vec<N> result = compute(width, image, line % y_height, pixel % y_width, channel);
             if (add) result.add(load<N>(add + at));
@@ -50,8 +52,10 @@ KERNEL(CHUNK_THREADS) resample(const Act *x, Act *y, const float *bias, Images s
 
 KERNEL(CHUNK_THREADS) pool(const Act *x, Act *y, Images s, u32 size, u32 stride, u32 pad_top, u32 pad_left, u32 mean) {
     s.fill(x, y, nullptr, [&]<u32 N>(Width<N>, const Act *image, u32 row, u32 column, u32) {
-        u32 top = max(row * stride, pad_top) - pad_top, bottom = min(row * stride + size - pad_top, s.x_height);
-        u32 left = max(column * stride, pad_left) - pad_left, right = min(column * stride + size - pad_left, s.x_width);
+        u32 top = max(row * stride, pad_top) - pad_top;
+        u32 bottom = min(row * stride + size - pad_top, s.x_height);
+        u32 left = max(column * stride, pad_left) - pad_left;
+        u32 right = min(column * stride + size - pad_left, s.x_width);
         Vec<N> result;
         UNROLL for (u32 i = 0; i < N; i++) result[i] = mean ? 0 : -INFINITY;
         ROLLED for (u32 r = top; r < bottom; r++) {
@@ -144,9 +148,11 @@ KERNEL(CHUNK_THREADS) interpolate(const Act *x, Act *y, const Act *add, Images s
 }
 
 KERNEL(THREADS) axis_matmul(const float *x, const float *matrix, float *y, u32 count, u32 rows, u32 columns, u32 inner) {
-    u32 at = blockIdx.x * THREADS + threadIdx.x, line = at / inner;
+    u32 at = blockIdx.x * THREADS + threadIdx.x;
+    u32 line = at / inner;
     if (at >= count) return;
-    const float *weights = matrix + line % rows * columns, *values = x + (line / rows * columns * inner + at % inner);
+    const float *weights = matrix + line % rows * columns;
+    const float *values = x + (line / rows * columns * inner + at % inner);
     float sum = 0;
     for (u32 j = 0; j < columns; j++) sum += weights[j] * values[j * inner];
     y[at] = sum;
@@ -156,7 +162,8 @@ KERNEL(THREADS / CHUNK)
 copy_channels(const Act *x, Act *y, u32 count, u32 width, u32 x_channels, u32 x_start, u32 y_channels, u32 y_start) {
     bool aligned = (width | x_channels | x_start | y_channels | y_start) % CHUNK == 0;
     visit_own_run<CHUNK>(count, aligned, [&]<u32 N>(Width<N>, u32 at) {
-        u32 pixel = at / width, channel = at % width;
+        u32 pixel = at / width;
+        u32 channel = at % width;
         store(y + (pixel * y_channels + y_start + channel), load<N>(x + (pixel * x_channels + x_start + channel)));
     });
 }

@@ -19,12 +19,18 @@ template <Along ALONG_, u32 EXTENT> struct Tile {
     static constexpr u32 BYTES = EXTENT * DEPTH * sizeof(Act);
     static constexpr u32 LINE_CHUNKS = ALONG == Along::Depth ? 4 : EXTENT / CHUNK;
     static constexpr u32 LINE_BYTES = 16 * LINE_CHUNKS;
+    static constexpr u32 PANEL_BYTES = DEPTH * 128;
     // `ldmatrix` cannot transpose 32-bit values. A lane instead loads four neighbouring indices at once,
     // and uses them in four different units.
     static constexpr bool INTERLEAVED = ALONG == Along::Index && sizeof(Act) == 4;
 
     // Any 8 aligned lines put a chunk in 8 different banks, and two neighbours put four chunks in 8.
     static INLINE u32 offset(u32 line, u32 chunk) {
+#ifdef USES_WARPGROUPS
+        // `wgmma` knows only its own swizzles. Lines of four chunks have its 64-byte one already. Longer lines are cut
+        // into panels of 8 chunks, which have its 128-byte one.
+        if (ALONG == Along::Index) return chunk / 8 * PANEL_BYTES + line * 128 + 16 * (chunk % 8 ^ line % 8);
+#endif
         u32 twist = LINE_CHUNKS == 4 ? line / 2 % 4 : (line & 1) << 2 | (line & 2) | (line >> 2 & 1);
         return line * LINE_BYTES + 16 * (chunk ^ twist);
     }
@@ -50,7 +56,9 @@ template <Along ALONG_, u32 EXTENT> struct Tile {
     template <bool IS_A, u32 UNITS> static INLINE void read(u32 (&factors)[UNITS][2], u32 tile, u32 first, u32 half) {
         auto unit_of = [](u32 matrix) { return IS_A ? matrix % 2 : matrix / 2; };
         auto chunk_of = [](u32 matrix) { return IS_A ? matrix / 2 : matrix % 2; };
-        u32 row = threadIdx.x % 8, unit = unit_of(threadIdx.x / 8 % 4), chunk = chunk_of(threadIdx.x / 8 % 4);
+        u32 row = threadIdx.x % 8;
+        u32 unit = unit_of(threadIdx.x / 8 % 4);
+        u32 chunk = chunk_of(threadIdx.x / 8 % 4);
         UNROLL for (u32 i = 0; i < UNITS / 2; i++) {
             u32 w[4];
             if constexpr (INTERLEAVED) {
@@ -117,7 +125,8 @@ template <Along ALONG, u32 EXTENT, u32 BLOCK_THREADS> struct Matrix : Share<ALON
 // A factor A of TILES tiles that the block has itself written to shared memory.
 template <u32 EXTENT, u32 TILES> struct Resident {
     using Layout = Tile<Along::Depth, EXTENT>;
-    static constexpr u32 STAGE_BYTES = 0, BYTES = TILES * Layout::BYTES;
+    static constexpr u32 STAGE_BYTES = 0;
+    static constexpr u32 BYTES = TILES * Layout::BYTES;
     u32 base;
 
     INLINE u32 address(u32, u32 tile) const { return base + tile % TILES * Layout::BYTES; }
@@ -127,3 +136,50 @@ template <u32 EXTENT, u32 TILES> struct Resident {
         store_shared_pair<Act>(base + depth / DEPTH * Layout::BYTES + within, first, second);
     }
 };
+
+// Calls `visit(chunk, source, exists)` for this thread's chunks of a factor's tile that starts at `depth`.
+template <class Factor, class Visit> INLINE void visit_chunks(const Factor &f, u32 depth, u32 end, Visit visit) {
+    Origin origins[Factor::COUNT];
+    depth += Factor::depth();
+    f.locate(depth, origins);
+    UNROLL for (u32 i = 0; i < Factor::COUNT; i++) visit(i, f.data + origins[i].offset, origins[i].exists & depth < end);
+}
+
+#ifdef HAS_ASYNC_COPIES
+// Starts to copy TILES tiles of both factors from `depth` on, as one commit. Each tile of A is followed by B's.
+template <u32 TILES, class A, class B> INLINE void copy_stage(const A &a, const B &b, u32 depth, u32 end, u32 stage) {
+    auto copy = [&]<class Factor>(const Factor &factor) {
+        if constexpr (Factor::STAGE_BYTES > 0) {
+            visit_chunks(factor, depth, end, [&](u32 i, const Act *from, bool exists) {
+                copy_async(stage + Factor::offset(i), from, exists);
+            });
+            stage += Factor::STAGE_BYTES;
+        }
+    };
+    UNROLL for (u32 tile = 0; tile < TILES; tile++, depth += DEPTH) {
+        copy(a);
+        copy(b);
+    }
+    commit_copies();
+}
+#else
+// A tile on its way through registers, for want of `cp.async`.
+template <class Factor> struct InFlight {
+    u32 words[Factor::COUNT][4] = {};
+
+    INLINE InFlight(const Factor &factor, u32 depth, u32 end) {
+        visit_chunks(factor, depth, end, [&](u32 i, const Act *from, bool exists) { load_words<16>(words[i], from, exists); });
+    }
+
+    INLINE void land(u32 stage) const {
+        UNROLL for (u32 i = 0; i < Factor::COUNT; i++) {
+            store_shared(stage + Factor::offset(i), words[i][0], words[i][1], words[i][2], words[i][3]);
+        }
+    }
+};
+
+template <u32 EXTENT, u32 TILES> struct InFlight<Resident<EXTENT, TILES>> {
+    INLINE InFlight(const Resident<EXTENT, TILES> &, u32, u32) {}
+    INLINE void land(u32) const {}
+};
+#endif

@@ -4,9 +4,11 @@
 KERNEL(THREADS)
 squared_loss(float *losses, const float *prediction, const float *wanted, const float *coefficients, float *gradient, Chunks chunks) {
     const float *k = coefficients + 3 * chunks.image();
-    float prediction_scale = k[0], gradient_scale = k[2];
+    float prediction_scale = k[0];
+    float gradient_scale = k[2];
     float sum = chunks.sum([&]<u32 N>(Width<N>, u32 at) {
-        Vec<N> squares = load<N>(prediction + at), residual = load<N>(wanted + at);
+        Vec<N> squares = load<N>(prediction + at);
+        Vec<N> residual = load<N>(wanted + at);
         UNROLL for (u32 i = 0; i < N; i++) {
             residual[i] = prediction_scale * squares[i] - residual[i];
             squares[i] = residual[i] * residual[i];
@@ -19,7 +21,8 @@ squared_loss(float *losses, const float *prediction, const float *wanted, const 
 }
 
 KERNEL(THREADS) cross_entropy(const float *logits, const float *coefficients, float *losses, float *gradient, u32 classes) {
-    const float *own = logits + blockIdx.x * classes, *k = coefficients + 3 * blockIdx.x;
+    const float *own = logits + blockIdx.x * classes;
+    const float *k = coefficients + 3 * blockIdx.x;
     u32 wanted = min(__float2uint_rz(k[0]), classes - 1);
     float top = -INFINITY;
     ROLLED for (u32 i = threadIdx.x; i < classes; i += THREADS) top = fmaxf(top, own[i]);
@@ -34,7 +37,8 @@ KERNEL(THREADS) cross_entropy(const float *logits, const float *coefficients, fl
 KERNEL(THREADS)
 clip_gradient(const float *squares, const float *losses, const float *settings, float *status, float2 *history,
               u32 square_count, u32 loss_count, u32 rows) {
-    float max_norm = settings[0], unscale = settings[1];
+    float max_norm = settings[0];
+    float unscale = settings[1];
     float norm = unscale * sqrtf(block_sum(square_count, [&](u32 i) { return squares[i]; }));
     float loss = block_sum(loss_count, [&](u32 i) { return losses[i]; });
     if (threadIdx.x > 0) return;
@@ -49,11 +53,17 @@ adam(float *weight, const float *gradient, float *first, float *second, float *a
      const float *status, u32 count, float first_rate, float second_rate, float eps, float weight_decay) {
     Vec<4> k = load<4>(settings);
     Vec<2> verdict = load<2>(status);
-    float step_size = k[0], second_correction = k[1], ema_weight = k[2], clip = verdict[0];
+    float step_size = k[0];
+    float second_correction = k[1];
+    float ema_weight = k[2];
+    float clip = verdict[0];
     if (verdict[1] != 0) return;
     visit_own_run<4>(count, true, [&]<u32 N>(Width<N>, u32 at) {
-        Vec<N> w = load<N>(weight + at), g = load<N>(gradient + at), m = load<N>(first + at);
-        Vec<N> v = load<N>(second + at), mean = load<N>(average + at);
+        Vec<N> w = load<N>(weight + at);
+        Vec<N> g = load<N>(gradient + at);
+        Vec<N> m = load<N>(first + at);
+        Vec<N> v = load<N>(second + at);
+        Vec<N> mean = load<N>(average + at);
         UNROLL for (u32 i = 0; i < N; i++) {
             g[i] = clip * g[i] + weight_decay * w[i];
             m[i] += first_rate * (g[i] - m[i]);

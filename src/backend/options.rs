@@ -50,3 +50,14 @@ pub struct DeviceOptions {
     /// This process's place among the ranks on its machine. It picks the GPU when the selector names none.
     pub local_rank: usize,
 }
+
+impl DeviceOptions {
+    /// What the asked precision comes to on a device with this default and this fastest one.
+    pub(super) fn precision_among(&self, default: Precision, fastest: Precision) -> Precision {
+        match self.precision {
+            None => default,
+            Some(Precision::Fast) => fastest,
+            Some(named) => named,
+        }
+    }
+}

@@ -27,7 +27,7 @@ pub struct PassedOver {
 pub fn check_precision(info: &DeviceInfo, precision: Precision) -> Result<()> {
     let offered: Vec<_> = info.precisions.iter().map(Precision::to_string).collect();
     ensure!(
-        info.precisions.contains(&precision),
+        precision == Precision::Fast || info.precisions.contains(&precision),
         "{} ({}) does not compute in {precision}{}",
         info.id,
         info.name,

@@ -83,7 +83,7 @@ fn check_step(device: &Device, preset: &str) -> Result<Outcome> {
     let tolerance = match device.info().precision {
         Precision::F32 => 1e-3,
         Precision::Tf32 | Precision::F16 => 1e-2,
-        Precision::Bf16 => 5e-2,
+        Precision::Bf16 | Precision::Fast => 5e-2,
     };
     Ok(Outcome { name: step_name(preset), error, tolerance })
 }

@@ -168,6 +168,7 @@ fn report(device: Device, out: &Path, filter: &str, session: &Session) -> Result
     drop(device);
     for precision in precisions {
         let device = session.device_with(info.id.parse()?, Some(precision))?;
+        let precision = device.info().precision;
         add(format!("Checks in {precision}"), Ok(check(&device, filter)));
         add(format!("Kernels in {precision}"), kernels(&device, filter));
         for (name, mode, batch) in

@@ -142,7 +142,8 @@ pub fn run_command_line() -> ExitCode {
         if session.world.is_root() {
             paths::check_outputs(&parser, &matches)?;
         }
-        let report = command.run(&session)?;
+        let mut report = command.run(&session)?;
+        session.add_device(&mut report.json);
         if session.world.is_root() {
             report.print(session.flags.json)?;
         }

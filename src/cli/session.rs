@@ -1,6 +1,7 @@
 //! What every command shares: the global flags, the device and the ranks.
 
 use std::ops::Deref;
+use std::sync::OnceLock;
 
 use anyhow::Result;
 use clap::Args;
@@ -12,7 +13,7 @@ use crate::bench::cached_tuning;
 use crate::jobs::Workers;
 use crate::ranks::World;
 use crate::report;
-use crate::runtime::{Bytes, Device, Precision};
+use crate::runtime::{Bytes, Device, DeviceInfo, Precision};
 
 #[derive(Args)]
 #[command(next_help_heading = "Options of every command")]
@@ -20,7 +21,7 @@ pub struct GlobalFlags {
     /// auto, cpu, wgpu[:N] or cuda[:N]
     #[arg(long, global = true, default_value = "auto", value_parser = parse::<DeviceSelector>)]
     pub device: DeviceSelector,
-    /// The networks' arithmetic [default: tf32 on tensor cores, f32 elsewhere]
+    /// The networks' arithmetic; fast takes the device's fastest [default: tf32 on tensor cores, f32 elsewhere]
     #[arg(long, global = true, ignore_case = true)]
     pub precision: Option<Precision>,
     /// Threads of the CPU [default: one for each core]
@@ -44,6 +45,8 @@ pub struct Session {
     pub flags: GlobalFlags,
     workers: Workers,
     threads: usize,
+    /// The first device that the command opened.
+    opened: OnceLock<DeviceInfo>,
 }
 
 impl Deref for Session {
@@ -60,7 +63,15 @@ impl Session {
         let threads = flags.threads.map_or_else(|| host::cores_for_one_of(world.local_size), usize::from);
         // Failing leaves the default pool, which decodes images just as well.
         drop(rayon::ThreadPoolBuilder::new().num_threads(threads).build_global());
-        Self { workers: Workers { world, memory: flags.memory }, flags, threads }
+        Self { workers: Workers { world, memory: flags.memory }, flags, threads, opened: OnceLock::new() }
+    }
+
+    /// Adds the device, and the precision that it took, to a command's JSON. The command's own fields stay.
+    pub fn add_device(&self, json: &mut serde_json::Value) {
+        if let Some((fields, info)) = json.as_object_mut().zip(self.opened.get()) {
+            fields.entry("device").or_insert_with(|| serde_json::json!(info));
+            fields.entry("precision").or_insert_with(|| serde_json::json!(info.precision));
+        }
     }
 
     /// The device, with the kernel variants that `tune` chose for it.
@@ -73,6 +84,7 @@ impl Session {
         let options =
             DeviceOptions { precision, threads: Some(self.threads), local_rank: self.world.local_rank };
         let device = Device::open(selector, &options)?;
+        self.opened.get_or_init(|| device.info().clone());
         Ok(device.with_tuning(cached_tuning(device.info())))
     }
 }

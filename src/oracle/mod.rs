@@ -7,6 +7,7 @@ mod fashion;
 mod fill;
 mod networks;
 mod plans;
+mod rounding;
 mod settings;
 mod training;
 
@@ -89,7 +90,7 @@ fn tolerance(device: &Device, in_f32: f64) -> f64 {
     match device.info().precision {
         Precision::F32 => in_f32,
         Precision::Tf32 | Precision::F16 => 1e-2,
-        Precision::Bf16 => 5e-2,
+        Precision::Bf16 | Precision::Fast => 5e-2,
     }
 }
 

@@ -84,23 +84,29 @@ pub fn differentiate(model: &Model, case: &Case, gradients: Option<&Weights>) ->
 /// The two largest cases were made with no gradients. Every other case must have them.
 const WITHOUT_GRADIENTS: [&str; 2] = ["celebahq1024_ncsnpp_ve", "church256_ncsnpp_ve"];
 
+/// A case's network with its weights, and its input.
+pub fn prepare(case: &Value, device: &Device) -> (Model, Case) {
+    let config = config_of(&[&case["config"]]);
+    let network = Arc::new(Architecture::new(&config, None).unwrap());
+    let weights = network.parameters.zeros(device);
+    fill_weights(case, &network.parameters, &weights);
+    let times: Vec<f64> = serde_json::from_value(case["t"].clone()).unwrap();
+    let x = fill_images("x", config.image_shape().with_n(times.len()), 1.0);
+    let model = Model::new(&config, network, weights, device).unwrap();
+    (model, Case { x, times, condition: None, augment: Vec::new() })
+}
+
 fn check(path: &Path, device: &Device, each_weight: bool) {
     let case = read_json(path);
     let expected = path.with_extension("safetensors");
     let name = path.file_stem().unwrap().to_str().unwrap();
-    let config = config_of(&[&case["config"]]);
-    let network = Arc::new(Architecture::new(&config, None).unwrap());
-    let weights = network.parameters.zeros(device);
-    fill_weights(&case, &network.parameters, &weights);
-    let model = Model::new(&config, network.clone(), weights, device).unwrap();
-    let times: Vec<f64> = serde_json::from_value(case["t"].clone()).unwrap();
-    let x = fill_images("x", config.image_shape().with_n(times.len()), 1.0);
+    let (model, input) = prepare(&case, device);
+    let network = &model.network;
     let gradients = (!WITHOUT_GRADIENTS.contains(&name)).then(|| network.parameters.zeros(device));
-    let results =
-        differentiate(&model, &Case { x, times, condition: None, augment: Vec::new() }, gradients.as_ref());
+    let results = differentiate(&model, &input, gradients.as_ref());
 
     let stride = case["stride"].as_u64().unwrap() as usize;
-    let Shape { h, w, c, .. } = config.image_shape();
+    let Shape { h, w, c, .. } = input.x.shape;
     let error_against = |values: &[f32], tensor: &str| {
         let is_kept =
             |pixel: usize| (pixel % w).is_multiple_of(stride) && (pixel / w % h).is_multiple_of(stride);
@@ -156,7 +162,7 @@ pub fn expect_gradients(
     }
 }
 
-fn check_all(folder: &Path, prefix: &str, device: &Device, each_weight: bool) -> usize {
+pub fn case_files(folder: &Path, prefix: &str) -> Vec<PathBuf> {
     let mut paths: Vec<PathBuf> =
         std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     paths.retain(|path| {
@@ -164,6 +170,11 @@ fn check_all(folder: &Path, prefix: &str, device: &Device, each_weight: bool) ->
             && path.file_name().unwrap().to_string_lossy().starts_with(prefix)
     });
     paths.sort();
+    paths
+}
+
+fn check_all(folder: &Path, prefix: &str, device: &Device, each_weight: bool) -> usize {
+    let paths = case_files(folder, prefix);
     paths.iter().for_each(|path| check(path, device, each_weight));
     paths.len()
 }
@@ -174,7 +185,7 @@ fn tiny_networks_match() {
 }
 
 #[test]
-#[ignore = "a part of `tiny_networks_match`, for bf16, which cannot pass the rest"]
+#[ignore = "a part of `tiny_networks_match`, for 16 bits, whose weight gradients `rounding` bounds"]
 fn tiny_scores_and_input_gradients_match() {
     assert_eq!(check_all(&folder(), "tiny_", &device(), false), 10);
 }

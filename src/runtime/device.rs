@@ -22,13 +22,15 @@ choices! {
         Bf16 = "bf16",
         /// Activations are stored in half precision.
         F16 = "f16",
+        /// The fastest that the device has, with scores within about 1e-2. An open device tells which that is.
+        Fast = "fast",
     }
 }
 
 impl Precision {
     pub(crate) fn activation_dtype(self) -> Dtype {
         match self {
-            Self::F32 | Self::Tf32 => Dtype::F32,
+            Self::F32 | Self::Tf32 | Self::Fast => Dtype::F32,
             Self::Bf16 => Dtype::Bf16,
             Self::F16 => Dtype::F16,
         }
@@ -68,6 +70,18 @@ pub struct DeviceInfo {
     pub free_bytes: Option<u64>,
     /// Other limits and features, by name.
     pub limits: BTreeMap<String, u64>,
+}
+
+impl DeviceInfo {
+    /// The entry of `limits` that marks a CPU which rounds as `dtype` would.
+    pub(crate) fn imitation_key(dtype: Dtype) -> String {
+        format!("imitates_{dtype:?}").to_lowercase()
+    }
+
+    /// Whether activations have the narrow range of `f16`, so that gradients need a loss scale.
+    pub(crate) fn needs_loss_scale(&self) -> bool {
+        self.precision == Precision::F16 || self.limits.contains_key(&Self::imitation_key(Dtype::F16))
+    }
 }
 
 /// The kernel variant to use, by [`Op::signature`](super::Op::signature).

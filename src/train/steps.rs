@@ -15,7 +15,7 @@ use crate::config::{Config, Training};
 use crate::io::data::Dataset;
 use crate::io::run_files::{self, BEFORE_DIVERGENCE, LATEST};
 use crate::ranks::World;
-use crate::runtime::{Device, Precision};
+use crate::runtime::Device;
 use crate::{advice, report};
 
 /// How often half precision's loss scale may be halved before the run counts as diverged.
@@ -182,10 +182,7 @@ impl Steps<'_, '_> {
         }
         let Some(failed) = rows.get(sound) else { return Ok(true) };
         let halvings = &mut self.trainer.state.progress.loss_scale_halvings;
-        if self.device.info().precision == Precision::F16
-            && failed.loss.is_finite()
-            && *halvings < MOST_HALVINGS
-        {
+        if self.device.info().needs_loss_scale() && failed.loss.is_finite() && *halvings < MOST_HALVINGS {
             *halvings += 1;
             return Ok(false);
         }

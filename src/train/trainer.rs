@@ -15,7 +15,7 @@ use crate::ranks::World;
 use crate::report;
 use crate::runtime::op::{Combine, Fill};
 use crate::runtime::{
-    Array, Bytes, Device, Executable, Graph, OutOfMemory, Plan, Precision, Reducer, Shape, largest_batch,
+    Array, Bytes, Device, Executable, Graph, OutOfMemory, Plan, Reducer, Shape, largest_batch,
 };
 
 /// A micro-batch's upload starts with the optimiser's settings, and four ones with which to sum the losses.
@@ -125,7 +125,7 @@ impl Trainer {
 
     /// What gradients are multiplied by, so that in half precision they do not vanish.
     pub fn gradient_scale(&self) -> f64 {
-        if self.device.info().precision != Precision::F16 {
+        if !self.device.info().needs_loss_scale() {
             return 1.0;
         }
         let config = &self.objective.config;

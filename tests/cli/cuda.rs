@@ -94,6 +94,18 @@ fn training_and_sampling_agree_with_the_cpu() {
 }
 
 #[test]
+fn the_fast_precision_works_everywhere_and_says_what_it_became() {
+    let place = Workplace::new();
+    assert_eq!(place.run(&format!("train {TINY} --steps 1 --precision fast --out run"))["precision"], "f32");
+    for (architecture, precision) in [("sm_75", "f16"), ("sm_90", "bf16")] {
+        let line = format!("sample run --count 1 --steps 2 --precision fast --out {precision}.npy");
+        let mut command = simulated(&place, &[], &line);
+        command.env("CUDASIM_ARCH", architecture);
+        assert_eq!(json_of(command)["precision"], precision);
+    }
+}
+
+#[test]
 fn a_further_sampler_step_is_one_graph_launch_with_no_allocation_and_no_wait() {
     let place = Workplace::new();
     place.run(&format!("train {TINY} --steps 1 --out run"));

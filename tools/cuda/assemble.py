@@ -11,7 +11,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from toolkit import PTX, assemble
+from toolkit import PTX, assemble, modules_for
 
 ARCHITECTURES = [75, 80, 86, 89, 90, 100, 120]
 
@@ -31,13 +31,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--architectures", type=int, nargs="+", choices=ARCHITECTURES, default=ARCHITECTURES)
     parser.add_argument("--modules", default="*", help="a pattern such as 'conv.*'")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="assemblers at once")
     arguments = parser.parse_args()
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(arguments.jobs) as pool:
         jobs = [
             pool.submit(check, module, architecture)
             for module in sorted(PTX.glob(f"{arguments.modules}.ptx"))
             for architecture in arguments.architectures
-            if architecture >= 80 or ".target sm_75" in module.read_text()
+            if module in modules_for(module.name.split(".")[1], architecture)
         ]
     if not jobs:
         sys.exit("no module matches")

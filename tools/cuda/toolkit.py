@@ -1,9 +1,9 @@
-"""Where the kernels and NVIDIA's tools are, and what ptxas says about a kernel."""
+"""Where the kernels and NVIDIA's tools are, and what ptxas makes of a kernel."""
 
-import os
 import re
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,27 +20,79 @@ def find(name: str) -> Path:
     sys.exit(f"nvidia/{name} is not installed; run `pip install -r tools/cuda/requirements.txt`")
 
 
+def target_of(module: Path) -> str:
+    """The architecture that a module is for, such as `80` or `90a`."""
+    return module.read_text().partition(".target sm_")[2].split()[0]
+
+
+def can_run(module: Path, architecture: int) -> bool:
+    target = target_of(module)
+    return target == f"{architecture}a" if target.endswith("a") else int(target) <= architecture
+
+
+def modules_for(precision: str, architecture: int) -> list[Path]:
+    """The modules that a GPU may load at one precision, as src/backend/cuda/kernels.rs prefers them."""
+    chosen: dict[str, Path] = {}
+    for name in [precision, "f32"]:
+        usable = [module for module in PTX.glob(f"*.{name}.ptx") if can_run(module, architecture)]
+        for module in sorted(usable, key=target_of, reverse=True):
+            chosen.setdefault(re.split(r"_sm\d+|\.", module.name)[0], module)
+    return list(chosen.values())
+
+
+@dataclass
+class Loop:
+    """A main loop, in the GPU's own instructions."""
+
+    instructions: int
+    # Those on the tensor cores, or in a kernel that has none the multiply-adds.
+    products: int
+
+
 @dataclass
 class Resources:
     registers: int
     # Spilled registers and arrays that did not fit in any.
     local_bytes: int
+    main_loop: Loop | None = None
 
 
-def assemble(module: Path, architecture: int) -> dict[str, Resources]:
-    """Each kernel's needs on one architecture. A warning is an error."""
-    command = [
-        str(find("cuda_nvcc/bin/ptxas")),
-        "-v",
-        "-Werror",
-        f"-arch=sm_{architecture}",
-        "-o",
-        os.devnull,
-        str(module),
-    ]
-    result = subprocess.run(command, capture_output=True, text=True, check=False)
-    if result.returncode:
-        sys.exit(f"ptxas refuses {module.name} for sm_{architecture}:\n{result.stderr}")
+def main_loop(sass: str) -> Loop | None:
+    """The loop with the most products in one kernel's listing, and of several such the innermost."""
+    product = re.compile(r"\bHG?MMA\b" if "MMA" in sass else r"\bFFMA\b")
+    labels: dict[str, int] = {}
+    instructions: list[str] = []
+    loops: list[Loop] = []
+    for line in sass.splitlines():
+        if label := re.match(r"(\.L_\w+):", line):
+            labels[label[1]] = len(instructions)
+        elif re.match(r"\s+/\*[0-9a-f]+\*/", line):
+            instructions.append(line)
+            branch = re.search(r"\bBRA\b.*`\((\.L_\w+)\)", line)
+            if branch and branch[1] in labels:
+                body = instructions[labels[branch[1]] :]
+                loops.append(Loop(len(body), sum(bool(product.search(text)) for text in body)))
+    busy = [loop for loop in loops if loop.products]
+    return max(busy, key=lambda loop: (loop.products, -loop.instructions), default=None)
+
+
+def assemble(module: Path, architecture: int, only: list[str] | None = None) -> dict[str, Resources]:
+    """Each kernel's needs on one architecture. Kernels that `only` names also get their main loops.
+
+    A warning is an error, and so is a note that ptxas had to serialise `wgmma`.
+    """
+    target = target_of(module)
+    with tempfile.NamedTemporaryFile() as binary:
+        command = [str(find("cuda_nvcc/bin/ptxas")), "-v", "-Werror", "-o", binary.name, str(module)]
+        command += [f"-arch=sm_{target if target.endswith('a') else architecture}"]
+        command += ["--entry", ",".join(only)] if only else []
+        result = subprocess.run(command, capture_output=True, text=True, check=False)
+        if result.returncode or "Performance Loss" in result.stderr or "is injected" in result.stderr:
+            sys.exit(f"ptxas objects to {module.name} for sm_{architecture}:\n{result.stderr}")
+        listing = ""
+        if only:
+            disassemble = [str(find("cu13/bin/nvdisasm")), "-c", binary.name]
+            listing = subprocess.run(disassemble, capture_output=True, text=True, check=True).stdout
     pattern = (
         r"Compiling entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
     )
@@ -48,6 +100,9 @@ def assemble(module: Path, architecture: int) -> dict[str, Resources]:
         name: Resources(int(registers), max(int(stack), int(spills)))
         for name, stack, spills, registers in re.findall(pattern, result.stderr, re.DOTALL)
     }
-    if len(kernels) != module.read_text().count(".entry "):
+    if len(kernels) != (len(only) if only else module.read_text().count(".entry ")):
         sys.exit(f"ptxas did not report on every kernel of {module.name}:\n{result.stderr}")
+    for section in listing.split("\n.text.")[1:]:
+        name, _, sass = section.partition(":")
+        kernels[name].main_loop = main_loop(sass)
     return kernels

@@ -21,6 +21,7 @@ mod pooling;
 mod prefetch;
 mod program;
 mod reduce;
+mod rounding;
 mod separable;
 mod simd;
 mod spatial;
@@ -36,6 +37,7 @@ use anyhow::{Result, ensure};
 use self::builder::Machine;
 use self::memory::{Allocation, Queue};
 use self::program::{Lower, Workspace};
+pub use self::rounding::Rounding;
 use self::simd::{Portable, Simd};
 use self::threads::ThreadPool;
 use super::DeviceOptions;
@@ -88,10 +90,15 @@ impl InstructionSet {
         }
     }
 
-    fn open(self, threads: usize) -> Result<Device> {
+    fn open(self, threads: usize, rounding: Option<Rounding>) -> Result<Device> {
+        let mut info = self.info(threads);
+        if let Some(rounding) = rounding {
+            info.limits.insert(DeviceInfo::imitation_key(rounding.dtype), 1);
+        }
         let machine = Machine { threads, cache_floats: host::cache_bytes() / 4 };
         Ok(Device::new(Cpu {
-            info: self.info(threads),
+            info,
+            rounding,
             set: self,
             machine,
             queue: Queue::new(ThreadPool::new(threads)?),
@@ -104,7 +111,7 @@ pub fn list() -> Vec<DeviceInfo> {
 }
 
 pub fn open(options: &DeviceOptions) -> Result<Device> {
-    let precision = options.precision.unwrap_or(Precision::F32);
+    let precision = options.precision_among(Precision::F32, Precision::F32);
     let threads = options.threads.unwrap_or_else(cores);
     ensure!(
         precision == Precision::F32,
@@ -116,11 +123,23 @@ pub fn open(options: &DeviceOptions) -> Result<Device> {
         "{} must be from 1 to {MAX_THREADS}",
         advice::word("<threads>")
     );
-    InstructionSet::available()[0].open(threads)
+    let rounding = Rounding::from_environment()?;
+    if let Some(Rounding { dtype, .. }) = rounding {
+        crate::report::warn(format!(
+            "the CPU rounds as {dtype:?} would, since ENGINE_IMITATE_PRECISION is set"
+        ));
+    }
+    InstructionSet::available()[0].open(threads, rounding)
+}
+
+#[cfg(test)]
+pub fn open_rounding(rounding: Rounding) -> Result<Device> {
+    InstructionSet::available()[0].open(1, Some(rounding))
 }
 
 struct Cpu {
     info: DeviceInfo,
+    rounding: Option<Rounding>,
     set: InstructionSet,
     machine: Machine,
     queue: Queue,
@@ -145,7 +164,11 @@ impl Backend for Cpu {
     }
 
     fn compile(&self, plan: &Plan) -> Result<Box<dyn Program>> {
-        Ok(Box::new(Workspace::of(plan, self.machine, self.set.lower).compile(plan, &self.queue)?))
+        Ok(Box::new(Workspace::of(plan, self.machine, self.set.lower).compile(
+            plan,
+            &self.queue,
+            self.rounding,
+        )?))
     }
 
     fn synchronize(&self) -> Result<()> {
@@ -185,7 +208,7 @@ mod tests {
             }
         }
         for (set, threads) in sets.into_iter().zip([2, 3, 1].into_iter().cycle()) {
-            assert_conforms(&set.open(threads).unwrap());
+            assert_conforms(&set.open(threads, None).unwrap());
         }
     }
 }

@@ -9,6 +9,7 @@ use anyhow::Result;
 
 use super::builder::{Addresses, Lowered, Machine, Site, Step};
 use super::memory::{Allocation, Queue, Span};
+use super::rounding::Rounding;
 use super::threads::ThreadPool;
 use crate::runtime::memory::{self, Layout, Lifetime};
 use crate::runtime::{Op, Plan, Program, Slot};
@@ -48,7 +49,7 @@ impl Workspace {
         self.layout.total_bytes() + 4 * (self.private_floats * self.machine.threads) as u64
     }
 
-    pub fn compile(self, plan: &Plan, queue: &Queue) -> Result<Replay> {
+    pub fn compile(self, plan: &Plan, queue: &Queue, rounding: Option<Rounding>) -> Result<Replay> {
         let arena = Allocation::new(self.bytes() as usize / 4, queue)?;
         let placed = |index: usize| {
             let start = self.layout.placements[index].offset as usize / 4;
@@ -67,8 +68,12 @@ impl Workspace {
             let start = self.layout.total_bytes() as usize / 4 + thread * self.private_floats;
             arena.span().slice(start..start + self.private_floats)
         };
+        let mut ops: Vec<_> = plan.ops().iter().enumerate().map(steps).collect();
+        if let Some(rounding) = rounding {
+            rounding.surround(plan, &slots, &mut ops);
+        }
         Ok(Replay {
-            ops: plan.ops().iter().enumerate().map(steps).collect(),
+            ops,
             stages: plan.stages().to_vec(),
             private: (0..self.machine.threads).map(private).collect(),
             queue: queue.clone(),

@@ -70,7 +70,8 @@ impl<'a> Blocks<'a> {
     pub fn backward(&self, b: &mut Builder, grad: &AttentionGrad) {
         let Attention { q, k, v, y, log_sums } = *self.op;
         let [q, k, v, dy] = [q, k, v, grad.dy].map(|x| self.pad_heads(b, x));
-        let (expected, queries) = (b.scratch(log_sums.shape, Dtype::F32), log_sums.elements());
+        let expected = b.scratch(log_sums.shape, Dtype::F32);
+        let queries = log_sums.elements();
         let launch = b.launch("attention_expected", Grid::each(queries.div_ceil(THREADS / 32), 1));
         self.describe(launch.whole("y", y).whole("dy", grad.dy).whole("expected", expected), q)
             .uint("count", queries);

@@ -2,9 +2,10 @@
 
 use anyhow::{Result, ensure};
 
-use super::kernels::has_group_form;
+use super::kernels::{MEETINGS, has_group_form};
 use super::mirror::{Mirror, chunk};
-use super::tiling::{self, Extents, Tiling};
+use super::target::Target;
+use super::tiling::{self, Extents, Tile, Tiling};
 use crate::backend::gpu::{Builder, Grid, Launch};
 use crate::runtime::op::{Conv, ConvInputGrad, ConvWeightGrad, Window};
 use crate::runtime::{Dtype, Op, Shape, Tensor};
@@ -17,6 +18,17 @@ enum Kind {
     Forward,
     InputGrad,
     WeightGrad,
+}
+
+/// What a launch does with its sums.
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    /// It applies the epilogue and writes the result.
+    Finishes,
+    /// Its blocks write partial sums, and each tile's last block adds those up and finishes.
+    Merges,
+    /// It writes partial sums for a second launch.
+    LeavesPartials,
 }
 
 /// What the three ops have in common.
@@ -111,54 +123,66 @@ impl Convolution {
 
     pub fn extents(&self) -> Extents {
         let (weight, grid) = self.weight_and_grid();
-        let (patch, positions) =
-            (weight.n * weight.h * self.padded(self.source.shape.c), grid.n * grid.pixels());
-        let (rows, depth) =
-            if self.kind == Kind::WeightGrad { (patch, positions) } else { (positions, patch) };
+        let patch = weight.n * weight.h * self.padded(self.source.shape.c);
+        let positions = grid.n * grid.pixels();
+        let rows = if self.kind == Kind::WeightGrad { patch } else { positions };
+        let depth = if self.kind == Kind::WeightGrad { positions } else { patch };
         Extents { rows, columns: self.padded(self.y.shape.c), depth, step: 4 * chunk(self.source.dtype) }
     }
 
-    /// The tilings for one of `group_size` products, which share the multiprocessors and one launch.
-    pub fn tilings(&self, multiprocessors: usize, group_size: usize) -> impl Iterator<Item = Tiling> {
-        let can_run =
-            move |tiling: &Tiling| group_size == 1 || has_group_form(tiling.tile.kernels[self.kind as usize]);
-        self.extents().tilings(multiprocessors.div_ceil(group_size)).filter(can_run)
+    fn kernel(&self, tile: &Tile) -> &'static str {
+        match self.kind {
+            Kind::Forward => tile.forward,
+            Kind::InputGrad => tile.input_grad,
+            Kind::WeightGrad => tile.weight_grad,
+        }
     }
 
-    pub fn lower(&self, b: &mut Builder, multiprocessors: usize, mirrors: &[Mirror]) {
+    /// The tilings for one of `group_size` products, which share the multiprocessors and one launch.
+    pub fn tilings(&self, target: Target, group_size: usize) -> impl Iterator<Item = Tiling> {
+        let can_run = move |tiling: &Tiling| group_size == 1 || has_group_form(self.kernel(tiling.tile));
+        self.extents().tilings(target.shared_by(group_size)).filter(can_run)
+    }
+
+    pub fn lower(&self, b: &mut Builder, target: Target, mirrors: &[Mirror]) {
         let extents = self.extents();
-        let shape = self.y.shape;
-        let tilings = self.tilings(multiprocessors, b.group_size());
-        let tiling = tiling::choose(tilings, multiprocessors.div_ceil(b.group_size()), b.variant());
+        let tiling = tiling::choose(self.tilings(target, b.group_size()), b.variant());
         b.share_variant(tiling.variant());
         let source = pad_channels(b, self.source);
-        let (other, finish, run) = match self.kind {
-            Kind::WeightGrad => {
-                (pad_channels(b, self.other), "conv_weight_grad_finish", [shape.w, source.shape.c])
-            }
-            _ => (self.usable_weight(b, mirrors), "conv_finish", [1, 1]),
-        };
+        let is_weight_grad = self.kind == Kind::WeightGrad;
+        let other = if is_weight_grad { pad_channels(b, self.other) } else { self.usable_weight(b, mirrors) };
+
+        // A weight gradient's rows come in runs of input channels, and the product has those padded.
+        let run = if is_weight_grad { self.y.shape.w } else { 1 };
+        let padded_run = if is_weight_grad { source.shape.c } else { 1 };
         // The product's own epilogue writes whole quads, and knows of no padded rows.
-        let is_direct = tiling.splits == 1 && shape.c.is_multiple_of(4) && run[0] == run[1];
-        let partials =
-            (!is_direct).then(|| b.scratch([tiling.splits, 1, extents.rows, extents.columns], Dtype::F32));
+        let fits_epilogue = self.y.shape.c.is_multiple_of(4) && run == padded_run;
+        let can_merge = tiling.is_quick_to_merge(extents) && tiling.tiles * b.group_size() <= MEETINGS;
+        let role = match tiling.splits {
+            1 if fits_epilogue => Role::Finishes,
+            _ if fits_epilogue && can_merge => Role::Merges,
+            _ => Role::LeavesPartials,
+        };
+        let partials = (role != Role::Finishes)
+            .then(|| b.scratch([tiling.splits, 1, extents.rows, extents.columns], Dtype::F32));
         let split_depth = tiling.rounds * extents.step;
 
         let grid = Grid::each(tiling.splits, tiling.tiles);
-        let product =
-            b.launch(tiling.tile.kernels[self.kind as usize], grid).whole("a", source).whole("b", other);
-        self.describe_epilogue(product, is_direct, partials, split_depth);
+        let product = b.launch(self.kernel(tiling.tile), grid).whole("a", source).whole("b", other);
+        self.describe_epilogue(product, role, partials, split_depth);
         self.describe_gather(product, source.shape);
-        if !is_direct {
-            let finish = b.launch(finish, Grid::quads(self.y));
-            self.describe_epilogue(finish, true, partials, split_depth);
-            finish.uint("run", run[0]).uint("padded_run", run[1]);
+        if role == Role::LeavesPartials {
+            let kernel = if is_weight_grad { "conv_weight_grad_finish" } else { "conv_finish" };
+            let finish = b.launch(kernel, Grid::quads(self.y));
+            self.describe_epilogue(finish, Role::Finishes, partials, split_depth);
+            finish.uint("run", run).uint("padded_run", padded_run);
         }
     }
 
     /// The weight in the activations' type, with its channels in whole chunks.
     fn usable_weight(&self, b: &mut Builder, mirrors: &[Mirror]) -> Tensor {
-        let (weight, dtype) = (self.other, self.source.dtype);
+        let weight = self.other;
+        let dtype = self.source.dtype;
         let shape = Shape { w: self.padded(weight.shape.w), c: self.padded(weight.shape.c), ..weight.shape };
         if weight.dtype == dtype && weight.shape == shape {
             return weight;
@@ -167,19 +191,20 @@ impl Convolution {
         mirrored.unwrap_or_else(|| pad(b, "pad_weight", weight, shape, dtype))
     }
 
-    /// `Targets`, `Epilogue` and `Extents`. Only the launch that `finishes` gets the epilogue's buffers.
+    /// `Targets`, `Epilogue` and `Extents`. Only a launch that writes the result gets the epilogue's buffers.
     fn describe_epilogue(
         &self,
         launch: &mut Launch,
-        finishes: bool,
+        role: Role,
         partials: Option<Tensor>,
         split_depth: usize,
     ) {
-        let (shape, extents) = (self.y.shape, self.extents());
+        let shape = self.y.shape;
+        let extents = self.extents();
         for (name, tensor) in
             [("y", Some(self.y)), ("bias", self.bias), ("image_bias", self.image_bias), ("add", self.add)]
         {
-            launch.whole(name, tensor.filter(|_| finishes));
+            launch.whole(name, tensor.filter(|_| role != Role::LeavesPartials));
         }
         launch.whole("partials", partials).uint("rows", shape.n * shape.pixels()).uint("columns", shape.c);
         divisor(launch, "image_rows", shape.pixels())
@@ -193,7 +218,8 @@ impl Convolution {
             .uint("product_rows", extents.rows)
             .uint("product_columns", extents.columns)
             .uint("depth", extents.depth)
-            .uint("split_depth", split_depth);
+            .uint("split_depth", split_depth)
+            .flag("merges", role == Role::Merges);
     }
 
     fn describe_gather(&self, launch: &mut Launch, source: Shape) {
@@ -212,14 +238,21 @@ impl Convolution {
     }
 }
 
-/// Granlund and Montgomery's multiplier, less 2³², and its shift.
-fn reciprocal(value: usize) -> [usize; 2] {
+/// Granlund and Montgomery's way to divide by a multiplication.
+struct Reciprocal {
+    /// It lacks its top bit, which is 2³².
+    multiplier: usize,
+    shift: usize,
+}
+
+fn reciprocal(value: usize) -> Reciprocal {
     let power = value.next_power_of_two();
-    [((((power - value) as u64) << 32) / value as u64 + 1) as usize, power.ilog2() as usize]
+    let multiplier = (((power - value) as u64) << 32) / value as u64 + 1;
+    Reciprocal { multiplier: multiplier as usize, shift: power.ilog2() as usize }
 }
 
 fn divisor<'a>(launch: &'a mut Launch, name: &'static str, value: usize) -> &'a mut Launch {
-    let [multiplier, shift] = reciprocal(value);
+    let Reciprocal { multiplier, shift } = reciprocal(value);
     launch.uint(name, value).uint("multiplier", multiplier).uint("shift", shift)
 }
 
@@ -249,7 +282,8 @@ mod tests {
     #[test]
     fn reciprocals_divide_exactly_below_two_to_the_31() {
         for value in (1..300).chain([1023, 1024, 1025, 89_401, 1 << 20, (1 << 30) - 1]) {
-            let ([multiplier, shift], top) = (reciprocal(value), i32::MAX as usize);
+            let Reciprocal { multiplier, shift } = reciprocal(value);
+            let top = i32::MAX as usize;
             for n in [0, value - 1, value, top / value * value - 1, top / value * value, top] {
                 assert_eq!((((n * multiplier) >> 32) + n) >> shift, n / value, "{n} / {value}");
             }

@@ -10,13 +10,21 @@ use cudarc::driver::sys::{self, CUdeviceptr};
 
 use super::driver::{Owned, Stream, call, output};
 use super::memory::{Allocation, Queue};
+use super::target::Target;
 use crate::backend::gpu::Launch;
 use crate::runtime::{Memory, Precision, Tensor};
+
+/// How many sets of blocks in one launch can each leave a sum to their last block, as `kernels/cuda/arrival.cuh` has it.
+pub const MEETINGS: usize = 4096;
 
 /// One file of `kernels/ptx`.
 struct Source {
     name: &'static str,
     precision: &'static str,
+    /// The oldest that it runs on: 80 for sm_80.
+    architecture: u64,
+    /// Whether it runs on no later one, as a module for sm_90a does not.
+    is_specific: bool,
     /// It ends with a NUL.
     ptx: &'static str,
     kernels: &'static [Kernel],
@@ -37,19 +45,36 @@ fn name_of(launch: &Launch) -> String {
     launch.constants.iter().fold(launch.kernel.to_owned(), |name, (_, value)| format!("{name}_{value}"))
 }
 
-/// A precision takes from `f32` the kernels that it has no file for.
-fn find(name: &str, precision: Precision) -> Result<(&'static Source, &'static Kernel)> {
+impl Source {
+    fn runs_on(&self, architecture: u64) -> bool {
+        if self.is_specific { self.architecture == architecture } else { self.architecture <= architecture }
+    }
+
+    fn kernel(&self, name: &str) -> Option<&'static Kernel> {
+        self.kernels.iter().find(|kernel| kernel.name == name)
+    }
+}
+
+/// The newest build of a kernel that the GPU runs. A precision takes from `f32` the kernels that it has no file for.
+fn find(name: &str, target: Target) -> Result<(&'static Source, &'static Kernel)> {
     let at = |precision: Precision| {
         let precision = precision.to_string();
-        let mut sources = SOURCES.iter().filter(|source| source.precision == precision);
-        sources.find_map(|source| Some((source, source.kernels.iter().find(|kernel| kernel.name == name)?)))
+        let usable = SOURCES
+            .iter()
+            .filter(|source| source.precision == precision && source.runs_on(target.architecture));
+        usable
+            .filter_map(|source| Some((source, source.kernel(name)?)))
+            .max_by_key(|(source, _)| source.architecture)
     };
-    at(precision).or_else(|| at(Precision::F32)).with_context(|| format!("there is no CUDA kernel {name}"))
+    at(target.precision)
+        .or_else(|| at(Precision::F32))
+        .with_context(|| format!("there is no CUDA kernel {name}"))
 }
 
 /// Whether `group.cu` has a form of this kernel, which runs many of its launches at once.
 pub fn has_group_form(kernel: &str) -> bool {
-    find(&format!("{kernel}_group"), Precision::F32).is_ok()
+    let name = format!("{kernel}_group");
+    SOURCES.iter().any(|source| source.kernel(&name).is_some())
 }
 
 /// The name of the kernel that runs a launch with its siblings.
@@ -59,13 +84,13 @@ pub fn entry_point(launch: &Launch) -> String {
 
 pub struct Kernels {
     queue: Arc<Queue>,
-    precision: Precision,
+    target: Target,
     modules: Mutex<HashMap<&'static str, Arc<Owned<sys::CUmodule>>>>,
 }
 
 impl Kernels {
-    pub fn new(queue: &Arc<Queue>, precision: Precision) -> Self {
-        Self { queue: queue.clone(), precision, modules: Mutex::default() }
+    pub fn new(queue: &Arc<Queue>, target: Target) -> Self {
+        Self { queue: queue.clone(), target, modules: Mutex::default() }
     }
 
     fn module(&self, source: &Source) -> Result<Arc<Owned<sys::CUmodule>>> {
@@ -85,7 +110,7 @@ impl Kernels {
 
     /// A launch's own arguments, as its kernel's parameters lie in memory.
     fn pack(&self, launch: &Launch, address: impl Fn(Tensor) -> Result<CUdeviceptr>) -> Result<Vec<u8>> {
-        let (_, kernel) = find(&name_of(launch), self.precision)?;
+        let (_, kernel) = find(&name_of(launch), self.target)?;
         let mut arguments = Vec::new();
         for buffer in &launch.buffers {
             arguments.extend(buffer.tensor.map_or(Ok(0), &address)?.to_ne_bytes());
@@ -117,7 +142,7 @@ impl Kernels {
     }
 
     pub fn prepare(&self, launch: &Launch, address: impl Fn(Tensor) -> Result<CUdeviceptr>) -> Result<Call> {
-        let (source, kernel) = find(&entry_point(launch), self.precision)?;
+        let (source, kernel) = find(&entry_point(launch), self.target)?;
         let table =
             if launch.siblings.is_empty() { None } else { Some(self.member_table(launch, &address)?) };
         let arguments = match &table {

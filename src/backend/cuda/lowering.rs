@@ -1,21 +1,17 @@
-//! A plan as launches: the shared lowering, with this backend's products and bf16 weights.
+//! A plan as launches: the shared lowering, with this backend's own kernels and 16-bit weights.
 
 use anyhow::Result;
 
 use super::attention::{self, Blocks};
+use super::bias;
 use super::conv::Convolution;
 use super::kernels::has_group_form;
 use super::mirror::{Mirror, mirrors};
+use super::norm::{self, Slab};
+use super::target::Target;
 use crate::backend::gpu::{self, Builder, Launch, Products, Schedule};
 use crate::runtime::op::{Attention, AttentionGrad, Conv, ConvInputGrad, ConvWeightGrad};
-use crate::runtime::{DeviceInfo, Op, Plan, Precision, Slot};
-
-/// What the choice of kernels depends on.
-#[derive(Clone, Copy)]
-pub struct Target {
-    pub precision: Precision,
-    pub multiprocessors: usize,
-}
+use crate::runtime::{Op, Plan, Slot};
 
 pub struct Lowered {
     pub schedule: Schedule,
@@ -31,10 +27,6 @@ impl Lowered {
 }
 
 impl Target {
-    pub fn of(info: &DeviceInfo) -> Self {
-        Self { precision: info.precision, multiprocessors: info.limits["multiprocessors"] as usize }
-    }
-
     pub fn lower(self, plan: &Plan) -> Result<Lowered> {
         plan.ops()
             .iter()
@@ -63,11 +55,13 @@ impl Target {
 
     pub fn variants(self, op: &Op) -> Vec<&'static str> {
         let mut variants = match (op, Convolution::of(gpu::largest_member(op))) {
-            (_, Some(convolution)) => convolution
-                .tilings(self.multiprocessors, op.members().len())
-                .map(|tiling| tiling.variant())
-                .collect(),
+            (_, Some(convolution)) => {
+                convolution.tilings(self, op.members().len()).map(|tiling| tiling.variant()).collect()
+            }
             (Op::Attention(_) | Op::AttentionGrad(_), _) => attention::variants(self.precision),
+            (Op::GroupNorm(forward), _) => norm::variants(op, forward),
+            (Op::GroupNormGrad(grad), _) => norm::variants(op, &grad.forward),
+            _ if matches!(gpu::largest_member(op), Op::BiasGrad(_)) => bias::VARIANTS.to_vec(),
             _ => Vec::new(),
         };
         variants.extend(gpu::variants(op));
@@ -82,7 +76,7 @@ struct Lowering<'a> {
 
 impl Lowering<'_> {
     fn convolve(&self, b: &mut Builder, op: impl Into<Convolution>) {
-        op.into().lower(b, self.target.multiprocessors, self.mirrors);
+        op.into().lower(b, self.target, self.mirrors);
     }
 
     fn blocks<'a>(&self, b: &Builder, op: &'a Attention) -> Blocks<'a> {
@@ -113,5 +107,15 @@ impl Products for Lowering<'_> {
 
     fn can_join(&self, launch: &Launch) -> bool {
         has_group_form(launch.kernel)
+    }
+
+    fn take_over(&self, b: &mut Builder, op: &Op) -> bool {
+        let slab = |b: &Builder, norm| Slab::choose(norm, self.target.multiprocessors, b.variant());
+        match op {
+            Op::BiasGrad(op) => bias::try_to_lower(b, op),
+            Op::GroupNorm(op) => slab(b, op).map(|slab| slab.forward(b, op)).is_some(),
+            Op::GroupNormGrad(op) => slab(b, &op.forward).map(|slab| slab.backward(b, op)).is_some(),
+            _ => false,
+        }
     }
 }

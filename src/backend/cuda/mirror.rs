@@ -1,4 +1,4 @@
-//! The bf16 copies of the `f32` master weights. One launch converts all that a plan uses of one buffer.
+//! The 16-bit copies of the `f32` master weights. One launch converts all that a plan uses of one buffer.
 
 use std::collections::BTreeMap;
 
@@ -31,18 +31,25 @@ impl Mirror {
     pub fn part(&self, weight: Tensor) -> Option<Tensor> {
         let start =
             weight.offset.checked_sub(self.master.offset).filter(|_| weight.slot == self.master.slot)?;
-        (start.is_multiple_of(chunk(Dtype::Bf16)) && is_in_chunks(weight))
+        (start.is_multiple_of(chunk(self.copy.dtype)) && is_in_chunks(weight, self.copy.dtype))
             .then(|| self.copy.slice(start, weight.shape))
     }
 }
 
-fn is_in_chunks(weight: Tensor) -> bool {
-    (weight.shape.w | weight.shape.c).is_multiple_of(chunk(Dtype::Bf16))
+fn is_in_chunks(weight: Tensor, dtype: Dtype) -> bool {
+    (weight.shape.w | weight.shape.c).is_multiple_of(chunk(dtype))
+}
+
+/// A product that reads `weight` as `dtype`.
+struct Use {
+    op: usize,
+    weight: Tensor,
+    dtype: Dtype,
 }
 
 /// Weights that the plan changes before their last use get no mirror, and are converted op by op.
 pub fn mirrors(plan: &Plan) -> Vec<Mirror> {
-    let mut uses: BTreeMap<usize, Vec<(usize, Tensor)>> = BTreeMap::new();
+    let mut uses: BTreeMap<usize, Vec<Use>> = BTreeMap::new();
     let mut first_writes = BTreeMap::new();
     let ops = plan.ops().iter().enumerate();
     for (index, op) in ops.flat_map(|(index, op)| op.members().iter().map(move |member| (index, member))) {
@@ -54,25 +61,20 @@ pub fn mirrors(plan: &Plan) -> Vec<Mirror> {
             Op::ConvInputGrad(op) => (op.weight, op.dx.dtype),
             _ => continue,
         };
-        if dtype == Dtype::Bf16
-            && is_in_chunks(weight)
+        if dtype != Dtype::F32
+            && is_in_chunks(weight, dtype)
             && matches!(plan.slots()[weight.slot], Slot::Persistent { .. })
         {
-            uses.entry(weight.slot).or_default().push((index, weight));
+            uses.entry(weight.slot).or_default().push(Use { op: index, weight, dtype });
         }
     }
-    let mirror = |(slot, uses): (usize, Vec<(usize, Tensor)>)| {
-        let &(first_reader, _) = uses.first()?;
-        let &(last_reader, _) = uses.last()?;
-        let offset = uses.iter().map(|(_, weight)| weight.offset).min()?;
-        let end = uses.iter().map(|(_, weight)| weight.offset + weight.elements()).max()?;
+    let mirror = |(slot, uses): (usize, Vec<Use>)| {
+        let &Use { op: first_reader, dtype, .. } = uses.first()?;
+        let last_reader = uses.last()?.op;
+        let offset = uses.iter().map(|Use { weight, .. }| weight.offset).min()?;
+        let end = uses.iter().map(|Use { weight, .. }| weight.offset + weight.elements()).max()?;
         let master = Tensor { slot, offset, shape: Shape::vector(end - offset), dtype: Dtype::F32 };
-        let copy = Tensor {
-            slot: plan.slots().len() + plan.ops().len() + slot,
-            offset: 0,
-            dtype: Dtype::Bf16,
-            ..master
-        };
+        let copy = Tensor { slot: plan.slots().len() + plan.ops().len() + slot, offset: 0, dtype, ..master };
         first_writes.get(&slot).is_none_or(|&write| write > last_reader).then_some(Mirror {
             master,
             copy,

@@ -1,6 +1,7 @@
 //! The `cuda` backend: the PTX of `kernels/ptx` through the driver alone, replayed as CUDA graphs.
 
 mod attention;
+mod bias;
 mod conv;
 mod driver;
 mod kernels;
@@ -9,7 +10,9 @@ mod memory;
 mod mirror;
 mod nccl;
 mod nccl_library;
+mod norm;
 mod program;
+mod target;
 #[cfg(all(test, target_os = "linux"))]
 mod tests;
 mod tiling;
@@ -21,9 +24,9 @@ use anyhow::{Result, ensure};
 
 use self::driver::{Context, Driver};
 use self::kernels::Kernels;
-use self::lowering::Target;
 use self::memory::{Allocation, Queue};
 use self::program::Replay;
+use self::target::Target;
 use super::DeviceOptions;
 use super::gpu::{Grid, Launch, THREADS};
 use super::survey::{PassedOver, Survey, check_precision};
@@ -46,12 +49,13 @@ fn describe(driver: &Driver, index: usize) -> Result<DeviceInfo> {
         "{name} is sm_{sm}, and the cuda backend needs sm_{OLDEST_SM} or later{}",
         advice::ways(&["use <device=wgpu>"])
     );
-    let has_tensor_cores = sm >= TENSOR_SM;
-    let precision = if has_tensor_cores { Precision::Tf32 } else { Precision::F32 };
+    let has_tf32 = sm >= TENSOR_SM;
+    let precision = if has_tf32 { Precision::Tf32 } else { Precision::F32 };
     let mut precisions = vec![Precision::F32];
-    if has_tensor_cores {
+    if has_tf32 {
         precisions.extend([Precision::Tf32, Precision::Bf16]);
     }
+    precisions.push(Precision::F16);
     Ok(DeviceInfo {
         id: format!("cuda:{index}"),
         kind: if name.starts_with(SIMULATOR) { DeviceKind::Software } else { DeviceKind::Gpu },
@@ -96,11 +100,15 @@ pub fn open(index: usize, options: &DeviceOptions) -> Result<Device> {
         driver.devices
     );
     let info = describe(&driver, index)?;
-    let precision = options.precision.unwrap_or(info.precision);
+    // Where tensor cores have both, bf16 is as fast as f16 and cannot overflow.
+    let sixteen_bits =
+        [Precision::Bf16, Precision::F16].into_iter().find(|kind| info.precisions.contains(kind));
+    let precision = options.precision_among(info.precision, sixteen_bits.unwrap_or(info.precision));
     check_precision(&info, precision)?;
     let queue = Queue::new(Context::retain(&driver, index)?)?;
     let info = DeviceInfo { precision, free_bytes: Some(queue.context.free_bytes()?), ..info };
-    Ok(Device::new(Cuda { target: Target::of(&info), info, kernels: Kernels::new(&queue, precision), queue }))
+    let target = Target::of(&info);
+    Ok(Device::new(Cuda { target, info, kernels: Kernels::new(&queue, target), queue }))
 }
 
 struct Cuda {

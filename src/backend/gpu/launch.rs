@@ -118,9 +118,11 @@ impl Launch {
         self
     }
 
-    /// Names the code that it runs: the kernel, its constants, and its `phase` if it has several.
+    /// Names the code that it runs: the kernel, its constants, its `phase` if it has several, and whether it
+    /// `merges` the splits of a product.
     pub fn path(&self) -> String {
-        let phase = self.scalars.iter().filter(|(name, _)| *name == "phase");
+        let phase =
+            self.scalars.iter().filter(|&&(name, value)| name == "phase" || name == "merges" && value != 0);
         let settings = self.constants.iter().chain(phase).map(|(name, value)| format!(" {name}={value}"));
         let group = if self.siblings.is_empty() { "" } else { " in a group" };
         format!("{}{}{group}", self.kernel, settings.collect::<String>())

@@ -16,8 +16,11 @@ mod spatial;
 mod training;
 mod variance;
 
+pub use conv::BiasChunks;
 pub use group::largest_member;
+pub use image_affine::{fold_scale_shift, scale_shift_grad};
 pub use launch::{Builder, Grid, Launch, THREADS};
+pub use norm::{STAGED, WHOLE, affine_stride, describe_activation};
 pub use schedule::{Home, Schedule};
 
 use crate::runtime::op::{Attention, AttentionGrad, Conv, ConvInputGrad, ConvWeightGrad};
@@ -37,6 +40,11 @@ pub trait Products {
 
     /// Whether `launch` can have [siblings](Launch::siblings).
     fn can_join(&self, launch: &Launch) -> bool;
+
+    /// Lowers any other op for which the backend has a better method than the shared one, and says whether it did.
+    fn take_over(&self, _b: &mut Builder, _op: &Op) -> bool {
+        false
+    }
 }
 
 /// The launches and scratch of each op. A backend may rework them before it makes the [`Schedule`].
@@ -67,6 +75,9 @@ pub fn variants(op: &Op) -> Vec<&'static str> {
 }
 
 fn lower_op(b: &mut Builder, op: &Op, products: &impl Products) {
+    if products.take_over(b, op) {
+        return;
+    }
     match op {
         Op::Conv(op) => products.conv(b, op),
         Op::ConvInputGrad(op) => products.conv_input_grad(b, op),

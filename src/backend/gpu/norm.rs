@@ -16,7 +16,8 @@ use super::{Builder, Grid, Launch, THREADS};
 use crate::runtime::op::{GroupNorm, GroupNormGrad, InstanceNorm, InstanceNormGrad};
 use crate::runtime::{Dtype, Tensor};
 
-const STAGED: &str = "staged";
+pub const WHOLE: &str = "whole";
+pub const STAGED: &str = "staged";
 const HELD: [usize; 3] = [4, 8, 16];
 /// Memory is fetched in pieces of this size.
 const SECTOR_BYTES: usize = 32;
@@ -86,11 +87,8 @@ impl Tiling {
             .uint("groups", op.groups())
             .uint("slab", self.slab)
             .uint("chunks", self.chunks)
-            .uint("affine_stride", affine_stride(op))
-            .uint("activation", activation_code(op.activation))
-            .uint("purpose", op.dropout.map_or(0, |dropout| dropout.noise.purpose as usize))
-            .uint("threshold", op.dropout.map_or(0, |dropout| dropout.threshold as usize))
-            .float("gain", op.dropout.map_or(1.0, |dropout| dropout.gain()))
+            .uint("affine_stride", affine_stride(op));
+        describe_activation(launch, op)
     }
 
     /// The scalars that both merging kernels start with. They have a workgroup for each image and group.
@@ -104,10 +102,19 @@ impl Tiling {
 }
 
 pub fn variants(op: &GroupNorm) -> Vec<&'static str> {
-    if Tiling::whole(op).is_some() { vec!["whole", STAGED] } else { Vec::new() }
+    if Tiling::whole(op).is_some() { vec![WHOLE, STAGED] } else { Vec::new() }
 }
 
-fn affine_stride(op: &GroupNorm) -> usize {
+/// The scalars of the activation and the dropout after a norm.
+pub fn describe_activation<'a>(launch: &'a mut Launch, op: &GroupNorm) -> &'a mut Launch {
+    launch
+        .uint("activation", activation_code(op.activation))
+        .uint("purpose", op.dropout.map_or(0, |dropout| dropout.noise.purpose as usize))
+        .uint("threshold", op.dropout.map_or(0, |dropout| dropout.threshold as usize))
+        .float("gain", op.dropout.map_or(1.0, |dropout| dropout.gain()))
+}
+
+pub fn affine_stride(op: &GroupNorm) -> usize {
     if op.gamma.shape.n == 1 { 0 } else { op.gamma.shape.c }
 }
 

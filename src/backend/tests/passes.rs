@@ -134,7 +134,7 @@ fn compare(device: &Device, skipped: &str, record: impl Fn(&mut Recording)) -> O
     // On a GPU the order of sums differs, and with it which partial sums a narrow type rounds.
     let tolerance = match device.info().precision {
         _ if device.info().id == "cpu" => 0.0,
-        Precision::Bf16 => 2e-2,
+        Precision::Bf16 | Precision::Fast => 2e-2,
         Precision::F16 => 3e-3,
         _ => 2e-6,
     };

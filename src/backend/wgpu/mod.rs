@@ -48,7 +48,10 @@ pub fn open(index: usize, options: &DeviceOptions) -> Result<Device> {
     let adapter = adapter::find(index)?;
     let mut limits = adapter.limits;
     limits.profile.winograd = Winograd::from_environment()?;
-    Ok(Device::new(Wgpu::new(adapter, options.precision.unwrap_or(Precision::F32), limits)?))
+    // f16 is surely faster only where matrix units multiply it.
+    let has_matrix_units = adapter.info(Precision::F16).limits.get("cooperative_matrices") == Some(&1);
+    let fastest = if has_matrix_units { Precision::F16 } else { Precision::F32 };
+    Ok(Device::new(Wgpu::new(adapter, options.precision_among(Precision::F32, fastest), limits)?))
 }
 
 #[derive(Clone)]

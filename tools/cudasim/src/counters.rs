@@ -49,9 +49,12 @@ pub fn launch_fields(launch: &Launch, profiles: &[Profile]) -> String {
 
 fn totals(kernel: &Kernel, tallies: &[Tally], members: impl Iterator<Item = usize>) -> String {
     let mut classes = [0; Class::NAMES.len()];
-    let (mut mma_flops, mut other_flops, mut conflicts) = (0, 0, 0);
+    let mut mma_flops = 0;
+    let mut other_flops = 0;
+    let mut conflicts = 0;
     for pc in members {
-        let (instruction, tally) = (&kernel.instructions[pc], tallies[pc]);
+        let instruction = &kernel.instructions[pc];
+        let tally = tallies[pc];
         classes[instruction.class as usize] += tally.issued;
         let flops = if instruction.class == Class::Mma { &mut mma_flops } else { &mut other_flops };
         *flops += tally.lanes * u64::from(instruction.flops);

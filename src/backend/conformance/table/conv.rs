@@ -230,6 +230,8 @@ fn group_cases() -> Vec<Case> {
         ([2, 9, 7, 48], [40, 48, 136]),
         ([2, 3, 5, 20], [7, 16, 33]),
         ([2, 23, 24, 12], [12, 20, 4]),
+        // Both gradients of these are deep enough for a GPU to split.
+        ([2, 10, 13, 8], [264, 256, 8]),
     ];
     let mut cases = Vec::new();
     for (index, (x, widths)) in families.into_iter().enumerate() {

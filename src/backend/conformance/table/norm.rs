@@ -243,6 +243,8 @@ pub fn cases() -> Vec<Case> {
         // A GPU's thread holds 8 and 16 pixels of these, as it does in the published networks.
         Grouped { second: 16, dropout: true, ..Grouped::new([2, 21, 19, 16], 2) },
         Grouped::new([2, 31, 29, 32], 2),
+        // CUDA keeps the dropout bits of 1,024 pixels between its two sweeps, and draws the rest again.
+        Grouped { dropout: true, ..Grouped::new([1, 33, 32, 64], 8) },
     ];
     let instances = [
         Instances::new([4, 7, 5, 20], Given::PerImage),

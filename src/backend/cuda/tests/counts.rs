@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::{counted, open, simulated};
 use crate::backend::conformance::workloads;
-use crate::backend::cuda::lowering::Target;
+use crate::backend::cuda::target::Target;
 use crate::bench::{Mode, Workload};
 use crate::config::{Config, Settings};
 use crate::io::checkpoint::Role;
@@ -24,7 +24,8 @@ fn a_training_step_is_one_graph_launch_with_no_allocation_and_no_read_back() {
         for (key, value) in [("data.image_size", "8"), ("training.batch_size", "2")] {
             settings.set(key, value).unwrap();
         }
-        let (config, device) = (settings.finish().unwrap(), open(Precision::Bf16).unwrap());
+        let config = settings.finish().unwrap();
+        let device = open(Precision::Bf16).unwrap();
         let mut workload = Workload::new(&config, Mode::Train, &device, u64::MAX, &World::alone()).unwrap();
         workload.step().unwrap();
         events();
@@ -45,7 +46,7 @@ fn passes_save_launches_and_no_memory_is_spent_on_them() {
     simulated(&[], || {
         let device = open(Precision::Bf16).unwrap();
         let target = Target::of(device.info());
-        for (preset, most_launches) in [("quick", 343), ("ve/cifar10_ncsnpp_continuous", 1278)] {
+        for (preset, most_launches) in [("quick", 343), ("ve/cifar10_ncsnpp_continuous", 1000)] {
             let objective = Objective::new(&Config::preset(preset).unwrap(), Role::Score, None).unwrap();
             let [plain, merged] = ["all", ""].map(|skipped| {
                 let device = device.with_passes(Passes::without(skipped).unwrap());
@@ -101,8 +102,8 @@ fn memory_bound_ops_request_little_more_than_their_operands() {
                 Op::Blend(blend) => blend.y.bytes() - blend.mask.bytes(),
                 _ => 0,
             };
-            let (events, needed) =
-                (events(), (recorded.plan.ops().iter().map(Op::bytes).sum::<u64>() + repeated) as f64);
+            let events = events();
+            let needed = (recorded.plan.ops().iter().map(Op::bytes).sum::<u64>() + repeated) as f64;
             let ratio =
                 (total(&events, "/load_bytes_fetched") + total(&events, "/store_bytes_fetched")) / needed;
             println!("{ratio:.2} {}", case.name);

@@ -2,6 +2,7 @@
 
 use super::{open, simulated};
 use crate::backend::cuda::kernels::Kernels;
+use crate::backend::cuda::target::Target;
 use crate::backend::cuda::{self, driver};
 use crate::backend::gpu::{Grid, Launch};
 use crate::backend::{DeviceOptions, DeviceSelector};
@@ -46,9 +47,9 @@ fn no_gpu() {
 
 #[test]
 fn a_missing_index_and_a_missing_precision() {
-    simulated(&[("CUDASIM_DEVICES", "2")], || {
+    simulated(&[("CUDASIM_DEVICES", "2"), ("CUDASIM_ARCH", "sm_75")], || {
         assert_says(cuda::open(2, &DeviceOptions::default()), &["no cuda:2", "finds 2"]);
-        assert_says(open(Precision::F16), &["f16", "precision = f32 or tf32 or bf16"]);
+        assert_says(open(Precision::Tf32), &["tf32", "precision = f32 or f16"]);
     });
 }
 
@@ -83,8 +84,8 @@ fn a_failed_launch() {
         let mut launch = Launch::new("copy", Grid::each(1, 1));
         let y = Tensor { slot: 0, offset: 0, shape: Shape::vector(8), dtype: Dtype::F32 };
         launch.whole("x", None).whole("y", y).uint("count", 8);
-        let prepare =
-            |launch: &Launch| Kernels::new(&queue, Precision::F32).prepare(launch, |_| Ok(memory.raw));
+        let target = Target::of(open(Precision::F32).unwrap().info());
+        let prepare = |launch: &Launch| Kernels::new(&queue, target).prepare(launch, |_| Ok(memory.raw));
         assert_says(prepare(&launch), &["arguments do not fit the kernel copy"]);
         let call = prepare(launch.float("value", 1.0)).unwrap();
         // SAFETY: the simulator refuses the write past the end.

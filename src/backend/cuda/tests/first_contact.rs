@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{open, simulated};
 use crate::backend::cuda::kernels::entry_point;
-use crate::backend::cuda::lowering::Target;
+use crate::backend::cuda::target::Target;
 use crate::backend::tests::coverage::{assert_checks_reach_every_path_of_real_steps, checked_launches};
 use crate::runtime::{Op, Precision};
 
@@ -19,7 +19,8 @@ fn entry_points(precision: Precision) -> Vec<String> {
 
 #[test]
 fn the_conformance_table_reaches_every_kernel_and_every_path_of_real_steps() {
-    simulated(&[], || {
+    // Hopper has every kernel.
+    simulated(&[("CUDASIM_ARCH", "sm_90")], || {
         for precision in open(None).unwrap().info().precisions.clone() {
             let device = open(precision).unwrap();
             let target = Target::of(device.info());

@@ -4,6 +4,7 @@ mod counts;
 mod failures;
 mod first_contact;
 mod queue;
+mod tiles;
 
 use std::process::Command;
 
@@ -21,7 +22,7 @@ fn run_tests(names: &[&str], variables: &[(&str, &str)]) {
     let tests = std::env::current_exe().unwrap();
     let output = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tools/cudasim/run"))
         .arg(&tests)
-        .args(["--exact", "--include-ignored"])
+        .args(["--exact", "--include-ignored", "--show-output"])
         .args(names)
         // The simulator is a development dependency, so cargo has built it beside the tests.
         .env("CUDASIM_LIBRARY", tests.with_file_name("libcudasim.so"))
@@ -31,6 +32,7 @@ fn run_tests(names: &[&str], variables: &[(&str, &str)]) {
         .unwrap();
     let report =
         [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).concat();
+    print!("{report}");
     assert!(output.status.success() && report.contains(&format!("ok. {} passed", names.len())), "{report}");
 }
 
@@ -74,16 +76,25 @@ fn conforms_in_bf16() {
 }
 
 #[test]
-fn conforms_in_f32() {
-    simulated(&[], || assert_conforms(&open(Precision::F32).unwrap()));
+fn conforms_in_f32_which_is_the_default_of_sm_75() {
+    simulated(&[("CUDASIM_ARCH", "sm_75")], || {
+        let device = open(None).unwrap();
+        assert_eq!(device.info().precision, Precision::F32);
+        assert_conforms(&device);
+    });
 }
 
 #[test]
-fn conforms_as_sm_75_in_f32_alone() {
+fn conforms_as_sm_75_in_f16_which_is_its_fastest() {
     simulated(&[("CUDASIM_ARCH", "sm_75")], || {
         let refusal = open(Precision::Bf16).err().unwrap().to_string();
-        assert!(refusal.ends_with("sm_75) does not compute in bf16; use `precision = f32`"), "{refusal}");
-        assert_conforms(&open(None).unwrap());
+        assert!(
+            refusal.ends_with("sm_75) does not compute in bf16; use `precision = f32 or f16`"),
+            "{refusal}"
+        );
+        let device = open(Precision::Fast).unwrap();
+        assert_eq!(device.info().precision, Precision::F16);
+        assert_conforms(&device);
     });
 }
 
@@ -97,6 +108,8 @@ fn passes_keep_results() {
 }
 
 const NETWORKS: &str = "oracle::networks::tiny_networks_match";
+const SCORES: &str = "oracle::networks::tiny_scores_and_input_gradients_match";
+const ROUNDING: &str = "oracle::rounding::weight_gradients_are_within_the_noise_of_their_storage";
 const TRAINING: &str = "oracle::training::eight_steps_match";
 
 fn run_oracle(names: &[&str], precision: &str, architecture: &str) {
@@ -104,6 +117,8 @@ fn run_oracle(names: &[&str], precision: &str, architecture: &str) {
         ("ENGINE_TEST_DEVICE", "cuda"),
         ("ENGINE_TEST_PRECISION", precision),
         ("CUDASIM_ARCH", architecture),
+        // Whole steps with their uploads and read-backs would show a missing wait.
+        ("CUDASIM_STREAMS", "late"),
     ];
     run_tests(names, &variables);
 }
@@ -125,11 +140,15 @@ fn networks_and_training_match_in_f32_as_sm_75() {
 
 #[test]
 fn scores_input_gradients_and_training_match_in_bf16() {
-    run_oracle(&["oracle::networks::tiny_scores_and_input_gradients_match", TRAINING], "bf16", "sm_80");
+    run_oracle(&[SCORES, TRAINING], "bf16", "sm_80");
 }
 
 #[test]
-#[ignore = "fails: bf16 storage puts 44 of 2,048 weight gradients past 5e-2, as docs/cuda.md explains"]
+fn scores_input_gradients_and_training_match_in_f16_as_sm_75() {
+    run_oracle(&[SCORES, TRAINING], "f16", "sm_75");
+}
+
+#[test]
 fn every_weight_gradient_matches_in_bf16() {
-    run_oracle(&[NETWORKS], "bf16", "sm_80");
+    run_oracle(&[ROUNDING], "bf16", "sm_80");
 }

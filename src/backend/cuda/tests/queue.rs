@@ -9,7 +9,7 @@ use crate::runtime::{Array, Device, Graph, OwnReducer, Peers, Precision, Shape};
 
 #[test]
 fn uploads_go_round_the_ring_and_keep_their_order() {
-    simulated(&[], || {
+    simulated(&[("CUDASIM_STREAMS", "late")], || {
         let mut values: Vec<f32> = (0..9_000_001).map(|index| index as f32).collect();
         let array = Array::from_values(&open(None).unwrap(), Shape::vector(values.len()), &values).unwrap();
         for (start, count) in [(8_000_001, 1_000_000), (8_999_990, 3), (1, 4097)] {
@@ -35,10 +35,13 @@ impl Layer {
     }
 
     fn apply(&mut self) -> Array {
-        let (graph, shape) = (&mut self.graph, Shape::vector(8));
+        let graph = &mut self.graph;
+        let shape = Shape::vector(8);
         let output = Array::zeros(graph.device(), shape);
-        let (x, y, weight, wide) =
-            (graph.activation(shape), graph.activation(shape), graph.bind(&self.weight), graph.bind(&output));
+        let x = graph.activation(shape);
+        let y = graph.activation(shape);
+        let weight = graph.bind(&self.weight);
+        let wide = graph.bind(&output);
         graph.push(Fill { y: x, value: 1.0 });
         graph.push(Conv::plain(x, weight, y, Window::new(1, 0)));
         graph.push(Cast { x: y, y: wide });
@@ -55,7 +58,8 @@ impl Layer {
 fn a_replay_is_one_graph_launch_and_converts_weights_only_when_they_change() {
     counted(|events| {
         let mut layer = Layer::new(&open(Precision::Bf16).unwrap());
-        let (output, mut executable) = (layer.apply(), layer.graph.compile().unwrap());
+        let output = layer.apply();
+        let mut executable = layer.graph.compile().unwrap();
         executable.run().unwrap();
         let mut replay = || {
             events();
@@ -104,7 +108,7 @@ fn a_profile_runs_the_plan_and_times_each_op() {
 #[test]
 fn the_peak_kernel_does_the_flops_that_it_is_credited_with() {
     counted(|events| {
-        for precision in [Precision::F32, Precision::Tf32, Precision::Bf16] {
+        for precision in [Precision::F32, Precision::Tf32, Precision::Bf16, Precision::F16] {
             assert!(open(precision).unwrap().backend().measure_peak_flops().unwrap().is_normal());
             let first = events().into_iter().find(|event| event["kernel"] == "peak").unwrap();
             let done = first[if precision == Precision::F32 { "other_flops" } else { "mma_flops" }]
@@ -154,7 +158,7 @@ fn on_ranks(gpus: [Option<usize>; RANKS], test: impl Fn(usize, Device, OwnReduce
 
 #[test]
 fn nccl_sums_the_arrays_of_three_devices_in_place() {
-    simulated(&[("CUDASIM_DEVICES", "3")], || {
+    simulated(&[("CUDASIM_DEVICES", "3"), ("CUDASIM_STREAMS", "late")], || {
         on_ranks([Some(0), Some(1), Some(2)], |rank, device, offer| {
             let OwnReducer::Present { name, mut reducer } = offer else { panic!("NCCL was not used") };
             assert_eq!(name, "NCCL 2.18.5");

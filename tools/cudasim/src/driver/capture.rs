@@ -129,7 +129,8 @@ impl Driver {
         ensure!(mode <= RELAXED, InvalidValue, "there is no capture mode {mode}");
         ensure!(!is_default(stream), CaptureUnsupported, "the legacy stream cannot be captured");
         ensure!(self.capture_of(stream)?.is_none(), IllegalState, "the stream is already capturing");
-        let (thread, streams) = (thread::current().id(), HashMap::from([(stream, History::new())]));
+        let thread = thread::current().id();
+        let streams = HashMap::from([(stream, History::new())]);
         self.captures.insert(Capture {
             origin: stream,
             thread,

@@ -90,7 +90,8 @@ fn allocate_pinned(pointer: Out<*mut u8>, size: usize) -> Result {
     let mut driver = lock()?;
     driver.current_device()?;
     driver.forbid_unless_relaxed()?;
-    let (mut chunks, count) = (Vec::new(), size.div_ceil(size_of::<PinnedChunk>()).max(1));
+    let mut chunks = Vec::new();
+    let count = size.div_ceil(size_of::<PinnedChunk>()).max(1);
     chunks
         .try_reserve_exact(count)
         .map_err(|_| error!(OutOfMemory, "the host cannot hold {size} more bytes"))?;

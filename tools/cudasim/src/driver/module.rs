@@ -135,7 +135,8 @@ export! {
             // SAFETY: the caller passes one pointer for each parameter.
             parameters: unsafe { gather(kernel, arguments) }?,
         };
-        let (place, limit) = (format!("kernel {}, line {}", kernel.name, kernel.line), *dynamic_shared_limit);
+        let place = format!("kernel {}, line {}", kernel.name, kernel.line);
+        let limit = *dynamic_shared_limit;
         launch.check_limits(limit).and_then(|()| driver.capture_for_work(stream)).map_err(|error| error.at(place))?;
         drop(driver);
         submit(stream, move || lock()?.launch(&launch))

@@ -31,7 +31,8 @@ pub struct Communicator {
 impl Communicator {
     /// Sends `bytes` to every rank, and returns what each sent. A file has one reader, who removes it.
     fn exchange(&self, bytes: &[u8]) -> io::Result<Vec<Vec<u8>>> {
-        let (round, ranks) = (self.rounds.fetch_add(1, Relaxed), self.processes.len() as i32);
+        let round = self.rounds.fetch_add(1, Relaxed);
+        let ranks = self.processes.len() as i32;
         let letter = |from: i32, to: i32| self.folder.join(format!("{round}-{from}-{to}"));
         for to in 0..ranks {
             let draft = letter(self.rank, to).with_extension("part");

@@ -163,7 +163,8 @@ impl<'a> Worker<'a> {
     fn pass(&mut self, arrived: &[usize]) {
         let reduction =
             |this: &Self, warp| this.barrier_of(warp).and_then(|(barrier, _)| barrier.reduction.as_ref());
-        let (mut votes, mut threads) = (0, 0);
+        let mut votes = 0;
+        let mut threads = 0;
         for &index in arrived {
             if let Some(reduction) = reduction(self, index) {
                 let Resident { warp, paths, .. } = &self.warps[index];

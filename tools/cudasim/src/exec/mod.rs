@@ -57,7 +57,8 @@ impl Launch {
             InvalidValue,
             "the block {block:?} is empty or past the limit {MAX_BLOCK:?}"
         );
-        let (threads, limit) = (self.threads(), kernel.max_threads.unwrap_or(MAX_THREADS).min(MAX_THREADS));
+        let threads = self.threads();
+        let limit = kernel.max_threads.unwrap_or(MAX_THREADS).min(MAX_THREADS);
         ensure!(threads <= limit, InvalidValue, "a block of {threads} threads is past the limit of {limit}");
         let required = kernel.required_block.unwrap_or(*block);
         ensure!(

@@ -74,7 +74,8 @@ impl Paths {
 
     /// Every path waits. That is legal only for lanes that meet in different `bar.warp.sync`s.
     fn release_warp_barriers(&mut self, kernel: &Kernel, machine: &mut Machine) -> Result {
-        let (mut arrived, mut wanted) = (0, 0);
+        let mut arrived = 0;
+        let mut wanted = 0;
         for path in &self.parked {
             if let Action::WarpBarrier(members) = kernel.instructions[path.pc].action {
                 arrived |= path.mask;

@@ -66,7 +66,8 @@ pub fn for_each_space(
     mut access: impl FnMut(Space, &[u64; 32], Mask) -> Result,
 ) -> Result {
     while let Some(first) = lanes(remaining).next() {
-        let (mut part, mut mask) = (space, remaining);
+        let mut part = space;
+        let mut mask = remaining;
         if space == Space::Generic {
             part = space_of(addresses[first]);
             mask = lanes(remaining).map(|lane| Mask::from(space_of(addresses[lane]) == part) << lane).sum();
@@ -272,7 +273,8 @@ fn store_op<const SIZE: usize>(ty: Type, sources: Vec<Slot>, address: Address, s
             let registers = &machine.warp.registers;
             let mut words: Words = [[0; 32]; 4];
             for (index, source) in sources.iter().enumerate() {
-                let (start, keep) = (index * ty.width() as usize, !u32::MAX.unbounded_shl(ty.width()));
+                let start = index * ty.width() as usize;
+                let keep = !u32::MAX.unbounded_shl(ty.width());
                 let pairs = words[start / 32].iter_mut().zip(registers.row(source.low));
                 pairs.for_each(|(word, value)| *word |= (value & keep) << (start % 32));
                 if ty.width() == 64 {

@@ -57,7 +57,9 @@ pub fn atomic(d: &mut Decoder) -> Result<Op> {
     d.ignore(HINTS);
     d.flag("noftz");
     let name = d.require(&["and", "or", "xor", "min", "max", "inc", "dec", "add", "exch", "cas"])?;
-    let (ty, space, combine) = (d.take_type()?, d.take_space(), combiner(name));
+    let ty = d.take_type()?;
+    let space = d.take_space();
+    let combine = combiner(name);
     let size = ty.bytes();
     ensure!(size >= 2, InvalidPtx, "unknown instruction: the type is too narrow");
     let dest = if d.name == "atom" { d.dest(ty)? } else { Slot::SINK };
@@ -66,7 +68,8 @@ pub fn atomic(d: &mut Decoder) -> Result<Op> {
     let source = d.source(ty)?;
     Ok(Box::new(move |machine, mask| {
         let registers = &mut machine.warp.registers;
-        let (operands, expected) = (registers.wide(source), expected.map(|slot| registers.wide(slot)));
+        let operands = registers.wide(source);
+        let expected = expected.map(|slot| registers.wide(slot));
         let mut olds = [0; 32];
         let _exclusive = machine.global.lock();
         for_each_space(space, address.of(registers), mask, |space, addresses, mask| {
@@ -75,7 +78,8 @@ pub fn atomic(d: &mut Decoder) -> Result<Op> {
                     Some(expected) if ty.extend(expected[lane]) != ty.extend(old) => old,
                     _ => combine(ty, old, operands[lane]),
                 };
-                let (address, by) = (addresses[lane], Accessor::thread(machine.warp.first_thread + lane));
+                let address = addresses[lane];
+                let by = Accessor::thread(machine.warp.first_thread + lane);
                 check_alignment(address, size)?;
                 olds[lane] = match space {
                     Space::Shared => machine.shared.update(address, size, by, update)?,

@@ -10,7 +10,8 @@ const WORD: Type = Type::B32;
 pub fn decode(d: &mut Decoder) -> Result<Op> {
     let ty = d.take_type()?;
     ensure!(!ty.is_float(), InvalidPtx, "unknown instruction: the type is a float");
-    let (narrow, width) = (ty.bits <= 32, u64::from(ty.bits));
+    let narrow = ty.bits <= 32;
+    let width = u64::from(ty.bits);
     let unsigned = Type::new(Kind::Bits, ty.bits);
     Ok(match d.name {
         "and" if narrow => d.uniform(ty, 2)?.narrow(|a, b, _| a & b),
@@ -23,7 +24,8 @@ pub fn decode(d: &mut Decoder) -> Result<Op> {
         "not" => d.uniform(ty, 1)?.scalar(|[a, ..]| !a),
         "cnot" => d.uniform(ty, 1)?.scalar(move |[a, ..]| u64::from(ty.extend(a) == 0)),
         "lop3" => {
-            let (operands, table) = (d.uniform(ty, 3)?, d.immediate()? as u32);
+            let operands = d.uniform(ty, 3)?;
+            let table = d.immediate()? as u32;
             let pick = |on: u32, yes: u32, no: u32| on & yes | !on & no;
             let t: [u32; 8] = std::array::from_fn(|index| (table >> index & 1).wrapping_neg());
             operands.narrow(move |a, b, c| {
@@ -50,7 +52,8 @@ pub fn decode(d: &mut Decoder) -> Result<Op> {
             })
         }
         "bfi" => d.lanewise(ty, &[ty, ty, WORD, WORD])?.scalar(|[field, base, start, length]| {
-            let (start, length) = (start as u32 & 0xff, length as u32 & 0xff);
+            let start = start as u32 & 0xff;
+            let length = length as u32 & 0xff;
             let mask = (!u64::MAX.unbounded_shl(length)).unbounded_shl(start);
             base & !mask | field.unbounded_shl(start) & mask
         }),

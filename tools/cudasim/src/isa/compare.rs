@@ -35,7 +35,9 @@ impl Condition {
 
     #[inline(always)]
     fn holds<T: PartialOrd>(self, a: T, b: T) -> bool {
-        let (less, equal, greater) = (a < b, a == b, a > b);
+        let less = a < b;
+        let equal = a == b;
+        let greater = a > b;
         less & self.less
             | equal & self.equal
             | greater & self.greater
@@ -47,13 +49,16 @@ impl Condition {
 pub fn compare(d: &mut Decoder) -> Result<Op> {
     d.class = Class::Compare;
     let result = if d.name == "set" { d.take_type()? } else { Type::PRED };
-    let (ty, condition, ftz) = (d.take_type()?, Condition::take(d)?, d.flag("ftz"));
+    let ty = d.take_type()?;
+    let condition = Condition::take(d)?;
+    let ftz = d.flag("ftz");
     if ty.kind == Kind::Bfloat {
         d.needs(90)?;
     }
     let combine = d.one_of(&["and", "or", "xor"]);
     let (dest, second) = d.dest_pair(result)?;
-    let (a, b) = (d.source(ty)?, d.source(ty)?);
+    let a = d.source(ty)?;
+    let b = d.source(ty)?;
     let operands = Lanewise { dest, sources: [a, b, Slot::ZERO, Slot::ZERO] };
     if combine.is_none() && second.is_none() && result == Type::PRED {
         if ty == Type::F32 {
@@ -84,7 +89,8 @@ pub fn compare(d: &mut Decoder) -> Result<Op> {
     let yes = if result.is_float() { encode(result, 1.0, Rounding::NearestEven) } else { ones };
     Ok(Box::new(move |machine, mask| {
         let registers = &mut machine.warp.registers;
-        let (a, b) = (registers.wide(a), registers.wide(b));
+        let a = registers.wide(a);
+        let b = registers.wide(b);
         let other = other.map_or(0, |other| other.holds(registers));
         let outcome = |lane: usize, holds| yes * u64::from(combine(holds, other & 1 << lane != 0));
         let first = per_lane(|lane| outcome(lane, holds(a[lane], b[lane])));

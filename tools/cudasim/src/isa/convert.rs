@@ -18,7 +18,8 @@ pub fn mov(d: &mut Decoder) -> Result<Op> {
     Ok(match &d.statement.operands[..] {
         [Operand::Vector(parts), _] => {
             let part = part(parts.len())?;
-            let (dests, source) = (d.dests(part, parts.len())?, d.source(ty)?);
+            let dests = d.dests(part, parts.len())?;
+            let source = d.source(ty)?;
             vectorised(
                 #[inline(always)]
                 move |machine, mask| {
@@ -84,8 +85,11 @@ fn single_to_half(bits: u32) -> u32 {
 
 pub fn convert(d: &mut Decoder) -> Result<Op> {
     d.class = Class::Convert;
-    let (to, from) = (d.take_type()?, d.take_type()?);
-    let (integral, rounding, limits) = (Rounding::take_integral(d), Rounding::take(d), Limits::take(d));
+    let to = d.take_type()?;
+    let from = d.take_type()?;
+    let integral = Rounding::take_integral(d);
+    let rounding = Rounding::take(d);
+    let limits = Limits::take(d);
     if to.kind == Kind::Bfloat || from.kind == Kind::Bfloat {
         d.needs(if to == Type::F32 || from == Type::F32 { 80 } else { 90 })?;
     } else if to.packed || to.kind == Kind::Tf32 || limits.relu {
@@ -104,7 +108,8 @@ pub fn convert(d: &mut Decoder) -> Result<Op> {
     Ok(match (from.is_float(), to.is_float()) {
         (false, false) => operands.scalar(move |[a, ..]| clamp(to, value(from, a))),
         (false, true) => operands.scalar(move |[a, ..]| {
-            let (whole, nearest) = (value(from, a), value(from, a) as f64);
+            let whole = value(from, a);
+            let nearest = value(from, a) as f64;
             output.output(to, Exact(nearest, (whole - nearest as i128) as f64).round(to, rounding))
         }),
         (true, false) => {

@@ -40,7 +40,8 @@ pub fn copy_async(d: &mut Decoder) -> Result<Op> {
         InvalidPtx,
         "`.{form}` cannot copy {size} bytes"
     );
-    let (to, from) = (d.address(Space::Shared, size)?.0, d.address(Space::Global, size)?.0);
+    let to = d.address(Space::Shared, size)?.0;
+    let from = d.address(Space::Global, size)?.0;
     d.immediate()?;
     let length = match d.peek() {
         None => Length::Bytes(d.constant(size as u64).low),
@@ -61,7 +62,8 @@ fn copy_op<const SIZE: usize>(to: Address, from: Address, length: Length) -> Op 
         #[inline(always)]
         move |machine, mask| {
             let registers = &machine.warp.registers;
-            let (to, from) = (to.of(registers), from.of(registers));
+            let to = to.of(registers);
+            let from = from.of(registers);
             let lengths = match length {
                 Length::Bytes(row) => *registers.row(row),
                 Length::NoneIf(skip) => {

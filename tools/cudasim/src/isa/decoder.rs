@@ -109,7 +109,8 @@ impl<'a> Decoder<'a> {
         inputs: &'a mut Inputs,
     ) -> Result<Instruction> {
         let mut modifiers: Vec<_> = statement.opcode.split('.').collect();
-        let (name, operands) = (modifiers.remove(0), &statement.operands[..]);
+        let name = modifiers.remove(0);
+        let operands = &statement.operands[..];
         let class = Class::Integer;
         let mut d =
             Self { name, class, flops: 0, statement, modifiers, operands, body, slots, target, inputs };

@@ -57,7 +57,8 @@ pub fn arithmetic(d: &mut Decoder, ty: Type) -> Result<Op> {
         d.needs(if flops == 1 { 90 } else { 80 })?;
     }
     let operands = d.uniform(ty, arity)?;
-    let (rounding, limits) = (Rounding::take(d).unwrap_or(Rounding::NearestEven), Limits::take(d));
+    let rounding = Rounding::take(d).unwrap_or(Rounding::NearestEven);
+    let limits = Limits::take(d);
     let keeps_nan = d.flag("NaN");
     if keeps_nan || limits.relu || ty.bits == 16 && matches!(d.name, "min" | "max") {
         d.needs(80)?;
@@ -65,7 +66,8 @@ pub fn arithmetic(d: &mut Decoder, ty: Type) -> Result<Op> {
     if d.name == "div" {
         d.ignore(&["approx", "full"]);
     }
-    let (nearest, ftz) = (rounding == Rounding::NearestEven, limits.ftz);
+    let nearest = rounding == Rounding::NearestEven;
+    let ftz = limits.ftz;
     let fast = ty == Type::F32 && nearest && !limits.sat && !keeps_nan;
     let slow = |f: fn(f64, f64, f64, Rounding) -> Exact| {
         general(operands, ty, rounding, limits, move |a, b, c| f(a, b, c, rounding))
@@ -115,7 +117,8 @@ pub fn function(d: &mut Decoder) -> Result<Op> {
     if rounding.is_none() {
         d.require(&["approx"])?;
     }
-    let (rounding, ftz) = (rounding.unwrap_or(Rounding::NearestEven), d.flag("ftz"));
+    let rounding = rounding.unwrap_or(Rounding::NearestEven);
+    let ftz = d.flag("ftz");
     let operands = d.uniform(ty, 1)?;
     let fast = ty == Type::F32 && rounding == Rounding::NearestEven;
     let exact: fn(f64) -> Exact = match d.name {

@@ -34,7 +34,8 @@ pub fn decode(d: &mut Decoder, ty: Type) -> Result<Op> {
         _ => 2,
     };
     let operands = d.uniform(ty, arity)?;
-    let (narrow, saturates) = (ty.bits <= 32, matches!(d.name, "add" | "sub") && d.flag("sat"));
+    let narrow = ty.bits <= 32;
+    let saturates = matches!(d.name, "add" | "sub") && d.flag("sat");
     let of = move |bits| value(ty, bits);
     Ok(match d.name {
         "add" if saturates => operands.scalar(move |[a, b, ..]| clamp(ty, of(a) + of(b))),
@@ -46,7 +47,8 @@ pub fn decode(d: &mut Decoder, ty: Type) -> Result<Op> {
         "sub" => operands.wide(|a, b, _| a.wrapping_sub(b)),
         "neg" => operands.wide(|a, _, _| a.wrapping_neg()),
         "min" | "max" if ty.bits == 32 => {
-            let (sign, is_min) = (u32::from(ty.is_signed()) << 31, d.name == "min");
+            let sign = u32::from(ty.is_signed()) << 31;
+            let is_min = d.name == "min";
             operands.narrow(move |a, b, _| if (a ^ sign < b ^ sign) == is_min { a } else { b })
         }
         "min" => operands.scalar(move |[a, b, ..]| of(a).min(of(b)) as u64),
@@ -77,7 +79,8 @@ fn multiply(d: &mut Decoder, ty: Type) -> Result<Op> {
     let result = if part == "wide" { Type::new(ty.kind, ty.bits * 2) } else { ty };
     let operands = d.lanewise(result, &[ty, ty, result][..if d.name.starts_with("mad") { 3 } else { 2 }])?;
     if d.name.ends_with("24") {
-        let (ty, shift) = (Type::new(ty.kind, 24), if part == "hi" { 16 } else { 0 });
+        let ty = Type::new(ty.kind, 24);
+        let shift = if part == "hi" { 16 } else { 0 };
         return Ok(operands
             .scalar(move |[a, b, c, _]| c.wrapping_add(((value(ty, a) * value(ty, b)) >> shift) as u64)));
     }
@@ -95,7 +98,8 @@ fn multiply(d: &mut Decoder, ty: Type) -> Result<Op> {
 }
 
 fn with_carry(d: &mut Decoder, ty: Type, carry_out: bool) -> Result<Op> {
-    let (carry_in, subtracts) = (d.name.ends_with('c'), d.name.starts_with("sub"));
+    let carry_in = d.name.ends_with('c');
+    let subtracts = d.name.starts_with("sub");
     let high = if d.name.starts_with("mad") { Some(d.require(&["lo", "hi"])? == "hi") } else { None };
     let operands = d.uniform(ty, if high.is_some() { 3 } else { 2 })?;
     let unsigned = move |bits: u64| i128::from(bits & u64::MAX >> (64 - ty.bits));

@@ -54,7 +54,9 @@ impl Lanewise {
             #[inline(always)]
             move |machine, mask| {
                 let (registers, [a, b, c, _]) = (&mut machine.warp.registers, self.sources);
-                let (a, b, c) = (registers.row(a.low), registers.row(b.low), registers.row(c.low));
+                let a = registers.row(a.low);
+                let b = registers.row(b.low);
+                let c = registers.row(c.low);
                 let mut values = [0; 32];
                 for lane in 0..32 {
                     values[lane] = f(a[lane], b[lane], c[lane]);
@@ -78,7 +80,9 @@ impl Lanewise {
             #[inline(always)]
             move |machine, mask| {
                 let (registers, [a, b, c, _]) = (&mut machine.warp.registers, self.sources);
-                let (a, b, c) = (registers.wide(a), registers.wide(b), registers.wide(c));
+                let a = registers.wide(a);
+                let b = registers.wide(b);
+                let c = registers.wide(c);
                 registers.set_wide(self.dest, mask, &per_lane(|lane| f(a[lane], b[lane], c[lane])));
                 Ok(())
             },

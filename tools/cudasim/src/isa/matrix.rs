@@ -18,7 +18,8 @@ fn portable_step(sums: &mut Sums, top: &Row, bottom: &Row, b: &Row) {
     for (index, row) in sums.iter_mut().enumerate() {
         let a = if index < 2 { top } else { bottom };
         for (lane, sum) in row.iter_mut().enumerate() {
-            let (group, column) = (lane / 4, lane % 4 * 2 + index % 2);
+            let group = lane / 4;
+            let column = lane % 4 * 2 + index % 2;
             let add = |sum, k: usize| {
                 f32::from_bits(a[4 * group + k]).mul_add(f32::from_bits(b[4 * column + k]), sum)
             };
@@ -44,8 +45,10 @@ unsafe fn avx2_step(sums: &mut Sums, top: &Row, bottom: &Row, b: &Row) {
         }
         // Transposing puts row k of B in a vector: the even columns, then the odd ones.
         let [b0, b1, b2, b3] = [load!(b, 0), load!(b, 1), load!(b, 2), load!(b, 3)];
-        let (low, high) = (_mm256_unpacklo_ps(b0, b1), _mm256_unpackhi_ps(b0, b1));
-        let (next_low, next_high) = (_mm256_unpacklo_ps(b2, b3), _mm256_unpackhi_ps(b2, b3));
+        let low = _mm256_unpacklo_ps(b0, b1);
+        let high = _mm256_unpackhi_ps(b0, b1);
+        let next_low = _mm256_unpacklo_ps(b2, b3);
+        let next_high = _mm256_unpackhi_ps(b2, b3);
         let rows = [
             _mm256_shuffle_ps::<0x44>(low, next_low),
             _mm256_shuffle_ps::<0xee>(low, next_low),
@@ -90,8 +93,8 @@ pub fn multiply(d: &mut Decoder) -> Result<Action> {
     for modifier in ["sync", "aligned", "row", "col", "f32", "f32"] {
         d.require(&[modifier])?;
     }
-    let (shape, format) =
-        (d.require(&["m16n8k4", "m16n8k8", "m16n8k16"])?, d.require(&["f16", "bf16", "tf32"])?);
+    let shape = d.require(&["m16n8k4", "m16n8k8", "m16n8k16"])?;
+    let format = d.require(&["f16", "bf16", "tf32"])?;
     d.require(&[format])?;
     let (depth, b_registers) = match (shape, format) {
         ("m16n8k4", "tf32") => (4, 1),
@@ -135,8 +138,9 @@ fn multiply_op<const ELEMENTS: usize>(
                 *sum = *registers.row(c.low);
             }
             for (a, b) in a.chunks_exact(2).zip(&b) {
-                let (top, bottom, b) =
-                    (registers.row(a[0].low), registers.row(a[1].low), registers.row(b.low));
+                let top = registers.row(a[0].low);
+                let bottom = registers.row(a[1].low);
+                let b = registers.row(b.low);
                 for element in 0..ELEMENTS {
                     let top = per_lane(|lane| widen(top[lane], element));
                     let bottom = per_lane(|lane| widen(bottom[lane], element));
@@ -162,7 +166,8 @@ fn multiply_op<const ELEMENTS: usize>(
 #[inline(always)]
 fn transposed(matrix: &Row) -> Row {
     per_lane(|lane| {
-        let (first, shift) = (lane % 4 * 8 + lane / 8, lane / 4 % 2 * 16);
+        let first = lane % 4 * 8 + lane / 8;
+        let shift = lane / 4 % 2 * 16;
         matrix[first] >> shift & 0xffff | matrix[first + 4] >> shift << 16
     })
 }
@@ -176,7 +181,8 @@ pub fn load(d: &mut Decoder) -> Result<Action> {
     d.class = Class::Ldmatrix;
     matrix_modifiers(d)?;
     let count = usize::from(d.require(&["x1", "x2", "x4"])?.as_bytes()[1] - b'0');
-    let (transposes, space) = (d.flag("trans"), d.take_space());
+    let transposes = d.flag("trans");
+    let space = d.take_space();
     let dests = d.dests(Type::B32, count)?;
     let (address, space) = d.address(space, 16)?;
     let base = match space {
@@ -214,7 +220,8 @@ pub fn transpose(d: &mut Decoder) -> Result<Action> {
     d.class = Class::Warp;
     matrix_modifiers(d)?;
     d.require(&["trans"])?;
-    let (dest, source) = (d.dest(Type::B32)?, d.word()?);
+    let dest = d.dest(Type::B32)?;
+    let source = d.word()?;
     let op: Op = Box::new(move |machine, mask| {
         let registers = &mut machine.warp.registers;
         registers.set_row(dest.low, mask, transposed(registers.row(source)));

@@ -54,16 +54,22 @@ pub fn shuffle(d: &mut Decoder) -> Result<Action> {
     d.require(&["b32"])?;
     let mode = d.require(&["up", "down", "bfly", "idx"])?.as_bytes()[0];
     let (dest, in_range) = d.dest_pair(Type::B32)?;
-    let (source, selector, bounds, members) = (d.word()?, d.word()?, d.word()?, d.word()?);
+    let source = d.word()?;
+    let selector = d.word()?;
+    let bounds = d.word()?;
+    let members = d.word()?;
     let op = vectorised(
         #[inline(always)]
         move |machine, mask| {
             let registers = &mut machine.warp.registers;
-            let (values, selectors, bounds) =
-                (registers.row(source), registers.row(selector), registers.row(bounds));
+            let values = registers.row(source);
+            let selectors = registers.row(selector);
+            let bounds = registers.row(bounds);
             let (mut result, mut valid) = ([0; 32], [0; 32]);
             for lane in 0..32 {
-                let (own, selector, bounds) = (lane as i32, selectors[lane] as i32 & 31, bounds[lane] as i32);
+                let own = lane as i32;
+                let selector = selectors[lane] as i32 & 31;
+                let bounds = bounds[lane] as i32;
                 let segment = bounds >> 8 & 31;
                 let limit = own & segment | bounds & 31 & !segment;
                 let other = match mode {
@@ -97,10 +103,13 @@ pub fn vote(d: &mut Decoder) -> Result<Action> {
         _ => |votes, _| votes,
     };
     let ty = d.take_type()?;
-    let (dest, vote, members) = (d.dest(ty)?, d.predicate()?, d.word()?);
+    let dest = d.dest(ty)?;
+    let vote = d.predicate()?;
+    let members = d.word()?;
     let op: Op = Box::new(move |machine, mask| {
         let registers = &mut machine.warp.registers;
-        let (votes, members) = (vote.holds(registers) & mask, *registers.row(members));
+        let votes = vote.holds(registers) & mask;
+        let members = *registers.row(members);
         registers.set_row(
             dest.low,
             mask,
@@ -118,10 +127,13 @@ pub fn reduce(d: &mut Decoder) -> Result<Action> {
     let combine = combiner(d.require(&["add", "min", "max", "and", "or", "xor"])?);
     let ty = d.take_type()?;
     d.needs(if ty.is_float() { 100 } else { 80 })?;
-    let (dest, source, members) = (d.dest(ty)?, d.source(ty)?, d.word()?);
+    let dest = d.dest(ty)?;
+    let source = d.source(ty)?;
+    let members = d.word()?;
     let op: Op = Box::new(move |machine, mask| {
         let registers = &mut machine.warp.registers;
-        let (values, members) = (registers.wide(source), *registers.row(members));
+        let values = registers.wide(source);
+        let members = *registers.row(members);
         let total = |lane: usize| {
             lanes(mask & members[lane]).map(|other| values[other]).reduce(|a, b| combine(ty, a, b))
         };

@@ -37,7 +37,8 @@ pub fn assign(body: &Body, is_join: &[bool]) -> (Vec<Slot>, u32) {
     }
 
     let mut slots = vec![Slot::SINK; lives.len()];
-    let (mut rows, mut free) = (Slot::RESERVED_ROWS, Vec::new());
+    let mut rows = Slot::RESERVED_ROWS;
+    let mut free = Vec::new();
     for (pc, statement) in body.statements.iter().enumerate() {
         visit_registers(statement, |id, _| {
             if slots[id] == Slot::SINK {

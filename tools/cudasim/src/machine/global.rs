@@ -124,7 +124,8 @@ impl GlobalMemory {
 
     /// Unwritten bytes stay unwritten in the copy.
     pub fn copy(&mut self, to: u64, from: u64, size: usize) -> Result {
-        let (to, from) = (self.locate(to, size)?, self.locate(from, size)?);
+        let to = self.locate(to, size)?;
+        let from = self.locate(from, size)?;
         // SAFETY: `locate` checked all four ranges, and `&mut self` means that no kernel runs.
         unsafe {
             ptr::copy(from.0, to.0, size);

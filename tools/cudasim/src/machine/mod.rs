@@ -91,7 +91,8 @@ impl Registers {
 
     #[inline(always)]
     pub fn wide(&self, slot: Slot) -> [u64; 32] {
-        let (low, high) = (self.row(slot.low), self.row(slot.high));
+        let low = self.row(slot.low);
+        let high = self.row(slot.high);
         per_lane(|lane| u64::from(low[lane]) | u64::from(high[lane]) << 32)
     }
 

@@ -144,7 +144,9 @@ impl SharedMemory {
     #[inline(always)]
     fn note_read<const GRANULES: usize>(&mut self, address: usize, by: Accessor) -> Result {
         let first = address >> self.granule;
-        let (start, barrier, warp_barrier) = (self.block_start, self.block_barrier, self.warp_barrier(by));
+        let start = self.block_start;
+        let barrier = self.block_barrier;
+        let warp_barrier = self.warp_barrier(by);
         let writes = &self.writes[first..first + GRANULES];
         // The sign is set by a write from before this block, or from after its last barrier.
         if writes.iter().fold(0, |sign, &write| sign | (write - start) | (barrier - 1 - write)) < 0 {
@@ -210,7 +212,8 @@ impl SharedMemory {
         // Compilers let several threads store one value, which gives the same result in any order.
         let changes = self.bytes[address..address + bytes.len()] != *bytes;
         for granule in address >> self.granule..(address + bytes.len()) >> self.granule {
-            let (read, write) = (self.reads[granule], self.writes[granule]);
+            let read = self.reads[granule];
+            let write = self.writes[granule];
             if !self.ordered(read, by) {
                 return Err(race(address, "writes", by, "read", read));
             } else if changes && write == IN_FLIGHT {
@@ -247,7 +250,8 @@ fn race(address: usize, does: &str, by: Accessor, did: &str, earlier: Stamp) -> 
         0 => format!("thread {}", stamp & THREAD),
         _ => format!("warp {}", (stamp & THREAD) / 32),
     };
-    let (this, other) = (name(by.0), name(earlier));
+    let this = name(by.0);
+    let other = name(earlier);
     error!(
         LaunchFailed,
         "shared-memory race: {this} {does} offset {address}, which {other} {did} with no barrier between"

@@ -171,7 +171,8 @@ impl<'a> Parser<'a> {
         let ty = name.strip_prefix('.').and_then(Type::parse);
         let ty = ty.ok_or_else(|| error!(InvalidPtx, "unsupported register type `{name}`"))?;
         let declared = lexer.list(";", |lexer| {
-            let (name, first) = (lexer.take(), self.body.registers.len());
+            let name = lexer.take();
+            let first = self.body.registers.len();
             let mut count = 1;
             if lexer.accept("<") {
                 count = lexer.integer()? as usize;

@@ -15,7 +15,10 @@ pub struct Variable {
 impl Variable {
     /// Parses what follows the state space, as in `.align 8 .b8 name[24]`.
     pub fn parse(lexer: &mut Lexer) -> Result<Self> {
-        let (mut ty, mut align, mut count, mut is_pointer) = (None, None, 1, false);
+        let mut ty = None;
+        let mut align = None;
+        let mut count = 1;
+        let mut is_pointer = false;
         while let Some(directive) = lexer.peek().strip_prefix('.') {
             lexer.take();
             match directive {

@@ -27,8 +27,11 @@ fn capture(stream: Handle, work: impl FnOnce()) -> Outcome<Handle> {
 
 #[test]
 fn captured_work_runs_at_each_launch_and_not_before() {
-    let (gpu, stream, mut executable) = (Gpu::open(), new_stream(), 0);
-    let (function, buffer) = (gpu.kernel(INCREMENT).unwrap(), gpu.upload(&[0u32]));
+    let gpu = Gpu::open();
+    let stream = new_stream();
+    let mut executable = 0;
+    let function = gpu.kernel(INCREMENT).unwrap();
+    let buffer = gpu.upload(&[0u32]);
     let increment = || gpu.launch(function, Launch { stream, ..Launch::block(1) }, &[buffer]).unwrap();
     let graph = capture(stream, || (0..2).for_each(|_| increment())).unwrap();
     call!(cuGraphInstantiateWithFlags(Some(&mut executable), graph, 0)).unwrap();
@@ -40,8 +43,11 @@ fn captured_work_runs_at_each_launch_and_not_before() {
 
 #[test]
 fn illegal_calls_fail_and_invalidate_the_capture() {
-    let (gpu, stream, outside) = (Gpu::open(), new_stream(), new_event());
-    let (function, buffer) = (gpu.kernel(INCREMENT).unwrap(), gpu.upload(&[0u32]));
+    let gpu = Gpu::open();
+    let stream = new_stream();
+    let outside = new_event();
+    let function = gpu.kernel(INCREMENT).unwrap();
+    let buffer = gpu.upload(&[0u32]);
     call!(cuEventRecord(outside, stream)).unwrap();
     let calls: [(&str, &dyn Fn() -> Outcome); 7] = [
         ("cuMemAlloc_v2", &|| gpu.allocate(4).map(drop)),
@@ -64,7 +70,8 @@ fn illegal_calls_fail_and_invalidate_the_capture() {
 #[test]
 fn a_forked_stream_must_join() {
     let (gpu, [origin, side], event) = (Gpu::open(), [new_stream(), new_stream()], new_event());
-    let (function, buffer) = (gpu.kernel(INCREMENT).unwrap(), gpu.upload(&[0u32]));
+    let function = gpu.kernel(INCREMENT).unwrap();
+    let buffer = gpu.upload(&[0u32]);
     let link = |from, to| {
         call!(cuEventRecord(event, from)).and_then(|()| call!(cuStreamWaitEvent(to, event, 0))).unwrap()
     };

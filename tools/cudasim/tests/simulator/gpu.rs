@@ -113,8 +113,10 @@ impl Gpu {
     }
 
     pub fn load(&self, ptx: &str, name: &str) -> Outcome<Handle> {
-        let (ptx, name) = (CString::new(ptx).unwrap(), CString::new(name).unwrap());
-        let (mut module, mut function) = (0, 0);
+        let ptx = CString::new(ptx).unwrap();
+        let name = CString::new(name).unwrap();
+        let mut module = 0;
+        let mut function = 0;
         call!(cuModuleLoadData(Some(&mut module), ptx.as_ptr()))?;
         call!(cuModuleGetFunction(Some(&mut function), module, name.as_ptr())).map(|()| function)
     }

@@ -85,7 +85,8 @@ fn unwritten_memory() {
 fn shared_memory_does_not_carry_over_between_blocks() {
     let body = "mov.u32 %r2, %ctaid.x; setp.eq.u32 %p0, %r2, 0; @%p0 st.shared.u32 [%r1], %r0;
                 ld.shared.u32 %r2, [%r1]; // here";
-    let (gpu, launch) = (Gpu::open(), Launch { grid: [2, 1], ..Launch::block(32) });
+    let gpu = Gpu::open();
+    let launch = Launch { grid: [2, 1], ..Launch::block(32) };
     assert_blames(gpu.launch(gpu.kernel(body).unwrap(), launch, &[0]), body, "unwritten shared");
 }
 
@@ -151,7 +152,8 @@ fn divergent_barriers() {
 #[test]
 fn launches_past_the_limits() {
     let gpu = Gpu::open();
-    let (function, small) = (gpu.kernel("").unwrap(), Launch::block(32));
+    let function = gpu.kernel("").unwrap();
+    let small = Launch::block(32);
     let large = Launch { shared: (47 << 10) + 1, ..small };
     for (launch, cause) in [
         (Launch::block(1025), "block"),

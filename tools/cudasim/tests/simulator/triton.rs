@@ -19,7 +19,9 @@ impl Matmul {
     /// `store` gives a value's stored form, and the number that the tensor cores take it for.
     fn check<T: Copy>(&self, store: impl Fn(f32) -> (T, f32)) -> serde_json::Value {
         let gpu = Gpu::open();
-        let (m, n, function) = (2 * self.tile, 3 * self.tile, gpu.load(self.ptx, "matmul").unwrap());
+        let m = 2 * self.tile;
+        let n = 3 * self.tile;
+        let function = gpu.load(self.ptx, "matmul").unwrap();
         for k in [32, 64, 224] {
             let (stored_a, a): (Vec<T>, Vec<f32>) = values(m * k, 1).into_iter().map(&store).unzip();
             let (stored_b, b): (Vec<T>, Vec<f32>) = values(k * n, 2).into_iter().map(&store).unzip();
@@ -28,7 +30,8 @@ impl Matmul {
             let arguments = [gpu.upload(&stored_a), gpu.upload(&stored_b), c, k as u64, n as u64, 0, 0];
             gpu.launch(function, launch, &arguments).unwrap();
             for (index, actual) in gpu.download(c, m * n).into_iter().map(f32::from_bits).enumerate() {
-                let (row, column) = (index / n, index % n);
+                let row = index / n;
+                let column = index % n;
                 let b = |i| b[if self.transposes_b { column * k + i } else { i * n + column }];
                 let expected: f64 = (0..k).map(|i| f64::from(a[row * k + i]) * f64::from(b(i))).sum();
                 assert!((f64::from(actual) - expected).abs() < 1e-4, "K {k}, [{row}, {column}]: {actual}");
