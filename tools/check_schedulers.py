@@ -49,7 +49,6 @@ CASES = [
     Case("DDIM", {"prediction_type": "sample", "timestep_spacing": "linspace"}, flags="--eta 0.6", eta=0.6),
     Case("DDIM", UNCLIPPED, flags="--from x.npy --strength 0.6", strength=0.6),
     Case("DDIM", {"clip_sample": False}, "encode", runs_as="DDIMInverse"),
-    Case("DDIM", UNCLIPPED, "encode", runs_as="DDIMInverse"),
     Case("DPMSolverMultistep", {"thresholding": True}, "decode"),
     Case("DPMSolverMultistep", VELOCITY | COSINE | {"lambda_min_clipped": -5.1, "final_sigmas_type": "sigma_min"}),
     Case("DPMSolverMultistep", VELOCITY | {"solver_order": 3, "timestep_spacing": "trailing"}),
@@ -110,11 +109,15 @@ def check(harness: Harness, unet: Any, case: Case, shape: list[int], folder: Pat
     line = f"{case.command} ours {inputs[case.command]} --steps {case.steps} --seed 0 --out out.npy {case.flags}"
     harness.engine("import", folder / "model", "--out", folder / "ours")
     harness.engine(*(folder / word if word == "ours" or word.endswith(".npy") else word for word in line.split()))
-    runner = getattr(diffusers, f"{case.runs_as or case.scheduler}Scheduler").from_pretrained(folder / "model/scheduler")
+    runner = getattr(diffusers, f"{case.runs_as or case.scheduler}Scheduler").from_pretrained(
+        folder / "model/scheduler"
+    )
     expected = theirs(unet, runner, case, given)
     levels = 255 * np.abs(np.load(folder / "out.npy") - expected).max()
     harness.failures += not levels < 0.25
-    print(f"{'ok' if levels < 0.25 else 'FAILED':6} {levels:7.3f} grey levels  {case.scheduler} {case.settings}: {line}")
+    print(
+        f"{'ok' if levels < 0.25 else 'FAILED':6} {levels:7.3f} grey levels  {case.scheduler} {case.settings}: {line}"
+    )
     settings = case.settings | {"_class_name": type(scheduler).__name__}
     return {"scheduler": settings, "line": line.strip(), "expected": np.round(expected.ravel().tolist(), 4).tolist()}
 

@@ -26,7 +26,7 @@ BRIEF = "--set training.noise_mean=-0.6 --set training.noise_std=1.5"
 # The bundled model is a denoiser of any noise level, so it serves the VE SDE too.
 AS_VE = "--set training.sde=vesde"
 # How many test images are inpainted, restored and encoded.
-FEW = 16
+FEW = 8
 Pixels = NDArray[np.uint8]
 Floats = NDArray[np.float64]
 
@@ -140,7 +140,10 @@ class Study:
             sets = self.training[: 20 * count].reshape(20, count, 28, 28, 1)
             sets = np.clip(sets + noise * random.standard_normal(sets.shape), 0, 255).round().astype(np.uint8)
             values = np.array([[measure(images) for measure in measures] for images in sets])
-            row(f"Real, noise of {noise}", *(f"{low:.1f} to {high:.1f}" for low, high in zip(values.min(0), values.max(0), strict=True)))
+            row(
+                f"Real, noise of {noise}",
+                *(f"{low:.1f} to {high:.1f}" for low, high in zip(values.min(0), values.max(0), strict=True)),
+            )
         calls = self.args.calls
         # The paper's best ratio for C is 0.22 under VE and 0.27 under VP. For PC it is 0.16 under VE; its 0.01 under VP
         # would turn the corrector off.
@@ -161,7 +164,9 @@ class Study:
         """Every deterministic sampler starts from the same noise, so each image has an exact answer."""
         start = f"sample --count {FEW} --seed 0"
         exact, _ = self.draw(f"{start} --sampler ode --rtol 1e-5 --atol 1e-5")
-        curves = {name: [f"--sampler {name} --steps {steps}" for steps in (5, 10, 20, 40)] for name in ("ddim", "dpmpp")}
+        curves = {
+            name: [f"--sampler {name} --steps {steps}" for steps in (5, 10, 20, 40)] for name in ("ddim", "dpmpp")
+        }
         curves["heun"] = [f"--sampler heun --steps {steps}" for steps in (5, 10, 20)]
         curves["ode"] = [f"--sampler ode --rtol {tolerance} --atol {tolerance}" for tolerance in (0.01, 0.001)]
         figure, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
@@ -184,7 +189,7 @@ class Study:
         table("Images", "Mean grey level")
         row("Test images", f"{self.test.mean():.1f}")
         for is_centred in ("false", "true"):
-            images, _ = self.draw(f"sample ve --count 256 --seed 0 --set sampling.centered_prior={is_centred}")
+            images, _ = self.draw(f"sample ve --count 128 --seed 0 --set sampling.centered_prior={is_centred}")
             row(f"centered_prior = {is_centred}", with_error(images.mean((1, 2, 3)), 1))
 
     def likelihoods(self) -> None:
@@ -200,15 +205,21 @@ class Study:
         """Both models get the very same values: the images as they are, or with the same noise added."""
         table("Images", "The same image", "Another image")
         noise = np.random.default_rng(0).standard_normal(self.few.shape)
-        for name, deviation in [("clean", 0.0), ("noisy", 0.01)]:
-            np.save(self.work / f"{name}.npy", (self.few / 255 + deviation * noise).astype(np.float32))
-            flags = f"--data {name}.npy --range 0,1 --set data.uniform_dequantization=false --rtol 1e-3 --atol 1e-3"
+        np.save(self.work / "noisy.npy", np.clip(self.few / 255 + 0.01 * noise, 0, 1).astype(np.float32))
+        for name, data in [
+            ("As they are", "few.npy --set data.uniform_dequantization=false"),
+            ("Dequantised", "few.npy --set data.uniform_dequantization=true"),
+            ("With noise of 0.01", "noisy.npy --range 0,1"),
+        ]:
+            flags = f"--data {data} --seed 0 --rtol 1e-3 --atol 1e-3"
             first, second = (
                 self.draw(f"encode {model} {flags}")[0].reshape(FEW, -1)
                 for model in ("small", ROOT / "tests/fixtures/fashion.safetensors")
             )
             correlations = np.corrcoef(first, second)[:FEW, FEW:]
             row(name, with_error(np.diag(correlations), 2), with_error(np.diag(np.roll(correlations, 1, 0)), 2))
+
+    def interpolation(self) -> None:
         path, _ = self.draw("interpolate --data few.npy --count 4 --frames 12 --rtol 1e-3 --atol 1e-3")
         self.sheet("interpolation", list(path.reshape(3, 12, 28, 28, 1)))
 
@@ -224,13 +235,13 @@ class Study:
 
     def compare(self, name: str, line: str, truth: Pixels, paper: str, part: slice = slice(None)) -> Pixels:
         """Prints a row of errors in that `part` of the rows, and returns the default's images."""
-        runs = [self.draw(f"{line} {flags}") for flags in ("", f"--posterior {paper}", "--posterior dps")]
+        runs = [self.draw(f"{line} {flags}") for flags in ("", f"--posterior {paper}", "--posterior dps --steps 100")]
         row(name, *(f"{with_error(errors(images[:, part], truth[:, part]))} ({calls})" for images, calls in runs))
         default: Pixels = runs[0][0]
         return default
 
     def inverse(self) -> None:
-        table("Problem", "Default", "The paper's", "DPS")
+        table("Problem", "Default", "The paper's", "DPS, 100 steps")
         mask = np.zeros((28, 28), np.uint8)
         mask[14:] = 255
         np.save(self.work / "mask.npy", mask)
@@ -260,7 +271,7 @@ class Study:
         self.sheet("colorization", [dyed[:12], faded, coloured, self.draw(f"{line} --seed 1")[0]])
 
 
-PARTS = ("samplers", "solvers", "prior", "likelihoods", "latents", "guidance", "inverse")
+PARTS = ("samplers", "solvers", "prior", "likelihoods", "latents", "interpolation", "guidance", "inverse")
 
 
 def main() -> None:
@@ -270,8 +281,8 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("/usr/share/datasets/fashion-mnist"))
     parser.add_argument("--work", type=Path, default=ROOT / "runs/findings")
     parser.add_argument("--pictures", type=Path, default=ROOT / "docs/pictures")
-    parser.add_argument("--count", type=int, default=64, help="images of each sampler that is compared")
-    parser.add_argument("--calls", type=int, default=200, help="network calls of those samplers")
+    parser.add_argument("--count", type=int, default=32, help="images of each sampler that is compared")
+    parser.add_argument("--calls", type=int, default=100, help="network calls of those samplers")
     parser.add_argument("--threads", default="1")
     study = Study(parser.parse_args())
     for part in study.args.parts:

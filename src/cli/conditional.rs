@@ -12,7 +12,7 @@ use super::session::Session;
 use super::values::positive;
 use crate::advice::wrong_call;
 use crate::config::Posterior;
-use crate::io::data::{Dataset, read_mask};
+use crate::io::data::{Dataset, Fit};
 use crate::jobs::{DrawJob, Drawn};
 use crate::runtime::Shape;
 use crate::sample::{Sampler, Separable, Task};
@@ -140,11 +140,10 @@ impl Restore {
             Separable::parse(&others.join(","), [h, w, c]).map_err(wrong_call)?
         };
         let [height, width, channels] = operator.measured_size();
-        let measured = Shape::new(1, height, width, channels);
         let size = if self.measured { operator.measured_size() } else { operator.image_size() };
         let data = self.common.data.open_sized(sampler.config(), size)?;
-        let read =
-            |path| if data.shape() == measured { data.read_masks(path) } else { read_mask(path, measured) };
+        let measured = Fit { size: Some([height, width]), channels: Some(channels), stride: 1 };
+        let read = |path| data.fitted(measured)?.read_masks(path);
         let masks = mask.as_deref().map(read).transpose()?;
         self.common.draw(session, sampler, data, |job, data| {
             if self.measured {

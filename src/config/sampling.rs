@@ -152,7 +152,7 @@ section! {
         guidance_max: f64 = 0.0,
         posterior: Posterior = Posterior::Auto,
         /// The most vector-Jacobian products that `moments` takes for each score.
-        posterior_iterations: usize = 2,
+        posterior_iterations: usize = 4,
         /// The step size ζ of `dps`.
         dps_scale: f64 = 0.5,
     }

@@ -20,10 +20,15 @@ use super::schedule::Schedule;
 use super::solvers::{Ddim, DpmSolver, Heun};
 use super::task::Task;
 use crate::advice::{self, wrong_call};
-use crate::config::{Method, PredictorKind, Sampling, SdeKind, Variance};
+use crate::config::{Method, Prediction, PredictorKind, Sampling, SdeKind, Variance};
 use crate::io::Images;
+use crate::io::data::Form;
+use crate::report;
 use crate::runtime::philox::{purpose, uniform};
 use crate::sde::Level;
+
+/// Above this noise over signal, the least error of a predicted noise outweighs the image.
+const HOPELESS_SIGMA: f64 = 1000.0;
 
 /// The way from where a batch starts to the data.
 pub(super) struct Route {
@@ -136,8 +141,30 @@ impl Sampler {
         let is_published =
             has_published_grid(&self.config, &settings) && self.times.is_none() && self.sde.is_none();
         self.begin(indices, process, unasked)?;
-        self.step.clip = Clip::of(&self.config, &settings);
+        self.step.clip = Clip::of(&self.config, &settings, self.step.sde());
+        if std::mem::take(&mut self.is_first_batch) {
+            self.warn_of_bad_settings(start);
+        }
         Ok(Route { settings, start, grid, is_published })
+    }
+
+    fn warn_of_bad_settings(&self, start: Level) {
+        let is_clipped = self.step.clip.is_some();
+        let predicts_noise = self.config.model.prediction == Prediction::Published;
+        let is_above_safe_start = start.t > self.step.sde().first_time() && start.sigma() > HOPELESS_SIGMA;
+        if predicts_noise && is_above_safe_start && !is_clipped {
+            report::warn(format!(
+                "the first step is at a noise over signal of {:.0}, where a predicted noise says nothing of the image, \
+                 so the samples may be noise{}",
+                start.sigma(),
+                advice::ways(&["use <sampling.spacing=leading>", "<sampling.clip>"])
+            ));
+        }
+        if is_clipped && Form::of(&self.config.data).has_own_units() {
+            report::warn(
+                "these data have no black and white, so clipping cuts off the tails of their distribution",
+            );
+        }
     }
 
     /// The noise that a batch starts from.

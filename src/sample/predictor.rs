@@ -107,7 +107,7 @@ impl Predictor for Ancestral {
         // Nichol and Dhariwal (2021): from v = −1 to 1, the variance's logarithm goes from β̃'s to β's.
         let log_large = beta.max(1e-20).ln();
         let log_small = beta_tilde.max(1e-20).ln();
-        let deviation = step.exp(&v, (log_large - log_small) / 4.0, (log_large + log_small) / 4.0)?;
+        let deviation = step.exp(&v, (log_large - log_small) / 4.0, (log_large + log_small) / 4.0);
         let z = step.noisy_sum(&[], draws);
         let noise = step.product(&deviation, &z);
         Ok(step.sum(&[mean[0], mean[1], (1.0, &noise)]))

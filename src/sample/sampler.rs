@@ -50,6 +50,8 @@ pub struct Sampler {
     pub(super) sde: Option<Sde>,
     pub(super) step: Step,
     pub(super) points: Rc<RefCell<Points>>,
+    /// Whether the next batch is the first, which tells of settings that will draw badly.
+    pub(super) is_first_batch: bool,
     /// Tells one guidance from another.
     guide_stamp: String,
 }
@@ -78,6 +80,7 @@ impl Sampler {
             step: step(1),
             points: Rc::new(RefCell::new(Points(step(Points::NETWORK_PLANS)))),
             score,
+            is_first_batch: true,
             guide_stamp: String::new(),
         }
     }
@@ -136,6 +139,7 @@ impl Sampler {
         self.config.seed = seed;
         self.config.sampling = sampling;
         self.settings = settings;
+        self.is_first_batch = true;
         Ok(())
     }
 

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::f64::consts::SQRT_2;
 
 use anyhow::Result;
+use nalgebra::Vector3;
 
 use super::field::Field;
 use super::predictor::Predictor;
@@ -71,31 +72,32 @@ impl DpmSolver {
         if tapers { order.min(left) } else { order }
     }
 
-    /// The weights of this step's denoised image and of the earlier ones, for a step of `h` in λ from `lambda`.
-    fn weights(&self, lambda: f64, h: f64) -> Vec<f64> {
+    /// The step is `x ← (std' / std) e^(−ηh) x + mean' (φ₁ D₀ + φ₂ D₁ + φ₃ D₂)`, where `D₀` is this step's
+    /// denoised image, and `D₁` and `D₂` are its first and second differences. This gives that sum as the weights of
+    /// the denoised images, the latest first, for a step of `h` in λ from `lambda`.
+    fn weights(&self, lambda: f64, h: f64) -> Vector3<f64> {
         // The noise that the SDE form adds makes it forget x faster.
         let decay = (1.0 + self.settings.eta) * h;
         let phi_1 = -(-decay).exp_m1();
-        let mut weights = vec![0.0; self.settings.solver_order];
-        weights[0] = phi_1;
-        if self.order() == 1 || h <= 0.0 || h.is_infinite() || self.history[0].lambda >= lambda {
-            return weights;
-        }
         let phi_2 = 1.0 - phi_1 / decay;
         let phi_3 = 0.5 - phi_2 / decay;
-        let r0 = (lambda - self.history[0].lambda) / h;
-        // `slope` multiplies the latest difference quotient of the denoised images, and `bend` its change.
-        let mut slope = if self.settings.solver_type == SolverType::Midpoint { phi_1 / 2.0 } else { phi_2 };
-        if self.order() == 3 && self.history[1].lambda < self.history[0].lambda {
-            let r1 = (self.history[0].lambda - self.history[1].lambda) / h;
-            let bend = (phi_2 * r0 + phi_3) / (r0 + r1);
-            slope = phi_2 + bend;
-            weights[1] -= bend / r1;
-            weights[2] += bend / r1;
+        let d0 = Vector3::x();
+        // The step to the clean data is infinitely long in λ, and repeated timesteps give no difference.
+        if self.order() == 1 || h <= 0.0 || h.is_infinite() || self.history[0].lambda >= lambda {
+            return phi_1 * d0;
         }
-        weights[0] += slope / r0;
-        weights[1] -= slope / r0;
-        weights
+        let r0 = (lambda - self.history[0].lambda) / h;
+        let d1 = (Vector3::x() - Vector3::y()) / r0;
+        if self.order() == 2 || self.history[1].lambda >= self.history[0].lambda {
+            return match self.settings.solver_type {
+                SolverType::Midpoint => phi_1 * (d0 + d1 / 2.0),
+                SolverType::Heun => phi_1 * d0 + phi_2 * d1,
+            };
+        }
+        let r1 = (self.history[0].lambda - self.history[1].lambda) / h;
+        let earlier_d1 = (Vector3::y() - Vector3::z()) / r1;
+        let d2 = (d1 - earlier_d1) / (r0 + r1);
+        phi_1 * d0 + phi_2 * (d1 + r0 * d2) + phi_3 * d2
     }
 }
 
@@ -118,7 +120,7 @@ impl Predictor for DpmSolver {
         let kept = (to.sigma() / from.sigma()).powf(eta);
         let images = std::iter::once(&x0).chain(self.history.iter().map(|past| &past.x0));
         let mut terms = vec![(kept * to.std / from.std, x)];
-        terms.extend(self.weights(from.lambda(), h).into_iter().map(|weight| to.mean * weight).zip(images));
+        terms.extend(self.weights(from.lambda(), h).iter().map(|weight| to.mean * weight).zip(images));
         let fresh = to.std * (1.0 - kept * kept).max(0.0).sqrt();
         let next = if eta > 0.0 { step.noisy_sum(&terms, fresh) } else { step.sum(&terms) };
 

@@ -12,7 +12,7 @@ use super::process::Process;
 use super::queue::{Kind, Queue};
 use crate::config::Sampling;
 use crate::report;
-use crate::runtime::op::{Blend, Combine, Dot, Noise};
+use crate::runtime::op::{Blend, Combine, Dot, Function, Map, Noise};
 use crate::runtime::philox::{Key, purpose};
 use crate::runtime::{Array, Device, Shape};
 use crate::sde::Sde;
@@ -142,9 +142,7 @@ impl Step {
     /// `x` with every element kept between `low` and `high`.
     pub fn clamp(&mut self, x: &Field, low: f64, high: f64) -> Result<Field> {
         ensure!(low <= high, "cannot clamp between {low} and {high}");
-        let values: Vec<f32> =
-            self.read(x)?.iter().map(|value| value.clamp(low as f32, high as f32)).collect();
-        self.write(&values)
+        Ok(self.map(x, Function::Clamp, [low, high]))
     }
 
     /// Each image's inner product of `a` and `b`. It waits for the device, as [`read`](Self::read) does.
@@ -264,10 +262,19 @@ impl Step {
     }
 
     /// `exp(gain * x + shift)`, element by element.
-    pub(super) fn exp(&mut self, x: &Field, gain: f64, shift: f64) -> Result<Field> {
-        let values: Vec<f32> =
-            self.read(x)?.iter().map(|value| (gain as f32 * value + shift as f32).exp()).collect();
-        self.write(&values)
+    pub(super) fn exp(&mut self, x: &Field, gain: f64, shift: f64) -> Field {
+        self.map(x, Function::Exp, [gain, shift])
+    }
+
+    fn map(&mut self, x: &Field, function: Function, coefficients: [f64; 2]) -> Field {
+        let coefficients = self.queue.vector(&coefficients);
+        let y = self.field();
+        let identity = ("map", std::mem::discriminant(&function));
+        self.queue.push(Kind::Other, identity, [x.array(), y.array()], move |recorder, [x, y]| {
+            let coefficients = recorder.scalars(coefficients);
+            recorder.graph.push(Map { x, y, function, coefficients });
+        });
+        y
     }
 
     /// Spares the next evaluation, if that is of `x` at `t`.
@@ -284,9 +291,13 @@ impl Step {
         self.score.clone().evaluate(self, x, t)
     }
 
+    fn clip_at(&self, t: f64) -> Option<Clip> {
+        self.clip.filter(|clip| self.sde().noise_level(t) >= clip.least_sigma)
+    }
+
     /// The score that goes with the clipped denoised image.
     pub(super) fn clipped_score(&mut self, x: &Field, t: f64, score: Field) -> Result<Field> {
-        if self.clip.is_none() {
+        if self.clip_at(t).is_none() {
             return Ok(score);
         }
         let denoised = self.denoised_by(x, t, &score)?;
@@ -297,7 +308,7 @@ impl Step {
     pub(super) fn denoised_by(&mut self, x: &Field, t: f64, score: &Field) -> Result<Field> {
         let tweedie = self.sde().level(t).tweedie();
         let denoised = self.sum(&[(tweedie.of_x, x), (tweedie.of_score, score)]);
-        let Some(clip) = self.clip else { return Ok(denoised) };
+        let Some(clip) = self.clip_at(t) else { return Ok(denoised) };
         let Some(quantile) = clip.quantile else {
             let reach = clip.limit * clip.half_span;
             return self.clamp(&denoised, clip.middle - reach, clip.middle + reach);

@@ -217,6 +217,11 @@ impl Sde {
         late
     }
 
+    /// Whether it is a table of βs that ends with too much noise to start from.
+    pub(crate) fn is_steep(&self) -> bool {
+        self.kind != SdeKind::Ve && self.first_time < 1.0
+    }
+
     /// Where sampling starts.
     pub(crate) fn first_time(&self) -> f64 {
         self.first_time

@@ -39,7 +39,12 @@ fn an_imported_model_draws_what_its_scheduler_draws() {
         let ours = place.array::<f32>("out.npy").0;
         let theirs: Vec<f32> = parsed(&case["expected"]);
         let levels = ours.iter().zip(&theirs).map(|(a, b)| 255.0 * (a - b).abs()).fold(0.0, f32::max);
-        assert!(ours.len() == theirs.len() && levels < 0.25, "{levels}: {} {}", case["scheduler"], case["line"]);
+        assert!(
+            ours.len() == theirs.len() && levels < 0.25,
+            "{levels}: {} {}",
+            case["scheduler"],
+            case["line"]
+        );
     }
 }
 
@@ -58,7 +63,8 @@ fn latents_follow_the_sampler_that_is_asked_for() {
     // Every pixel has the same level, so only dequantising makes their latents differ, by up to a 25th.
     place.run("encode run --data x.npy --layout nhwc --out z.npy");
     let latents = place.array::<f32>("z.npy").0;
-    let spread = latents.iter().fold(f32::MIN, |a, &b| a.max(b)) - latents.iter().fold(f32::MAX, |a, &b| a.min(b));
+    let spread =
+        latents.iter().fold(f32::MIN, |a, &b| a.max(b)) - latents.iter().fold(f32::MAX, |a, &b| a.min(b));
     assert!((0.03..0.045).contains(&spread), "{spread}");
 }
 
@@ -68,11 +74,16 @@ fn a_sample_takes_another_size_or_a_start() {
     place.run("sample run --count 1 --size 6x3 --out s.npy");
     assert!(place.array::<u8>("s.npy").1.contains("(1,6,3,1"));
     let varied = |strength: f64| {
-        let report = place.run(&format!("sample run --from x.npy --count 20 --strength {strength} --float --out s.npy"));
+        let report = place
+            .run(&format!("sample run --from x.npy --count 20 --strength {strength} --float --out s.npy"));
         assert_eq!(report["count"], 20);
         mean(place.array("s.npy").0)
     };
-    assert!((varied(0.0) - 0.8).abs() < 1e-5 && (0.68..0.76).contains(&varied(0.05)) && (varied(1.0) - 0.5).abs() < 0.02);
+    assert!(
+        (varied(0.0) - 0.8).abs() < 1e-5
+            && (0.68..0.76).contains(&varied(0.05))
+            && (varied(1.0) - 0.5).abs() < 0.02
+    );
     place.fails("sample run --from x.npy --strength 2 --out s.npy", 2, "--strength");
 }
 
@@ -107,14 +118,17 @@ fn a_likelihood_names_its_split_and_examples_and_has_the_datas_units() {
     place.run(&format!("train --data x.npy --layout nhwc --range 0,1000 {GAUSSIAN} --out run"));
     let report = place.run("likelihood run --data x.npy --layout nhwc --csv each.csv");
     for (image, found) in values.chunks(16).zip(parsed::<Vec<f32>>(&report["log_p_per_image"])) {
-        let density = |x: &f32| -0.5 * ((x - 500.0) / 100.0).powi(2) - (100.0 * std::f32::consts::TAU.sqrt()).ln();
+        let density =
+            |x: &f32| -0.5 * ((x - 500.0) / 100.0).powi(2) - (100.0 * std::f32::consts::TAU.sqrt()).ln();
         assert!((found - image.iter().map(density).sum::<f32>()).abs() < 0.02, "{found}");
     }
     assert_eq!([&report["names"], &report["split"]], [&json!(["0", "1"]), &Value::Null]);
     assert_eq!(String::from_utf8(place.read("each.csv")).unwrap().lines().count(), 3);
 
     let place = gaussian(2);
-    let likelihood = |flags: &str| place.output(&format!("likelihood run --count 1 --rtol 0.01 --atol 0.01 --json {flags}"));
+    let likelihood = |flags: &str| {
+        place.output(&format!("likelihood run --count 1 --rtol 0.01 --atol 0.01 --json {flags}"))
+    };
     for split in ["train", "test"] {
         place.write_array(&format!("both/x_{split}.npy"), "|u1", "(5, 4, 4, 1)", &[100_u8; 80]);
     }
@@ -154,7 +168,9 @@ fn classes_are_drawn_in_turn_by_name_and_with_guidance() {
     assert_eq!(draw("--guidance 0 --class bag"), draw("--guidance 0 --class shoe"));
 
     let bits = |flags: &str| {
-        let report = place.run(&format!("likelihood run --data x.npy --layout nhwc --count 2 --batch 1 --rtol 0.1 --atol 0.1 {flags}"));
+        let report = place.run(&format!(
+            "likelihood run --data x.npy --layout nhwc --count 2 --batch 1 --rtol 0.1 --atol 0.1 {flags}"
+        ));
         parsed::<Vec<f64>>(&report["per_image"])
     };
     let own = bits("--labels labels.txt");
@@ -163,7 +179,7 @@ fn classes_are_drawn_in_turn_by_name_and_with_guidance() {
     place.fails("encode run --data x.npy --layout nhwc --out z.npy", 2, "--class");
     place.fails("sample run --class hat --out s.png", 2, "bag, coat, shoe");
     place.fails("sample run --condition v.npy --out s.png", 2, "one of 3 classes");
-    place.fails("sample --class 1 --out s.png", 2, "--classifier");
+    place.fails("sample small --class 1 --out s.png", 2, "--classifier");
 }
 
 #[test]
@@ -177,10 +193,15 @@ fn each_vector_gets_its_own_image() {
     assert_eq!(each.len(), 6 * 16);
     place.write_array("last.npy", "<f4", "(1, 2)", &fill("v", 12, 0.0, 5.0)[10..]);
     let last = draw("--condition last.npy --count 6");
-    assert!(relative_difference(&last[80..], &each[80..]) < 1e-5 && relative_difference(&last[..16], &each[..16]) > 1e-4);
+    assert!(
+        relative_difference(&last[80..], &each[80..]) < 1e-5
+            && relative_difference(&last[..16], &each[..16]) > 1e-4
+    );
     place.write_array("mask.npy", "|u1", "(4, 4)", &[[0_u8; 8], [255; 8]].concat());
     for condition in ["v.npy", "last.npy"] {
-        let line = format!("inpaint run --data x.npy --layout nhwc --mask mask.npy --condition {condition} --guidance 2 --steps 2 --out s.npy");
+        let line = format!(
+            "inpaint run --data x.npy --layout nhwc --mask mask.npy --condition {condition} --guidance 2 --steps 2 --out s.npy"
+        );
         assert_eq!(place.run(&line)["count"], 6);
     }
     place.fails("sample run --out s.npy", 2, "--condition");

@@ -6,6 +6,7 @@ mod convert;
 #[cfg(target_os = "linux")]
 mod cuda;
 mod data;
+mod drawing;
 mod eval;
 #[cfg(target_os = "linux")]
 mod faulty_gpu;

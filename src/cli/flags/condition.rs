@@ -10,6 +10,7 @@ use crate::config::{ConditionKind, Config, Data, Settings};
 use crate::io::data::Dataset;
 use crate::jobs::Conditions;
 use crate::models::{Classifier, Condition, ConditionInput};
+use crate::report;
 use crate::sample::Sampler;
 
 /// Bayes' rule is 1. This gives up some variety to hit the class.
@@ -61,6 +62,10 @@ impl ConditionFlags {
             );
     }
 
+    pub fn has_class(&self) -> bool {
+        self.class.is_some()
+    }
+
     /// Tells `sampler` its class, and checks that the flags are of the kind that its model takes.
     pub fn steer(&self, sampler: &mut Sampler, classifier: Option<&Classifier>) -> Result<()> {
         let config = sampler.config().clone();
@@ -73,6 +78,9 @@ impl ConditionFlags {
                 is_fit,
                 wrong_call(format!("--condition does not fit the model, which takes {takes}{ways}"))
             );
+        }
+        if self.guidance_interval.is_some() && classifier.is_none() && config.sampling.guidance == 1.0 {
+            report::warn("--guidance-interval has no effect without --guidance");
         }
         let Some(class) = &self.class else { return Ok(()) };
         if let Some(classifier) = classifier {

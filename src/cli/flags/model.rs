@@ -1,6 +1,6 @@
 //! The flags that open a trained model.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::Args;
@@ -16,7 +16,8 @@ use crate::{convert, report};
 
 #[derive(Args)]
 pub struct ModelFlags {
-    /// A checkpoint file, a run folder, or anything that import takes [default: small, the bundled Fashion-MNIST model]
+    /// A checkpoint file, a run folder, or anything that import takes [default: small, the bundled Fashion-MNIST model;
+    /// small-classes with --class]
     #[arg(value_name = "CKPT")]
     pub checkpoint: Option<PathBuf>,
     /// Use the weights as trained, not their moving average
@@ -30,9 +31,11 @@ pub struct ModelFlags {
 }
 
 impl ModelFlags {
-    /// `flags` sets what the command's own flags stand for.
+    /// `flags` sets what the command's own flags stand for. Without CKPT, `wants_class` takes the bundled model
+    /// that has classes.
     pub fn open(
         &self,
+        wants_class: bool,
         session: &Session,
         device: &Device,
         flags: impl FnOnce(&mut Settings),
@@ -55,7 +58,9 @@ impl ModelFlags {
             idle.iter().filter(|line| line.starts_with("sampling.")).for_each(report::warn);
             return imported.into_model(device, self.raw_weights);
         }
-        let mut checkpoint = open_checkpoint(self.checkpoint.as_deref())?;
+        let mut checkpoint = open_checkpoint(
+            self.checkpoint.as_deref().or(wants_class.then_some(Path::new("small-classes"))),
+        )?;
         checkpoint.header.config = with_flags(&checkpoint.header.config)?.finish_for(Purpose::Inference)?;
         Model::from_checkpoint(&checkpoint, device, self.raw_weights)
     }

@@ -142,7 +142,8 @@ impl SamplerFlags {
         device: &Device,
         flags: impl FnOnce(&mut Settings),
     ) -> Result<(Model, Sampler)> {
-        let (model, mut sampler) = open_for_task(task, model, session, device, |settings| {
+        let wants_class = self.condition.has_class() && self.classifier.is_none();
+        let (model, mut sampler) = open_for_task(task, model, wants_class, session, device, |settings| {
             self.apply(settings);
             flags(settings);
         })?;
@@ -160,10 +161,11 @@ pub fn open_sampler(
     session: &Session,
     flags: impl FnOnce(&mut Settings),
 ) -> Result<Sampler> {
-    let (_, mut sampler) = open_for_task(task, model, session, &session.device()?, |settings| {
-        condition.apply(settings, false);
-        flags(settings);
-    })?;
+    let (_, mut sampler) =
+        open_for_task(task, model, condition.has_class(), session, &session.device()?, |settings| {
+            condition.apply(settings, false);
+            flags(settings);
+        })?;
     condition.steer(&mut sampler, None)?;
     Ok(sampler)
 }
@@ -171,12 +173,13 @@ pub fn open_sampler(
 fn open_for_task(
     task: Task,
     model: &ModelFlags,
+    wants_class: bool,
     session: &Session,
     device: &Device,
     flags: impl FnOnce(&mut Settings),
 ) -> Result<(Model, Sampler)> {
     let mut chosen = Settings::default();
-    let model = model.open(session, device, |settings| {
+    let model = model.open(wants_class, session, device, |settings| {
         flags(settings);
         // The task's own defaults are filled in first, so that a key without effect is told by the sampler that runs.
         let sampling = task.sampling(&settings.config, settings);

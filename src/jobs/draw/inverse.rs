@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use super::{DrawJob, Drawn};
+use super::job::{DrawJob, Drawn};
 use crate::io::Images;
 use crate::io::data::Dataset;
 use crate::sample::{LinearOperator, Masked, Separable, Task};

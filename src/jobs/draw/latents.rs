@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{DrawJob, Drawn, Run};
+use super::job::{DrawJob, Drawn, Run};
 use crate::advice::{self, wrong_call};
 use crate::io::Images;
 use crate::io::data::Dataset;

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-use super::DrawJob;
+use super::job::DrawJob;
 use crate::advice::{self, wrong_call};
 use crate::io::data::{Dataset, Kind};
 use crate::report;

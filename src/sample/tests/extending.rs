@@ -168,7 +168,8 @@ fn products_and_clamps_are_element_by_element() {
 #[test]
 fn a_network_is_compiled_once_for_all_steps_batches_and_calls() {
     let model = random_model("");
-    for settings in ["method=dpmpp", "method=dpmpp solver_order=3 eta=1", "method=ddim", "corrector=langevin"]
+    for settings in
+        ["method=dpmpp", "method=dpmpp solver_order=3 eta=1", "method=ddim clip=true", "corrector=langevin"]
     {
         let mut sampler = with(Sampler::new(&model), &format!("{settings} steps=5"));
         for batch in [0..2, 2..4] {

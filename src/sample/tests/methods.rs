@@ -34,7 +34,7 @@ fn every_sampler_recovers_a_mixture() {
         PREDICTORS[..5].iter().map(|predictor| format!("steps=400 corrector=none predictor={predictor}")),
     );
     methods.extend(CORRECTORS[..3].iter().map(|corrector| {
-        format!("steps=150 snr=0.1 tweedie=true predictor=ancestral_sampling corrector={corrector}")
+        format!("steps=300 snr=0.1 tweedie=true predictor=ancestral_sampling corrector={corrector}")
     }));
     methods.push("steps=100 predictor=none corrector=langevin n_steps_each=14".into());
     for (sde, method) in SDES.into_iter().flat_map(|sde| methods.iter().map(move |method| (sde, method))) {
@@ -208,14 +208,19 @@ impl Score for Trusting {
     }
 }
 
-/// At the top of a cosine schedule one step multiplies x by 30, and with it any error of the predicted noise.
-#[test]
-fn every_sampler_is_sound_on_a_cosine_schedule() {
+fn cosine() -> Config {
     let mut config = config(SdeKind::Vp, 8, 1);
     config.training.continuous = false;
     config.model.embedding_type = crate::config::EmbeddingType::Positional;
     let signal = |step: usize| ((step as f64 / 1000.0 + 0.008) / 1.008 * FRAC_PI_2).cos().powi(2);
     config.model.betas = (0..1000).map(|step| (1.0 - signal(step + 1) / signal(step)).min(0.999)).collect();
+    config
+}
+
+/// At the top of a cosine schedule one step multiplies x by 30, and with it any error of the predicted noise.
+#[test]
+fn every_sampler_is_sound_on_a_cosine_schedule() {
+    let config = cosine();
     let mut methods = vec!["method=ode rtol=1e-3 atol=1e-3".to_owned()];
     for spacing in ["auto", "uniform", "karras", "leading"] {
         methods.extend(["dpmpp", "ddim", "heun"].map(|method| format!("method={method} spacing={spacing}")));
@@ -233,6 +238,29 @@ fn every_sampler_is_sound_on_a_cosine_schedule() {
             "{method}: {mean} {deviation}"
         );
         assert!(sampler.step.sde().noise_level(sampler.step.sde().first_time()) < 81.0);
+    }
+}
+
+/// Its predicted noise is a little off where there is much noise, as a network's is.
+#[derive(Clone)]
+struct Biased(Mixture);
+
+impl Score for Biased {
+    fn evaluate(&self, step: &mut Step, x: &Field, t: f64) -> Result<Field> {
+        let score = self.0.evaluate(step, x, t)?;
+        let bias = if step.sde().noise_level(t) > 5.0 { 0.2 } else { 0.0 };
+        let ones = step.write(&vec![1.0; step.shape.elements()])?;
+        Ok(step.sum(&[(1.0, &score), (bias, &ones)]))
+    }
+}
+
+/// Unclipped, the bias would move the flow's mean by 0.2 ln(80 / 5) deviations, which is 0.14.
+#[test]
+fn errors_at_the_top_of_a_cosine_schedule_are_not_carried_down() {
+    for method in ["ode rtol=1e-3 atol=1e-3", "dpmpp", "heun"] {
+        let mut sampler = sampler(&Biased(gaussian(8)), &cosine(), &format!("method={method}"));
+        let (mean, _) = moments(sampler.sample(0..200).unwrap().values.into_iter());
+        assert!((mean - 0.4).abs() < 0.06, "{method}: {mean}");
     }
 }
 
