@@ -32,8 +32,8 @@ impl Presets {
             let (json, config, _) = describe(name)?;
             return Ok(Report::new(json, config.to_toml()?));
         }
-        let (mut presets, mut text) =
-            (Vec::new(), format!("{:38} {:>11} {:>12}\n", "name", "parameters", "images"));
+        let mut presets = Vec::new();
+        let mut text = format!("{:38} {:>11} {:>12}\n", "name", "parameters", "images");
         for name in preset_names() {
             let (json, config, parameters) = describe(name)?;
             let shape = config.image_shape();

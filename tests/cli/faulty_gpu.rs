@@ -16,6 +16,7 @@ const SAMPLE: &str = "sample run --steps 2 --sampler pc --corrector none --float
 /// Builds the driver, and returns the file that shows it to Vulkan's loader.
 fn manifest() -> &'static PathBuf {
     static MANIFEST: LazyLock<PathBuf> = LazyLock::new(|| {
+        std::fs::create_dir_all(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let library = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("libfaulty_vulkan.so");
         let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tools/faulty-vulkan/src/lib.rs");
         let mut rustc = Command::new(std::env::var_os("RUSTC").unwrap_or("rustc".into()));
@@ -82,17 +83,19 @@ fn workplace() -> Option<Workplace> {
 }
 
 #[test]
-fn sampling_fails_whichever_submission_or_upload_is_dropped() {
+fn sampling_fails_when_uploads_a_step_or_the_read_back_is_dropped() {
     let Some(place) = workplace() else { return };
     place.run(&format!("{TRAIN} --steps 1 --out run"));
     let sound = run(&place, &format!("{SAMPLE} --count 1 --out sound.npy"), &[]);
     assert!(sound.succeeded && sound.submissions >= 3, "{}", sound.stderr);
-    let middle = sound.submissions - 1;
-    for (fault, number) in
-        [("FAULTY_SKIP_FIRST_BUFFER", 1), ("FAULTY_SKIP", middle), ("FAULTY_SKIP", sound.submissions)]
+    let last = sound.submissions.to_string();
+    let before_last = (sound.submissions - 1).to_string();
+    // wgpu puts a submission's uploads in its second command buffer.
+    let uploads = [("FAULTY_SKIP", "1"), ("FAULTY_ONLY_BUFFER", "1")];
+    for faults in [&uploads[..], &[("FAULTY_SKIP", before_last.as_str())], &[("FAULTY_SKIP", last.as_str())]]
     {
-        let line = format!("{SAMPLE} --count 1 --out wrong.npy");
-        run(&place, &line, &[(fault, &number.to_string())]).assert_says(false, "dropped work");
+        run(&place, &format!("{SAMPLE} --count 1 --out wrong.npy"), faults)
+            .assert_says(false, "dropped work");
         assert!(!place.path("wrong.npy").exists());
     }
 }
@@ -135,9 +138,9 @@ fn auto_races_an_integrated_gpu_once_and_says_what_it_chose() {
     let line = "check fill --device auto";
     let first = run(&place, line, &[INTEGRATED]);
     first.assert_says(true, "since the CPU is");
-    assert!(first.json()["device"]["id"] == "cpu" && first.submissions > 0);
-    std::fs::remove_file(place.path("submissions")).unwrap();
-    assert_eq!(run(&place, line, &[INTEGRATED]).submissions, 0);
+    assert!(first.json()["device"]["id"] == "cpu" && first.submissions > 1);
+    // Its one submission only shows that the GPU works.
+    assert_eq!(run(&place, line, &[INTEGRATED]).submissions, 1);
     let discrete = run(&place, line, &[DISCRETE]);
     discrete.assert_says(true, "chose wgpu:0");
     assert_eq!(discrete.json()["device"]["id"], "wgpu:0");

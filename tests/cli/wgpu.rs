@@ -1,4 +1,4 @@
-//! The commands on a wgpu adapter, against the processor. The library's tests run the whole conformance table.
+//! The commands on a wgpu adapter, against the CPU. The library's tests run the whole conformance table.
 
 use crate::support::*;
 
@@ -21,7 +21,7 @@ fn metrics(place: &Workplace, folder: &str) -> Vec<f32> {
     rows.flat_map(|row| ["loss", "grad_norm"].map(|key| row[key].as_f64().unwrap() as f32)).collect()
 }
 
-fn trains_and_samples_as_the_processor_does(precision: &str, tolerance: f32, pixel_tolerance: f32) {
+fn trains_and_samples_as_the_cpu_does(precision: &str, tolerance: f32, pixel_tolerance: f32) {
     let (place, device) = (Workplace::new(), format!("--device wgpu --precision {precision}"));
     if !offers(&place, precision) {
         return;
@@ -48,13 +48,13 @@ fn trains_and_samples_as_the_processor_does(precision: &str, tolerance: f32, pix
 }
 
 #[test]
-fn f32_trains_and_samples_as_the_processor_does() {
-    trains_and_samples_as_the_processor_does("f32", 1e-4, 2e-3);
+fn f32_trains_and_samples_as_the_cpu_does() {
+    trains_and_samples_as_the_cpu_does("f32", 1e-4, 2e-3);
 }
 
 #[test]
-fn f16_trains_and_samples_as_the_processor_does() {
-    trains_and_samples_as_the_processor_does("f16", 1e-2, 5e-2);
+fn f16_trains_and_samples_as_the_cpu_does() {
+    trains_and_samples_as_the_cpu_does("f16", 1e-2, 5e-2);
 }
 
 #[test]

@@ -17,7 +17,7 @@ class Counts:
 
 
 def share_of_main_loop(loops: list[list[str]], fma: str) -> float | None:
-    """`loops` are lists of opcodes. A step of the smallest tile has 256 products, of which the first may add nothing."""
+    """`loops` are lists of opcodes. A step has at least 256 products, and 16 of them may add nothing."""
     fmas = [sum(bool(re.match(fma, opcode)) for opcode in loop) for loop in loops]
     products = [count / len(loop) for count, loop in zip(fmas, loops, strict=True) if count >= 240]
     return min(products, default=None)

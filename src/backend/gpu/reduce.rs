@@ -17,7 +17,8 @@ pub fn sum_images(
     sums: Tensor,
     arguments: impl FnOnce(&mut Launch),
 ) {
-    let (size, chunk_size) = (shape.per_image(), THREADS * ELEMENTS_PER_THREAD);
+    let size = shape.per_image();
+    let chunk_size = THREADS * ELEMENTS_PER_THREAD;
     let chunks = size.div_ceil(chunk_size);
     let partials = if chunks == 1 { sums } else { b.scratch(Shape::rows(shape.n, chunks), Dtype::F32) };
     // The same workgroups either way, but one image may be all of a model's gradients.

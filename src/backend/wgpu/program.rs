@@ -63,6 +63,8 @@ impl Dispatches {
         let usage = BufferUsages::UNIFORM | BufferUsages::COPY_DST;
         let uniforms = create_buffer(&queue.device, 4 * words.len() as u64 + GROUP_ARGS_BYTES, usage)?;
         queue.write(&uniforms, 0, bytemuck::cast_slice(&words))?;
+        // Kernels do not check their bounds, so none may run with arguments whose upload was lost.
+        queue.wait()?;
         // Writable bindings may not overlap even where a kernel does not use them, so each has its own spare stretch.
         let spare_bytes = gpu.limits.binding_alignment;
         let spare = queue.storage(BINDINGS as u64 * spare_bytes)?;

@@ -6,7 +6,7 @@
 //! |---|---|
 //! | `FAULTY_SKIP=N` | Submission `N`, counted from 1, does no work but is reported as done, as Metal's are after a timeout |
 //! | `FAULTY_SKIP_FROM=N` | The same for every submission from `N` on |
-//! | `FAULTY_SKIP_FIRST_BUFFER=N` | Submission `N` loses only its first command buffer, in which wgpu puts the uploads |
+//! | `FAULTY_ONLY_BUFFER=K` | A skipped submission loses only its command buffer `K`, counted from 0 |
 //! | `FAULTY_LARGEST_BUFFER=BYTES` | Larger storage buffers are refused for want of memory |
 //! | `FAULTY_HEAP=BYTES` | The size that each heap reports |
 //! | `FAULTY_DEVICE_TYPE=N` | The `VkPhysicalDeviceType` to pose as: 1 is integrated and 2 discrete |
@@ -129,18 +129,20 @@ unsafe extern "C" fn queue_submit(queue: Pointer, count: u32, infos: *const Subm
     }
     // SAFETY: Vulkan's caller passes `count` structures.
     let mut infos: Vec<_> = (0..count as usize).map(|index| unsafe { *infos.add(index) }).collect();
-    for info in &mut infos {
-        if setting("FAULTY_SKIP") == Some(number)
-            || setting("FAULTY_SKIP_FROM").is_some_and(|first| number >= first)
-        {
-            info.buffer_count = 0;
-        } else if setting("FAULTY_SKIP_FIRST_BUFFER") == Some(number) && info.buffer_count > 0 {
-            info.buffer_count -= 1;
-            info.buffers = info.buffers.wrapping_add(1);
-        }
+    let is_skipped = setting("FAULTY_SKIP") == Some(number)
+        || setting("FAULTY_SKIP_FROM").is_some_and(|first| number >= first);
+    let is_kept = |index: &u32| setting("FAULTY_ONLY_BUFFER").is_some_and(|only| only != u64::from(*index));
+    let mut lists = Vec::new();
+    for info in infos.iter_mut().filter(|_| is_skipped) {
+        // SAFETY: the structure names `buffer_count` command buffers.
+        let buffer = |index: u32| unsafe { *info.buffers.add(index as usize) };
+        let kept: Vec<_> = (0..info.buffer_count).filter(is_kept).map(buffer).collect();
+        info.buffer_count = kept.len() as u32;
+        info.buffers = kept.as_ptr();
+        lists.push(kept);
     }
     type Submit = unsafe extern "C" fn(Pointer, u32, *const SubmitInfo, u64) -> i32;
-    // SAFETY: the type is Vulkan's, and each structure names a part of the command buffers that it did.
+    // SAFETY: the type is Vulkan's, and `lists` keeps alive the shorter lists of command buffers.
     unsafe { original::<Submit>(c"vkQueueSubmit")(queue, count, infos.as_ptr(), fence) }
 }
 

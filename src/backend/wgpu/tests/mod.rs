@@ -65,7 +65,9 @@ fn conforms_in_f16_without_subgroups() {
 /// Each case gets bindings smaller than its largest tensor. Where that is refused, it gets short dispatches only.
 #[test]
 fn conforms_with_split_bindings_and_dispatches() {
-    let Some(roomy) = limited(|limits| (limits.dispatch_groups, limits.binding_alignment) = (2, 256)) else {
+    let Some(roomy) =
+        limited(|limits| *limits = Limits { dispatch_groups: 2, binding_alignment: 256, ..*limits })
+    else {
         return;
     };
     let mut split = std::collections::BTreeSet::new();
@@ -94,17 +96,20 @@ fn conforms_with_split_bindings_and_dispatches() {
 
 #[test]
 fn stages_run_in_order_across_arenas_and_submissions() {
-    let Some(device) = limited(|limits| (limits.buffer_bytes, limits.submission_work) = (1 << 16, 1 << 16))
+    let Some(device) =
+        limited(|limits| *limits = Limits { buffer_bytes: 1 << 16, submission_work: 1 << 16, ..*limits })
     else {
         return;
     };
-    let (input, sum) =
-        (Array::zeros(&device, Shape::vector(10_001)), Array::zeros(&device, Shape::vector(1)));
+    let input = Array::zeros(&device, Shape::vector(10_001));
+    let sum = Array::zeros(&device, Shape::vector(1));
     let plan = plan(&device, |graph| {
         let a = filled(graph, input.shape(), 0.5);
         graph.end_stage();
         graph.end_stage();
-        let (x, b, sums) = (graph.bind(&input), graph.like(a), graph.bind(&sum));
+        let x = graph.bind(&input);
+        let b = graph.like(a);
+        let sums = graph.bind(&sum);
         graph.push(Cast { x, y: b });
         graph.push(Dot { a, b, sums });
     });
@@ -135,7 +140,8 @@ fn deep_sums_are_complete() {
     let Some(device) = limited(|limits| limits.binding_bytes = 1 << 20) else { return };
     let result = Array::zeros(&device, [1, 1, 4, 1]);
     let record = |graph: &mut Graph| {
-        let (x, dy) = (filled(graph, [16, 128, 128, 4], 1.0), filled(graph, [16, 128, 128, 1], 1.0));
+        let x = filled(graph, [16, 128, 128, 4], 1.0);
+        let dy = filled(graph, [16, 128, 128, 1], 1.0);
         let dweight = graph.bind(&result);
         graph.push(ConvWeightGrad {
             x,
@@ -153,13 +159,16 @@ fn deep_sums_are_complete() {
 #[test]
 fn plans_past_four_gibibytes_are_cut_and_what_cannot_be_is_refused() {
     let Some(device) = limited(|limits| {
-        (limits.buffer_bytes, limits.binding_bytes, limits.loop_iterations) = (16 << 30, 128 << 20, 60_000);
+        limits.buffer_bytes = 16 << 30;
+        limits.binding_bytes = 128 << 20;
+        limits.loop_iterations = 60_000;
     }) else {
         return;
     };
     let conv = |shape: [usize; 4]| {
         plan(&device, |graph| {
-            let (x, weight) = (filled(graph, shape, 1.0), filled(graph, [3, 3, 128, 128], 1.0));
+            let x = filled(graph, shape, 1.0);
+            let weight = filled(graph, [3, 3, 128, 128], 1.0);
             let y = graph.like(x);
             graph.push(Conv::plain(x, weight, y, Window::new(1, 1)));
         })
@@ -169,7 +178,8 @@ fn plans_past_four_gibibytes_are_cut_and_what_cannot_be_is_refused() {
     assert!(refusal(conv([1, 1024, 1024, 128])).contains("128 MiB that this wgpu adapter can bind"));
     let attention = plan(&device, |graph| {
         let q = filled(graph, [512, 64, 64, 4], 1.0);
-        let (y, log_sums) = (graph.like(q), graph.temporary([512, 1, 1, 4096]));
+        let y = graph.like(q);
+        let log_sums = graph.temporary([512, 1, 1, 4096]);
         graph.push(Attention { q, k: q, v: q, y, log_sums });
     });
     assert!(refusal(attention).contains("a buffer of 32 GiB"));
@@ -187,7 +197,8 @@ fn real_layers_fill_a_device_and_move_little_more_than_their_operands() {
     for case in workloads() {
         let recorded = case.record(&device).unwrap();
         let schedule = dispatch::schedule(&recorded.plan, &adapter::find(0).unwrap().limits).unwrap();
-        let (op, launches) = (recorded.op(), &schedule.ops[recorded.subject]);
+        let op = recorded.op();
+        let launches = &schedule.ops[recorded.subject];
         if op.flops() == 0 {
             let bytes: u64 = launches.iter().map(Launch::bytes).sum();
             assert!(4 * bytes <= 5 * op.bytes(), "{} moves {bytes} bytes", case.name);
