@@ -13,7 +13,8 @@ use super::session::Session;
 use super::values::positive;
 use crate::backend::host;
 use crate::config::Settings;
-use crate::io::run_files::{LATEST, SAMPLES};
+use crate::io::guard::check_output;
+use crate::io::run_files::{CONFIG, LATEST, SAMPLES, is_run_folder};
 use crate::jobs::{TrainingOutcome, TrainingRun};
 use crate::runtime::Device;
 use crate::train::Ending;
@@ -94,6 +95,12 @@ pub fn report(outcome: &TrainingOutcome, folder: &Path, started: Instant) -> Rep
 
 impl TrainingFlags {
     pub fn settings(&self, session: &Session) -> Result<Settings> {
+        // A run rewrites its own settings, but a file of that name in any other folder is the user's.
+        if let Some((out, config)) = self.out.as_ref().zip(self.settings.overrides.config.as_ref())
+            && !is_run_folder(out)
+        {
+            check_output(&out.join(CONFIG), &[config])?;
+        }
         let mut settings = self.settings.settings()?;
         self.data.setter()?(&mut settings);
         settings.training().n_iters(self.steps.map(u64::from)).batch_size(self.batch);

@@ -109,7 +109,10 @@ impl<'a> Implied<'a> {
             let mut defaults = Config::default();
             defaults.training.reduce_mean = false;
             defaults.data.centered = false;
-            defaults.eval.batch_size = 1024;
+            // A run's own file names `model.prediction`. Without an `eval` section, it drew in the usual batches.
+            if !implied.explicit.contains("model.prediction") {
+                defaults.eval.batch_size = 1024;
+            }
             if !implied.config.training.continuous {
                 defaults.model.embedding_type = EmbeddingType::Positional;
             }
@@ -145,7 +148,7 @@ impl<'a> Implied<'a> {
     fn drop_own_recipe(&mut self) {
         self.use_published_loss();
         let defaults = Config::default();
-        take!(self, defaults: training.max_minutes, optim.decay_steps, optim.beta2, sampling.method);
+        take!(self, defaults: training.max_minutes, optim.decay_steps, optim.beta2, sampling.method, sampling.centered_prior);
     }
 
     fn use_published_loss(&mut self) {

@@ -34,8 +34,8 @@ impl Record {
         let path = folder.join(format!("eval-{:08x}.unfinished", checksum.sum()));
         let mut open = || -> Result<Journal> {
             std::fs::create_dir_all(folder)?;
-            let (mut journal, mut row) =
-                (Journal::durable(path.clone(), 4, identity)?, vec![0.0; self.width()]);
+            let mut journal = Journal::durable(path.clone(), 4, identity)?;
+            let mut row = vec![0.0; self.width()];
             let count = journal.shape().n;
             let mut data = journal.data()?;
             for _ in 0..count {

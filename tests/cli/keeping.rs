@@ -36,6 +36,8 @@ fn no_spelling_of_a_path_lets_an_output_replace_an_input_or_a_checkpoint() {
     ] {
         place.fails(line, 1, cause);
     }
+    place.write("mine/config.toml", "seed = 1 # my own");
+    place.fails("train --config mine/config.toml --out mine --resume", 1, "is being read");
     #[cfg(unix)]
     {
         std::os::unix::fs::symlink("x.npy", place.path("link.npy")).unwrap();

@@ -206,6 +206,19 @@ fn a_run_folder_of_format_1_opens_and_resumes() {
 }
 
 #[test]
+fn a_run_folder_of_format_2_opens_and_resumes() {
+    let place = Workplace::new();
+    for name in ["latest.safetensors", "config.toml", "metrics.jsonl"] {
+        place.write(&format!("run/{name}"), fixture(&format!("format-2/{name}")));
+    }
+    place.write("expected.npy", fixture("format-2/samples.npy"));
+    place.run("sample run --class sneaker --guidance 2 --count 2 --float --out s.npy");
+    assert!(relative_difference(&place.array("s.npy").0, &place.array("expected.npy").0) < 1e-4);
+    assert_eq!(place.run("train --out run --resume --steps 101")["step"], 101);
+    assert_eq!(steps_logged(&place, "run"), [50, 100, 101]);
+}
+
+#[test]
 #[cfg(not(feature = "mpi"))]
 fn a_build_without_mpi_refuses_to_be_one_of_several_ranks() {
     let output = Workplace::new().command(&[], "train").env("OMPI_COMM_WORLD_SIZE", "2").output().unwrap();

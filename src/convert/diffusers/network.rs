@@ -98,7 +98,8 @@ fn layout(keys: &Keys) -> Result<DiffusersLayout> {
 
 /// Whether each block of one side has attention, and whether they are the kind that carries a pyramid.
 fn blocks(keys: &Keys, side: &str, default: [bool; 4], levels: usize) -> Result<(Vec<bool>, bool)> {
-    let (key, suffix) = (format!("{}_block_types", side.to_lowercase()), format!("{side}Block2D"));
+    let key = format!("{}_block_types", side.to_lowercase());
+    let suffix = format!("{side}Block2D");
     let default = default.map(|attends| format!("{}{suffix}", if attends { "Attn" } else { "" }));
     let mut kinds = Vec::new();
     for name in keys.get(&key, default.to_vec())? {
