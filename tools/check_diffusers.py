@@ -44,6 +44,8 @@ ODD = {
     "center_input_sample": True,
     "norm_eps": 1e-2,
 }
+CONDITIONAL = {"num_class_embeds": 5, "resnet_time_scale_shift": "scale_shift", "out_channels": 6}
+CLASS = 3
 TRAINED_BETAS = list(np.geomspace(1e-3, 0.2, 41))
 
 # Each has the network's settings, the scheduler with its settings, and how the folder is saved.
@@ -75,6 +77,13 @@ CASES: dict[str, tuple[Any, str, Any, str]] = {
         {"trained_betas": TRAINED_BETAS, "num_train_timesteps": 41},
         "bin",
     ),
+    "classes": (
+        ATTENDING | CONDITIONAL | {"downsample_type": "resnet", "upsample_type": "resnet"},
+        "DDPM",
+        {"variance_type": "learned_range"},
+        "safetensors",
+    ),
+    "skip classes": (NCSNPP | CONDITIONAL | {"out_channels": 3}, "ScoreSdeVe", {}, "safetensors"),
     "plain VE": (PLAIN | {"time_embedding_type": "fourier"}, "ScoreSdeVe", {}, "safetensors"),
     "positional VE": (PLAIN | {"block_out_channels": (24, 40)}, "ScoreSdeVe", {"sigma_max": 20.0}, "bin"),
     "skip DDPM": (
@@ -91,7 +100,7 @@ EXPORTS = {
     "DDPM of classes": ("vp/ddpm/cifar10", "model.nf=32", "model.ch_mult=1,1", "data.condition=labels"),
     "NCSN++": ("ve/church_ncsnpp_continuous", "model.nf=16", "model.ch_mult=1,2,8", "model.attn_resolutions=2"),
 }
-FIXTURE_CASES = ("ddpm", "velocity", "ncsnpp")
+FIXTURE_CASES = ("ddpm", "velocity", "ncsnpp", "classes")
 EARLY_NAMES = {".to_q.": ".query.", ".to_k.": ".key.", ".to_v.": ".value.", ".to_out.0.": ".proj_attn."}
 
 
@@ -117,9 +126,10 @@ def save(unet: Any, scheduler: Any, style: str, folder: Path) -> None:
 def their_score(unet: Any, scheduler: Any, x: Any, fraction: float, classes: Any = None) -> tuple[float, Any]:
     """The time nearest `fraction` at which the scheduler has a step, and the score there."""
     settings = scheduler.config
+    labels = torch.full((len(x),), CLASS) if unet.config.num_class_embeds else None
     if "sigma_max" in settings:
         sigma = settings.sigma_min * (settings.sigma_max / settings.sigma_min) ** fraction
-        return fraction, unet(x, torch.full((len(x),), sigma)).sample
+        return fraction, unet(x, torch.full((len(x),), sigma), labels).sample
     last = settings.num_train_timesteps - 1
     step = round(fraction * last)
     # The scheduler turns each prediction type into a clean image, and Tweedie's formula that into the score.
@@ -142,9 +152,8 @@ def check(harness: Harness, name: str, folder: Path) -> None:
     np.save(folder / "x.npy", x)
     for fraction in (0.9, 0.3):
         t, theirs = their_score(unet, scheduler, torch.from_numpy(x), fraction)
-        harness.engine(
-            "score", folder / "ours.safetensors", "--input", folder / "x.npy", "--t", t, "--out", folder / "s.npy"
-        )
+        at = ["--input", folder / "x.npy", "--t", t, *(["--class", CLASS] if unet.config.num_class_embeds else [])]
+        harness.engine("score", folder / "ours.safetensors", *at, "--out", folder / "s.npy")
         harness.compare(f"{name} ({style}) at t = {t:.2f}", np.load(folder / "s.npy"), theirs, 2e-4)
     if name in FIXTURE_CASES:
         configs = {"unet": json.loads(unet.to_json_string()), "scheduler": json.loads(scheduler.to_json_string())}

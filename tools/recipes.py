@@ -28,8 +28,10 @@ class Recipes:
         return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=self.work).stdout)
 
     def train(self, name: str, *words: object) -> None:
-        """Takes all of the preset's steps, however slow the machine, and goes on with a run that was stopped."""
-        self.engine("train", *words, "--out", name, "--resume", "--set", "training.max_minutes=0")
+        """Takes all its steps, however slow the machine, and goes on with a run that was stopped."""
+        steps = self.args.steps
+        length = ["--steps", steps, "--set", f"optim.decay_steps={steps}"] if steps else []
+        self.engine("train", *words, *length, "--out", name, "--resume", "--set", "training.max_minutes=0")
 
     def sample(self, *words: object) -> Array:
         out = self.work / "drawn.npy"
@@ -142,7 +144,7 @@ class Recipes:
         print(f"ring: each mode has {shares.min():.1%} to {shares.max():.1%} of the samples, and all {shares.sum():.1%}")
         squares = np.sum((held_out[:, None] - centres) ** 2, axis=2)
         density = np.mean(np.exp(-squares / (2 * deviation**2)), axis=1) / (2 * np.pi * deviation**2 * units.prod())
-        ours = np.array(self.engine("likelihood", "ring", "--data", "held-out.csv", "--count", 2000)["log_p"])
+        ours = np.array(self.engine("likelihood", "ring", "--data", "held-out.csv", "--count", 2000)["log_p_per_image"])
         gap = ours - np.log(density)
         print(f"ring: log p is {ours.mean():.3f} nats, off the true one by {gap.mean():.3f} ± {gap.std() / len(gap) ** 0.5:.3f}")
         plt.figure(figsize=(4.5, 4))
@@ -182,6 +184,7 @@ def main() -> None:
     parser.add_argument("--fashion", type=Path, default=Path("/usr/share/datasets/fashion-mnist"))
     parser.add_argument("--work", type=Path, default=ROOT / "runs/recipes")
     parser.add_argument("--pictures", type=Path, default=ROOT / "docs/pictures")
+    parser.add_argument("--steps", type=int, help="train for this many steps, in place of the default's")
     parser.add_argument("--threads", type=int, default=2)
     args = parser.parse_args()
     recipes = Recipes(args)

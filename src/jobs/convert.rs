@@ -10,7 +10,7 @@ use crate::config::{Purpose, Settings};
 use crate::convert;
 use crate::io::checkpoint::{Checkpoint, Group, StoredType};
 use crate::io::guard::check_output;
-use crate::models::{self, Model};
+use crate::models::{Bundled, Model};
 use crate::runtime::Device;
 
 /// What [`import`] found in its source.
@@ -58,27 +58,20 @@ impl Model {
     /// Opens anything that [`import`] or [`Model::open`] takes, without writing a file.
     pub fn import(source: impl AsRef<Path>, settings: &Settings, device: &Device) -> Result<Self> {
         let source = source.as_ref();
-        open_model(Some(source), settings, device, false)
+        if convert::is_foreign(source) {
+            return convert::open(source, settings)?.into_model(device, false);
+        }
+        let mut checkpoint = open_checkpoint(Some(source))?;
+        let settings = settings.over(checkpoint.header.config.clone())?;
+        checkpoint.header.config = settings.finish_for(Purpose::Inference)?;
+        Self::from_checkpoint(&checkpoint, device, false)
     }
 }
 
-/// A model of ours or of another program, under the keys that `settings` set.
-pub fn open_model(path: Option<&Path>, settings: &Settings, device: &Device, raw: bool) -> Result<Model> {
-    if let Some(path) = path.filter(|path| convert::is_foreign(path)) {
-        return convert::open(path, settings)?.into_model(device, raw);
-    }
-    let mut checkpoint = open_checkpoint(path)?;
-    let settings = settings.over(checkpoint.header.config.clone())?;
-    checkpoint.header.config = settings.finish_for(Purpose::Inference)?;
-    Model::from_checkpoint(&checkpoint, device, raw)
-}
-
-/// A checkpoint file or a run folder, or the bundled model for `small` and for none.
+/// A checkpoint file, a run folder or a bundled model. With no path, it is `small`.
 pub fn open_checkpoint(path: Option<&Path>) -> Result<Checkpoint> {
-    match path.filter(|path| *path != Path::new("small") || path.exists()) {
-        Some(path) => Checkpoint::open(path),
-        None => models::bundled_checkpoint(),
-    }
+    let Some(path) = path else { return Bundled::SMALL.open() };
+    Bundled::named(path).map_or_else(|| Checkpoint::open(path), Bundled::open)
 }
 
 /// The weights of a checkpoint, or of anything that [`import`] opens.

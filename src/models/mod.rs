@@ -17,7 +17,7 @@ mod unet;
 mod weights;
 
 pub use architecture::{Architecture, NetworkInput};
-pub use bundled::bundled_checkpoint;
+pub use bundled::Bundled;
 pub use classifier::Classifier;
 pub use condition::{Condition, ConditionInput};
 pub use edm_precond::iddpm_sigmas;
