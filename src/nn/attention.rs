@@ -31,7 +31,7 @@ impl Pass<'_> {
 /// A norm, self-attention over pixels, a projection and a residual sum.
 #[derive(Clone, Copy, Debug)]
 pub struct AttentionBlock {
-    norm: GroupNorm,
+    norm: Option<GroupNorm>,
     query: Conv,
     key: Conv,
     value: Conv,
@@ -49,14 +49,14 @@ impl AttentionBlock {
         heads: usize,
         settings: &BlockSettings,
     ) -> Self {
-        let norm = GroupNorm::new(parameters, &format!("{name}.GroupNorm_0"), channels, Activation::Identity);
+        let norm = settings.normalizes_attention.then(|| GroupNorm::new(parameters, &format!("{name}.GroupNorm_0"), channels, Activation::Identity).with_settings(settings.norm));
         let mut projection = |index: usize, init_scale: f64| {
             Conv::nin(channels, channels)
                 .init_scale(init_scale)
                 .build(parameters, &format!("{name}.NIN_{index}"))
         };
         Self {
-            norm: norm.with_settings(settings.norm),
+            norm,
             query: projection(0, 0.1),
             key: projection(1, 0.1),
             value: projection(2, 0.1),
@@ -68,7 +68,7 @@ impl AttentionBlock {
 
     /// Records the block.
     pub fn forward(&self, pass: &mut Pass, x: Tensor) -> Tensor {
-        let h = self.norm.forward(pass, x);
+        let h = self.norm.map_or(x, |norm| norm.forward(pass, x));
         let q = self.query.forward(pass, h);
         let k = self.key.forward(pass, h);
         let v = self.value.forward(pass, h);

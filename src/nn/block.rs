@@ -26,6 +26,8 @@ pub struct BlockSettings {
     /// Whether the embedding scales and shifts the second norm's output, in place of adding to its input.
     pub scale_shift: bool,
     pub(crate) norm: NormSettings,
+    /// Whether an attention block starts with a norm.
+    pub(crate) normalizes_attention: bool,
     /// BigGAN blocks project their shortcut with a convolution, and DDPM blocks with a NIN layer.
     pub(crate) biggan: bool,
 }
@@ -41,6 +43,7 @@ impl BlockSettings {
             sum_scale: 1.0,
             scale_shift: false,
             norm: NormSettings::DEFAULT,
+            normalizes_attention: true,
             biggan: true,
         }
     }

@@ -150,6 +150,15 @@ fn diffusers_models_give_the_scores_that_diffusers_does() {
 }
 
 #[test]
+fn a_diffusers_model_with_classes_scale_shift_and_a_learned_variance_gives_its_score() {
+    let place = Workplace::new();
+    let case = json_fixture("diffusers/classes.json");
+    write_pipeline(&place, "model", &case);
+    let ours = score(&place, "model --class 3", parsed(&case["shape"]), parsed(&case["t"]));
+    assert!(relative_difference(&ours, &parsed::<Vec<f32>>(&case["score"])) < 2e-4);
+}
+
+#[test]
 fn an_early_diffusers_folder_gives_the_same_checkpoint() {
     let (place, case) = (Workplace::new(), json_fixture("diffusers/ddpm.json"));
     let names = [("to_q", "query"), ("to_k", "key"), ("to_v", "value"), ("to_out.0", "proj_attn")];
@@ -169,13 +178,13 @@ fn what_cannot_run_is_refused_by_the_settings_name() {
     for (file, key, value) in [
         ("unet", "_class_name", json!("UNet2DConditionModel")),
         ("unet", "act_fn", json!("mish")),
-        ("unet", "num_class_embeds", json!(10)),
+        ("unet", "class_embed_type", json!("timestep")),
         ("unet", "class_embed_type", json!("timestep")),
         ("unet", "time_embedding_type", json!("learned")),
-        ("unet", "resnet_time_scale_shift", json!("scale_shift")),
+        ("unet", "resnet_time_scale_shift", json!("ada_group")),
         ("unet", "down_block_types", json!(["DownBlock2D", "CrossAttnDownBlock2D"])),
         ("unet", "up_block_types", json!(["SkipUpBlock2D", "UpBlock2D"])),
-        ("unet", "out_channels", json!(6)),
+        ("unet", "out_channels", json!(5)),
         ("unet", "attention_head_dim", json!(5)),
         ("unet", "attention_head_dim", json!(2)),
         ("unet", "norm_num_groups", json!(5)),

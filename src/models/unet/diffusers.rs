@@ -21,8 +21,12 @@ pub fn design(config: &Config, layout: &DiffusersLayout) -> Design {
         ..block_settings(config, embedding_width)
     };
     let middle_blocks = BlockSettings { sum_scale: (1.0 / layout.mid_block_scale_factor) as f32, ..plain };
-    let middle_attention =
-        with_groups(middle_blocks, nonzero(layout.attn_norm_num_groups).or(plain.norm.groups));
+    let attention_groups = nonzero(layout.attn_norm_num_groups);
+    let middle_attention = BlockSettings {
+        // Under `scale_shift`, diffusers leaves this norm out unless it is given groups of its own.
+        normalizes_attention: attention_groups.is_some() || !plain.scale_shift,
+        ..with_groups(middle_blocks, attention_groups.or(plain.norm.groups))
+    };
     Design {
         sinusoids: match model.embedding_type {
             EmbeddingType::Positional => {
