@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 
 use super::Report;
 use super::flags::{self, DataFlags, SettingsFlags, open_checkpoint};
-use crate::models::Bundled;
 use crate::io::checkpoint::{self, Checkpoint, Group};
+use crate::models::Bundled;
 use crate::report;
 use crate::train::{Objective, open_dataset, settle};
 
@@ -39,9 +39,8 @@ fn lines(object: &Value) -> String {
 
 impl Info {
     pub fn run(mut self) -> Result<Report> {
-        let is_model = |path: &PathBuf| {
-            checkpoint::resembles_checkpoint(path) || Bundled::named(path).is_some()
-        };
+        let is_model =
+            |path: &PathBuf| checkpoint::resembles_checkpoint(path) || Bundled::named(path).is_some();
         if self.data.data.is_none() && self.path.as_ref().is_none_or(is_model) {
             return describe(&open_checkpoint(self.path.as_deref())?);
         }

@@ -21,7 +21,9 @@ impl Bundled {
 
     /// The model that `path` stands for, unless a file has that name.
     pub fn named(path: &Path) -> Option<Self> {
-        [Self::SMALL, Self::WITH_CLASSES].into_iter().find(|model| path.as_os_str() == model.name && !path.exists())
+        [Self::SMALL, Self::WITH_CLASSES]
+            .into_iter()
+            .find(|model| path.as_os_str() == model.name && !path.exists())
     }
 
     pub fn open(self) -> Result<Checkpoint> {

@@ -49,7 +49,10 @@ impl AttentionBlock {
         heads: usize,
         settings: &BlockSettings,
     ) -> Self {
-        let norm = settings.normalizes_attention.then(|| GroupNorm::new(parameters, &format!("{name}.GroupNorm_0"), channels, Activation::Identity).with_settings(settings.norm));
+        let norm = settings.normalizes_attention.then(|| {
+            GroupNorm::new(parameters, &format!("{name}.GroupNorm_0"), channels, Activation::Identity)
+                .with_settings(settings.norm)
+        });
         let mut projection = |index: usize, init_scale: f64| {
             Conv::nin(channels, channels)
                 .init_scale(init_scale)

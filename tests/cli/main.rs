@@ -8,6 +8,7 @@ mod cuda;
 mod data;
 mod drawing;
 mod eval;
+mod families;
 #[cfg(target_os = "linux")]
 mod faulty_gpu;
 mod filled;
