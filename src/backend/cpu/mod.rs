@@ -196,6 +196,8 @@ impl Backend for Cpu {
 mod tests {
     use super::*;
     use crate::backend::conformance::assert_conforms;
+    use crate::runtime::op::Adam;
+    use crate::runtime::{Array, Graph, Shape};
 
     #[test]
     fn every_instruction_set_conforms_at_4_8_and_16_lanes() {
@@ -209,6 +211,38 @@ mod tests {
         }
         for (set, threads) in sets.into_iter().zip([2, 3, 1].into_iter().cycle()) {
             assert_conforms(&set.open(threads, None).unwrap());
+        }
+    }
+
+    #[test]
+    fn adam_lets_no_moment_decay_into_denormals() {
+        let device = open(&DeviceOptions { threads: Some(1), ..DeviceOptions::default() }).unwrap();
+        let array =
+            |values: &[f32]| Array::from_values(&device, Shape::vector(values.len()), values).unwrap();
+        let weight = array(&[1.0; 3]);
+        let first = array(&[1e-10; 3]);
+        let second = array(&[1e-20; 3]);
+        let mut graph = Graph::new(&device);
+        let op = Adam {
+            weight: graph.bind(&weight),
+            gradient: graph.bind(&array(&[0.0, 1e-20, 1e-12])),
+            first: graph.bind(&first),
+            second: graph.bind(&second),
+            average: graph.bind(&array(&[1.0; 3])),
+            settings: graph.bind(&array(&[1e-3, 1.0, 0.1, 0.0])),
+            status: graph.bind(&array(&[1.0, 0.0])),
+            first_rate: 0.1,
+            second_rate: 0.1,
+            eps: 1e-8,
+            weight_decay: 0.0,
+        };
+        graph.push(op);
+        let mut executable = graph.compile().unwrap();
+        (0..1000).for_each(|_| executable.run().unwrap());
+        for (moment, expected) in [(first, 1e-12), (second, 1e-24)] {
+            let values = moment.download().unwrap();
+            assert_eq!(values[..2], [0.0; 2]);
+            assert!((values[2] / expected - 1.0).abs() < 1e-5, "{values:?}");
         }
     }
 }

@@ -46,11 +46,6 @@ impl Window {
         Self { stride, dilation: 1, pad_top: pad, pad_left: pad }
     }
 
-    /// The window of a dilated 3×3 kernel that keeps the image's size.
-    pub const fn dilated(dilation: usize) -> Self {
-        Self { dilation, ..Self::new(1, dilation) }
-    }
-
     fn check(&self, x: Shape, weight: Shape, y: Shape) -> Result<()> {
         let [kernel_height, kernel_width, inputs, outputs] = weight.into();
         ensure!(x.n == y.n && inputs == x.c && outputs == y.c, "the weight does not join the two tensors");

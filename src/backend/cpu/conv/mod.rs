@@ -167,7 +167,7 @@ mod tests {
 
     #[test]
     fn dilated_and_flat_kernels_take_winograd_with_no_more_tiles_than_their_pixels_need() {
-        let dilated = geometry([8, 16, 16, 256], 3, Window::dilated(4));
+        let dilated = geometry([8, 16, 16, 256], 3, Window { dilation: 4, ..Window::new(1, 4) });
         let signal = geometry([8, 1, 64, 256], 1, Window { pad_top: 0, ..Window::new(1, 1) });
         for g in [dilated, signal] {
             assert_eq!(g.tiles(), 128);
