@@ -1,10 +1,11 @@
 """Measures the CPU time and peak memory of `engine info` as data sets grow, and on files past the limits.
 
 Usage: python tools/data_growth.py ENGINE
-Needs GNU time, and about 6 GB in the temporary folder.
+Needs GNU time, pyarrow, and about 2 GB in the temporary folder.
 """
 
 import gzip
+import importlib
 import io
 import json
 import struct
@@ -14,12 +15,13 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-COUNTS = [60_000, 600_000]
+COUNTS = [20_000, 200_000]
 SIDE = 28
 Images = NDArray[np.uint8]
 
@@ -53,6 +55,26 @@ def write_idx(path: Path, images: Images) -> None:
     path.write_bytes(gzip.compress(struct.pack(">4I", 0x803, *images.shape) + images.tobytes(), 1))
 
 
+def write_labelled_zip(path: Path, images: Images) -> None:
+    """A zip whose labels are in a table, by paths with another prefix."""
+    write_zip(path, images)
+    rows = "".join(f"old/{name},{name[0]}\n" for name, _ in pictures(images))
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("metadata.csv", f"file_name,label\n{rows}")
+
+
+def write_parquet(path: Path, images: Images) -> None:
+    pyarrow: Any = importlib.import_module("pyarrow")
+    table = pyarrow.table({"image": [{"bytes": contents, "path": name} for name, contents in pictures(images)]})
+    importlib.import_module("pyarrow.parquet").write_table(table, path, row_group_size=100)
+
+
+def write_csv(path: Path, images: Images) -> None:
+    """A table with one row of each image."""
+    lines = [",".join(f"{level / 7:.4f}" for level in row) + "\n" for row in images[:1000, 0]]
+    path.write_text("".join(lines[index % 1000] for index in range(len(images))))
+
+
 WRITERS: dict[str, Callable[[Path, Images], None]] = {
     "uint8.npy": np.save,
     "float32.npy": lambda path, images: np.save(path, images / np.float32(256)),
@@ -60,6 +82,9 @@ WRITERS: dict[str, Callable[[Path, Images], None]] = {
     "idx.gz": write_idx,
     "folder": write_folder,
     "pictures.zip": write_zip,
+    "labelled.zip": write_labelled_zip,
+    "pictures.parquet": write_parquet,
+    "table.csv": write_csv,
 }
 
 

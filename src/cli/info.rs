@@ -1,8 +1,8 @@
 //! `info`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::Args;
 use serde_json::{Value, json};
 
@@ -38,12 +38,25 @@ fn lines(object: &Value) -> String {
 }
 
 impl Info {
-    pub fn run(mut self) -> Result<Report> {
+    pub fn run(self) -> Result<Report> {
         let is_model =
             |path: &PathBuf| checkpoint::resembles_checkpoint(path) || Bundled::named(path).is_some();
-        if self.data.data.is_none() && self.path.as_ref().is_none_or(is_model) {
-            return describe(&open_checkpoint(self.path.as_deref())?);
+        if self.data.data.is_some() || !self.path.as_ref().is_none_or(is_model) {
+            return self.describe_data();
         }
+        let suffix = self.path.as_deref().and_then(Path::extension).unwrap_or_default();
+        let may_hold_tensors = ["pt", "pth"].iter().any(|known| suffix.eq_ignore_ascii_case(known));
+        match open_checkpoint(self.path.as_deref()) {
+            Ok(checkpoint) => describe(&checkpoint),
+            // PyTorch saves weights and data alike.
+            Err(as_model) if may_hold_tensors => {
+                self.describe_data().map_err(|as_data| anyhow!("{as_model:#}; and as data, {as_data:#}"))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn describe_data(mut self) -> Result<Report> {
         self.data.data = self.data.data.or(self.path);
         let mut settings = self.settings.settings()?;
         self.data.setter()?(&mut settings);

@@ -24,5 +24,4 @@ mod tree;
 
 pub use array::npy;
 pub use atomic::{check_writable, write_atomically};
-pub use data::read_mask;
 pub use images::Images;

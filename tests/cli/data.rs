@@ -100,3 +100,12 @@ fn a_run_and_its_samples_inside_the_data_do_not_become_data() {
     );
     place.run("train --out photos/run --steps 3 --resume");
 }
+
+#[test]
+fn info_tells_pytorch_data_from_weights() {
+    let place = Workplace::new();
+    place.write("data.pt", fixture("formats/tensors/tuple.pt"));
+    place.write("model.pt", fixture("formats/refused/weights.pt"));
+    assert_eq!(place.run("info data.pt")["classes"], 3);
+    place.fails("info model.pt", 1, "engine import");
+}
