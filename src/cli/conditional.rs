@@ -142,7 +142,7 @@ impl Restore {
         let [height, width, channels] = operator.measured_size();
         let size = if self.measured { operator.measured_size() } else { operator.image_size() };
         let data = self.common.data.open_sized(sampler.config(), size)?;
-        let measured = Fit { size: Some([height, width]), channels: Some(channels), stride: 1 };
+        let measured = Fit { size: Some([height, width]), channels: Some(channels) };
         let read = |path| data.fitted(measured)?.read_masks(path);
         let masks = mask.as_deref().map(read).transpose()?;
         self.common.draw(session, sampler, data, |job, data| {

@@ -24,7 +24,7 @@ pub fn fit_for(settings: &Settings) -> Result<Fit> {
         trial.data.image_size = 1;
     }
     trial.validate()?;
-    Ok(Fit { size, channels: is_fixed("data.num_channels").then_some(shape.c), stride: 1 })
+    Ok(Fit { size, channels: is_fixed("data.num_channels").then_some(shape.c) })
 }
 
 /// `fingerprint` is that of the data of a run that is resumed.

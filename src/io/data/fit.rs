@@ -21,16 +21,14 @@ pub struct Fit {
     /// The height and the width.
     pub size: Option<[usize; 2]>,
     pub channels: Option<usize>,
-    /// A size of our own choosing is a multiple of this.
-    pub stride: usize,
 }
 
 impl Fit {
     /// Takes the size and the channels from the data.
-    pub const OPEN: Self = Self { size: None, channels: None, stride: 1 };
+    pub const OPEN: Self = Self { size: None, channels: None };
 
     pub fn exactly(shape: Shape) -> Self {
-        Self { size: Some([shape.h, shape.w]), channels: Some(shape.c), stride: 1 }
+        Self { size: Some([shape.h, shape.w]), channels: Some(shape.c) }
     }
 
     /// The shape of one example. `reading` is told whatever is lost on the way to it.
@@ -54,8 +52,7 @@ impl Fit {
         };
         let kept =
             traits.size.map(cropped).filter(|&[h, w]| !traits.is_pictures || h.max(w) <= LARGEST_KEPT_SIDE);
-        let size @ [height, width] =
-            self.size.or(kept).unwrap_or([DEFAULT_SIDE.next_multiple_of(self.stride.max(1)); 2]);
+        let size @ [height, width] = self.size.or(kept).unwrap_or([DEFAULT_SIDE; 2]);
         if traits.size == Some(size) {
             return Ok(size);
         }

@@ -9,26 +9,22 @@ use super::fit::{Crop, Fit};
 use super::form::Form;
 use super::reading::{Purpose, Reading, Subject};
 use super::source::Traits;
-use crate::config::{self, ArrayLayout};
+use crate::config;
 use crate::io::images::Images;
 use crate::io::tally::shown;
 use crate::report;
-use crate::runtime::Shape;
-
-/// Every mask in a picture, a folder or an array, fitted to `shape` as images are. White is 1 and black is 0.
-pub fn read_mask(path: impl AsRef<Path>, shape: Shape) -> Result<Images> {
-    read(path.as_ref(), shape, ArrayLayout::Auto, 0)
-}
 
 impl Dataset {
     /// Every mask in a picture, a folder or an array, fitted to these examples. White is 1 and black is 0. Masks
     /// for signals and tables are arrays in the same layout as those.
     pub fn read_masks(&self, path: impl AsRef<Path>) -> Result<Images> {
-        read(path.as_ref(), self.shape(), self.traits().layout, self.traits().center_crop)
+        read(path.as_ref(), self)
     }
 }
 
-fn read(path: &Path, shape: Shape, layout: ArrayLayout, center_crop: usize) -> Result<Images> {
+fn read(path: &Path, data: &Dataset) -> Result<Images> {
+    let shape = data.shape();
+    let Traits { layout, center_crop, .. } = *data.traits();
     let path = path.to_str().filter(|path| !path.is_empty());
     let path = path.context("the mask's path is empty or not valid Unicode")?;
     let settings = config::Data { path: path.to_owned(), center_crop, ..Default::default() };

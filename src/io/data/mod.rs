@@ -33,5 +33,4 @@ mod words;
 pub use dataset::Dataset;
 pub use fit::Fit;
 pub use form::{Form, Kind};
-pub use mask::read_mask;
 pub use source::spread;

@@ -189,8 +189,7 @@ impl Dataset {
     /// The same examples at another size or with other channels. What `fit` leaves open stays as it is.
     pub(crate) fn fitted(&self, fit: Fit) -> Result<Self> {
         let now = self.shape();
-        let fit =
-            Fit { size: fit.size.or(Some([now.h, now.w])), channels: fit.channels.or(Some(now.c)), ..fit };
+        let fit = Fit { size: fit.size.or(Some([now.h, now.w])), channels: fit.channels.or(Some(now.c)) };
         if fit.size == Some([now.h, now.w]) && fit.channels == Some(now.c) {
             return Ok(self.clone());
         }

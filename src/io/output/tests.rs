@@ -16,7 +16,7 @@ fn images(first: usize, count: usize, channels: usize) -> Images {
 
 fn read_back(path: &Path) -> Images {
     let settings = config::Data { path: path.to_str().unwrap().into(), ..Default::default() };
-    let data = Dataset::open(&settings, Fit { size: None, channels: None, stride: 1 }).unwrap();
+    let data = Dataset::open(&settings, Fit::OPEN).unwrap();
     data.read(&(0..data.len()).collect::<Vec<_>>()).unwrap()
 }
 
