@@ -26,8 +26,9 @@ impl GeneralSde for Swirl {
 /// Six discs on a circle.
 fn data() -> Vec<f64> {
     let point = |index: usize| {
-        let (centre, turn, radius) =
-            (TAU * (index % 6) as f64 / 6.0, index as f64 * 2.4, 0.3 * (index as f64 / POINTS as f64).sqrt());
+        let centre = TAU * (index % 6) as f64 / 6.0;
+        let turn = index as f64 * 2.4;
+        let radius = 0.3 * (index as f64 / POINTS as f64).sqrt();
         [1.6 * centre.cos() + radius * turn.cos(), 1.6 * centre.sin() + radius * turn.sin()]
     };
     (0..POINTS).flat_map(point).collect()
@@ -45,10 +46,12 @@ fn scatter(points: &[f64]) -> Vec<f32> {
 
 fn main() -> anyhow::Result<()> {
     let out = std::env::args().nth(1).unwrap_or("swirl.png".into());
-    let (device, data) = (Device::open(DeviceSelector::Auto, &DeviceOptions::default())?, data());
+    let device = Device::open(DeviceSelector::Auto, &DeviceOptions::default())?;
+    let data = data();
     let model = GeneralModel::train(Swirl, &data, 2, 3000, 0, &device)?;
     let prior = model.diffuse(&data, 1);
-    let (by_sde, by_flow) = (model.reverse(&prior, 200, Some(2))?, model.reverse(&prior, 200, None)?);
+    let by_sde = model.reverse(&prior, 200, Some(2))?;
+    let by_flow = model.reverse(&prior, 200, None)?;
     Images::new(
         [4, SIDE, SIDE, 1],
         [data, prior, by_sde, by_flow].iter().flat_map(|points| scatter(points)).collect(),

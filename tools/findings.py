@@ -247,6 +247,10 @@ class Study:
         np.save(self.work / "mask.npy", mask)
         line = "inpaint --data few.npy --mask mask.npy"
         filled = self.compare("The lower half", line, self.few, "replace", slice(14, None))
+        slow, calls = self.draw(f"{line} --predictor reverse_diffusion --corrector langevin --steps 1000")
+        row(
+            "The same, at the paper's length", "", f"{with_error(errors(slow[:, 14:], self.few[:, 14:]))} ({calls})", ""
+        )
         given = np.where(mask[..., None] > 0, 128, self.few).astype(np.uint8)
         self.sheet("inpainting", [self.few, given, filled, self.draw(f"{line} --seed 1")[0]])
 

@@ -99,7 +99,9 @@ pub fn encode(
 /// The error of a conditional model that was given no condition.
 pub fn missing(input: ConditionInput) -> anyhow::Error {
     let ways = match input {
-        ConditionInput::Class { .. } => advice::ways(&["give a <class>", "give <data> with <data.labels>"]),
+        ConditionInput::Class { .. } => {
+            advice::ways(&["give a <class>", "give the examples their <data.labels>"])
+        }
         _ => advice::ways(&["give a <condition>"]),
     };
     wrong_call(format!("the model is conditional, and needs {}{ways}", input.describe()))

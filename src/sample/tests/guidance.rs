@@ -9,8 +9,8 @@ struct FirstComponent(Mixture);
 
 impl Score for FirstComponent {
     fn evaluate(&self, step: &mut Step, x: &Field, t: f64) -> anyhow::Result<Field> {
-        let (joint, marginal) =
-            (Mixture(self.0.0[..1].to_vec()).evaluate(step, x, t)?, self.0.evaluate(step, x, t)?);
+        let joint = Mixture(self.0.0[..1].to_vec()).evaluate(step, x, t)?;
+        let marginal = self.0.evaluate(step, x, t)?;
         Ok(step.sum(&[(1.0, &joint), (-1.0, &marginal)]))
     }
 }
