@@ -64,12 +64,13 @@ def tiff(name: str, stored: Values, shares: Values, **options: Any) -> None:
 def write_layouts() -> None:
     color = levels(3, 8)
     deep = levels(3, 16)
-    for name, options in {
+    layouts: dict[str, dict[str, Any]] = {
         "big": {"bigtiff": True},
         "tiled-planar": {"tile": (16, 16), "planarconfig": "separate", "compression": "zlib"},
         "strips-planar": {"rowsperstrip": 5, "planarconfig": "separate", "compression": "packbits"},
         "zstd": {"compression": "zstd", "predictor": True},
-    }.items():
+    }
+    for name, options in layouts.items():
         tiff(name, color, color / 255, photometric="rgb", **options)
     options = {"byteorder": ">", "tile": (16, 16), "compression": "lzw", "predictor": True, "bigtiff": True}
     tiff("big-endian-tiled-lzw", deep, deep / 65535, photometric="rgb", **options)
@@ -122,11 +123,12 @@ def write_meanings() -> None:
 
 def write_with_libtiff() -> None:
     bits = levels(1, 8) > 100
-    for name, options in {
+    faxes: dict[str, dict[str, Any]] = {
         "group3": {"compression": "group3"},
         "group4": {"compression": "group4"},
         "reversed-bits": {"compression": "group4", "tiffinfo": {FILL_ORDER: 2}},
-    }.items():
+    }
+    for name, options in faxes.items():
         Image.fromarray(bits[..., 0]).save(expect(f"{name}.tif", bits), None, **options)
 
 
@@ -215,7 +217,11 @@ def write_parquet() -> None:
         }
         table = pyarrow.table(columns, metadata=metadata)
         parquet.write_table(table, folder / f"{name}.parquet", compression=codec, row_group_size=1)
-    numbers = {"mass": np.float32([1.5, 2.5, 6.5]), "count": np.uint32([1, 4_000_000_000, 7]), "class": list("bab")}
+    numbers = {
+        "mass": np.array([1.5, 2.5, 6.5], np.float32),
+        "count": np.array([1, 4_000_000_000, 7], np.uint32),
+        "class": list("bab"),
+    }
     parquet.write_table(pyarrow.table(numbers), ROOT / "numbers.parquet", row_group_size=2)
     parquet.write_table(pyarrow.table(numbers), ROOT / "refused" / "Brotli.parquet", compression="brotli")
     parquet.write_table(pyarrow.table({"mass": [1.0, None]}), ROOT / "refused" / "mass.parquet")
