@@ -7,8 +7,8 @@ use anyhow::{Context, Result, bail, ensure};
 use zip::{CompressionMethod, ZipArchive};
 
 use super::pickle::Pickle;
-use super::value::Global;
-use super::{Element, Value};
+use super::value::{Global, Value};
+use crate::io::array::Element;
 use crate::io::tensor::{Region, StoredTensor};
 
 const LEGACY_MAGIC: f64 = 0x1950_a86a_20f9_469c_fc6c_i128 as f64;
