@@ -50,7 +50,7 @@ class Bench:
 
     def conforms(self, driver: Driver, *arguments: str, **variables: str) -> tuple[bool, str]:
         result = driver.run([self.engine, "check", "--device", "wgpu", "--quiet", *arguments], **variables)
-        print("\n".join(line for line in result.stdout.splitlines() if re.search("passed|FAILED|^error", line)))
+        print("\n".join(line for line in result.stdout.splitlines() if re.search(r"\d passed|^FAILED|^error", line)))
         return result.returncode == 0, result.stdout
 
 
@@ -113,7 +113,7 @@ def swiftshader(bench: Bench) -> bool:
 def mesa(bench: Bench) -> bool:
     driver = drivers.new_mesa(bench.folder, "lvp")
     single, _ = bench.conforms(driver)
-    half, output = bench.conforms(driver, "--precision", "f16", "--json")
+    half, output = bench.conforms(driver, "--precision", "f16", "--json", ENGINE_COOPERATIVE="1")
     cooperative = output.count("[cooperative")
     print(f"{cooperative} checks ran on cooperative matrices")
     oracle, output = bench.test(driver, ["on_wgpu"], ENGINE_WINOGRAD="always")

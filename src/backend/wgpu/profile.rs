@@ -9,6 +9,8 @@ const AMD: u32 = 0x1002;
 const NVIDIA: u32 = 0x10DE;
 /// The environment variable that overrides [`Winograd::WherePays`].
 const WINOGRAD_VARIABLE: &str = "ENGINE_WINOGRAD";
+/// Any value lets products run on cooperative matrices. They are experimental in wgpu, and so are off by default.
+const COOPERATIVE_VARIABLE: &str = "ENGINE_COOPERATIVE";
 
 /// When a 3×3 convolution that could take Winograd's method does.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -60,7 +62,7 @@ impl Profile {
     }
 }
 
-/// Whether the adapter can run `cooperative.wgsl`: 8×8×8 from f16 into f32, in subgroups of at most 32 threads.
+/// Whether it was asked for and the adapter can run `cooperative.wgsl`: 8×8×8 from f16 into f32, in subgroups of at most 32 threads.
 pub fn has_cooperative_matrices(adapter: &wgpu::Adapter) -> bool {
     let info = adapter.get_info();
     let features = wgpu::Features::EXPERIMENTAL_COOPERATIVE_MATRIX
@@ -73,5 +75,6 @@ pub fn has_cooperative_matrices(adapter: &wgpu::Adapter) -> bool {
     });
     // On Metal wgpu states only bounds for all GPUs, and Apple's own have 32.
     let has_narrow_subgroups = info.subgroup_max_size <= 32 || info.name.starts_with("Apple");
-    adapter.features().contains(features) && has_shape && has_narrow_subgroups
+    let is_asked_for = std::env::var_os(COOPERATIVE_VARIABLE).is_some_and(|value| !value.is_empty());
+    is_asked_for && adapter.features().contains(features) && has_shape && has_narrow_subgroups
 }

@@ -12,8 +12,10 @@ pub const VARIANT: &str = "winograd";
 /// The points of a transformed tile, and the side of a tile of output.
 const PLANES: usize = 36;
 const SIDE: usize = 4;
-/// The tiles that one workgroup of a weight gradient sums. Its rounding errors grow in the last transform.
-const SPLIT_TILES: usize = 1024;
+/// The most tiles that one workgroup of a weight gradient sums, since the last transform magnifies their rounding.
+const MAX_SPLIT_TILES: usize = 1024;
+/// A shallower split costs more in partial sums than it gains.
+const MIN_SPLIT_TILES: usize = 64;
 /// Transformed activations are 2.25 times the size of the originals, in `f32`. Past this, they are not worth it.
 const MAX_SCRATCH_BYTES: u64 = 1 << 30;
 
@@ -22,21 +24,30 @@ const MAX_SCRATCH_BYTES: u64 = 1 << 30;
 pub struct Shapes {
     x: Shape,
     y: Shape,
+    /// The tiles in each split of a weight gradient.
+    split_tiles: usize,
 }
 
 impl Shapes {
     pub fn of(x: Tensor, weight: Tensor, y: Tensor, window: Window, limits: &Limits) -> Option<Self> {
         let is_plain = window.stride == 1 && window.dilation == 1 && !is_ragged(weight);
-        let shapes = Self { x: x.shape, y: y.shape };
+        let shapes = Self { x: x.shape, y: y.shape, split_tiles: MAX_SPLIT_TILES }.filling(&limits.profile);
         (is_plain && Kernel::of(weight.shape) == Kernel { height: 3, width: 3 } && shapes.fits(limits))
             .then_some(shapes)
+    }
+
+    /// Shortens the splits until a weight gradient has a workgroup for each core.
+    fn filling(self, profile: &Profile) -> Self {
+        let groups = PLANES * Tile::widest(profile).count(self.x.c, self.y.c);
+        let even = self.tiles() / profile.cores.div_ceil(groups);
+        Self { split_tiles: even.clamp(MIN_SPLIT_TILES, MAX_SPLIT_TILES).next_multiple_of(4), ..self }
     }
 
     /// A dispatch binds one image's planes, or one split's, with room to straddle two. It binds all the partial sums.
     fn fits(&self, limits: &Limits) -> bool {
         let bytes = |values: usize| 4 * (PLANES * values) as u64;
         let widest = self.x.c.max(self.y.c);
-        let bound_tiles = self.tiles_per_image().max(self.tiles().min(SPLIT_TILES));
+        let bound_tiles = self.tiles_per_image().max(self.tiles().min(self.split_tiles));
         let partials = bytes(self.splits() * self.pairs());
         let scratch = bytes(self.tiles() * (self.x.c + self.y.c)) + partials;
         2 * bytes(bound_tiles * widest).max(partials) <= limits.binding_bytes
@@ -45,7 +56,7 @@ impl Shapes {
 
     /// The transforms are bound by memory, so the products must be deep, and many tiles must share the weights' one.
     pub fn pays(&self, profile: &Profile) -> bool {
-        let is_deep = self.x.c.min(self.y.c) >= 64;
+        let is_deep = self.x.c.min(self.y.c) >= 128;
         let has_many_tiles = self.tiles() >= 2 * self.x.c.max(self.y.c);
         let fills_its_tiles = 2 * SIDE * SIDE * self.tiles_per_image() <= 3 * self.y.pixels();
         match profile.winograd {
@@ -64,7 +75,7 @@ impl Shapes {
     }
 
     fn splits(&self) -> usize {
-        self.tiles().div_ceil(SPLIT_TILES)
+        self.tiles().div_ceil(self.split_tiles)
     }
 
     /// The pairs of an input and an output channel.
@@ -137,7 +148,7 @@ impl Shapes {
         let partials = b.scratch([self.splits(), 1, PLANES, self.pairs()], Dtype::F32);
         let tile = Tile::widest(profile);
         let across = PLANES * tile.count(self.x.c, self.y.c);
-        let grid = Grid { rows_per_group: SPLIT_TILES, ..Grid::each(self.tiles(), across) };
+        let grid = Grid { rows_per_group: self.split_tiles, ..Grid::each(self.tiles(), across) };
         tile.specialise(b.launch("winograd_weight_product", grid))
             .swept("x", x)
             .swept("dy", dy)
@@ -145,7 +156,7 @@ impl Shapes {
             .uint("rows", self.x.c)
             .uint("columns", self.y.c)
             .uint("depth", self.tiles())
-            .uint("split_depth", SPLIT_TILES);
+            .uint("split_depth", self.split_tiles);
         b.launch("winograd_weight_finish", Grid::items(1, self.pairs(), 1))
             .whole("partials", partials)
             .whole("dweight", op.dweight)

@@ -6,11 +6,15 @@ use crate::runtime::op::{
     Activate, ActivateGrad, Activation, Add, Blend, Cast, Combine, Fill, Function, Map,
 };
 
-/// A cast, and each of `Fill`, `Add` and `Blend` in both of its forms.
+/// A cast each way, and each of `Fill`, `Add` and `Blend` in both of its forms.
 fn simple_ops(shape: Shape) -> Vec<Case> {
     let cast = Case::new(format!("cast {shape:?}"), move |s| Cast {
         x: s.floats(shape),
         y: s.activation_output(shape),
+    });
+    let cast_back = Case::new(format!("cast back {shape:?}"), move |s| Cast {
+        x: s.activations(shape),
+        y: s.float_output(shape),
     });
     let fill = |is_activation: bool| {
         Case::new(format!("fill {shape:?}{}", flag(is_activation, "activation")), move |s| Fill {
@@ -34,7 +38,7 @@ fn simple_ops(shape: Shape) -> Vec<Case> {
             Blend { mask, a, b: in_place.then_some(y), y }
         })
     };
-    vec![cast, fill(false), fill(true), add(false), add(true), blend(false), blend(true)]
+    vec![cast, cast_back, fill(false), fill(true), add(false), add(true), blend(false), blend(true)]
 }
 
 fn activate(shape: Shape, activation: Activation, spread: f32, add: bool) -> [Case; 2] {
