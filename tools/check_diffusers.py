@@ -126,10 +126,9 @@ def save(unet: Any, scheduler: Any, style: str, folder: Path) -> None:
 def their_score(unet: Any, scheduler: Any, x: Any, fraction: float, classes: Any = None) -> tuple[float, Any]:
     """The time nearest `fraction` at which the scheduler has a step, and the score there."""
     settings = scheduler.config
-    labels = torch.full((len(x),), CLASS) if unet.config.num_class_embeds else None
     if "sigma_max" in settings:
         sigma = settings.sigma_min * (settings.sigma_max / settings.sigma_min) ** fraction
-        return fraction, unet(x, torch.full((len(x),), sigma), labels).sample
+        return fraction, unet(x, torch.full((len(x),), sigma), classes).sample
     last = settings.num_train_timesteps - 1
     step = round(fraction * last)
     # The scheduler turns each prediction type into a clean image, and Tweedie's formula that into the score.
@@ -150,8 +149,9 @@ def check(harness: Harness, name: str, folder: Path) -> None:
     shape = [2, unet.config.in_channels, *np.broadcast_to(unet.config.sample_size, 2).tolist()]
     x = fill("x", shape)
     np.save(folder / "x.npy", x)
+    classes = torch.full((len(x),), CLASS) if unet.config.num_class_embeds else None
     for fraction in (0.9, 0.3):
-        t, theirs = their_score(unet, scheduler, torch.from_numpy(x), fraction)
+        t, theirs = their_score(unet, scheduler, torch.from_numpy(x), fraction, classes)
         at = ["--input", folder / "x.npy", "--t", t, *(["--class", CLASS] if unet.config.num_class_embeds else [])]
         harness.engine("score", folder / "ours.safetensors", *at, "--out", folder / "s.npy")
         harness.compare(f"{name} ({style}) at t = {t:.2f}", np.load(folder / "s.npy"), theirs, 2e-4)

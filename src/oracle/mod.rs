@@ -13,7 +13,6 @@ mod training;
 
 use std::path::{Path, PathBuf};
 
-use clap::ValueEnum;
 use serde_json::Value;
 
 use self::fill::fill;
@@ -24,7 +23,7 @@ use crate::runtime::{Device, Precision, Shape};
 
 pub fn device() -> Device {
     let precision =
-        std::env::var("ENGINE_TEST_PRECISION").ok().map(|name| Precision::from_str(&name, true).unwrap());
+        std::env::var("ENGINE_TEST_PRECISION").ok().map(|name| serde_json::from_value(name.into()).unwrap());
     let selector = std::env::var("ENGINE_TEST_DEVICE").unwrap_or("cpu".into()).parse().unwrap();
     Device::open(selector, &DeviceOptions { precision, threads: Some(1), local_rank: 0 }).unwrap()
 }

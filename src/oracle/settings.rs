@@ -14,7 +14,8 @@ fn presets_have_the_published_settings_and_sizes() {
             .count()
     );
     for (name, published) in presets {
-        let (preset, mut overridden) = (Config::preset(name).unwrap(), Settings::preset(name).unwrap());
+        let preset = Config::preset(name).unwrap();
+        let mut overridden = Settings::preset(name).unwrap();
         apply(&mut overridden, "", &published["config"]);
         assert_eq!(preset.differences(&overridden.finish().unwrap()), [], "{name}");
         assert_eq!(
@@ -34,7 +35,8 @@ fn marginals_and_predictors_match() {
         assert!((actual - expected).abs() <= 1e-4 * expected.abs(), "{key} is {actual} in {row}");
     };
     for row in expected["marginals"].as_array().unwrap() {
-        let (sde, t) = (sde(row), row["t"].as_f64().unwrap());
+        let sde = sde(row);
+let t = row["t"].as_f64().unwrap();
         for (key, actual) in [
             ("drift", sde.drift(t)),
             ("diffusion", sde.diffusion(t)),
@@ -45,7 +47,8 @@ fn marginals_and_predictors_match() {
         }
     }
     for row in expected["predictors"].as_array().unwrap() {
-        let (schedule, step) = (Schedule::new(&sde(row), 1000), row["step"].as_u64().unwrap() as usize);
+        let schedule = Schedule::new(&sde(row), 1000);
+let step = row["step"].as_u64().unwrap() as usize;
         let update = schedule.update(serde_json::from_value(row["predictor"].clone()).unwrap(), false, step);
         [("t", schedule.time(step)), ("a", update.a), ("b", update.b), ("c", update.c)]
             .into_iter()

@@ -71,6 +71,9 @@ pub fn live_bytes(lifetimes: &[Lifetime]) -> Vec<u64> {
     live
 }
 
+/// A key by which lifetimes are placed, the largest first.
+type Priority<'a> = &'a dyn Fn(&Lifetime) -> [u64; 2];
+
 /// The smallest of the layouts that a few greedy orders give, since none is always the best.
 ///
 /// A new arena is opened when none has room below `max_arena_bytes`, and a lifetime larger than that gets an arena of
@@ -79,7 +82,7 @@ pub fn place(lifetimes: &[Lifetime], max_arena_bytes: u64) -> Layout {
     let live = live_bytes(lifetimes);
     let crowding =
         |lifetime: &Lifetime| live[lifetime.first..=lifetime.last].iter().copied().max().unwrap_or(0);
-    let priorities: [&dyn Fn(&Lifetime) -> [u64; 2]; 4] = [
+    let priorities: [Priority; 4] = [
         &|lifetime| [lifetime.bytes, 0],
         &|lifetime| [lifetime.bytes, lifetime.steps()],
         &|lifetime| [lifetime.bytes.saturating_mul(lifetime.steps()), 0],

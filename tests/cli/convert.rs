@@ -179,7 +179,6 @@ fn what_cannot_run_is_refused_by_the_settings_name() {
         ("unet", "_class_name", json!("UNet2DConditionModel")),
         ("unet", "act_fn", json!("mish")),
         ("unet", "class_embed_type", json!("timestep")),
-        ("unet", "class_embed_type", json!("timestep")),
         ("unet", "time_embedding_type", json!("learned")),
         ("unet", "resnet_time_scale_shift", json!("ada_group")),
         ("unet", "down_block_types", json!(["DownBlock2D", "CrossAttnDownBlock2D"])),

@@ -10,6 +10,7 @@ use crate::runtime::op::{Conv, ConvWeightGrad, Window};
 use crate::runtime::{Dtype, Op, Shape, Tensor};
 
 /// Each direction of a convolution, by the method that suits it.
+#[expect(clippy::large_enum_variant, reason = "one exists at a time, while its op is lowered")]
 pub enum Convolution<'a> {
     Pixelwise(Pixelwise),
     WeightGrad(&'a ConvWeightGrad),

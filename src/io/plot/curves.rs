@@ -27,7 +27,7 @@ pub fn curves(signals: &Images, behind: Option<&Images>, form: &Form, columns: u
     let last = (signals.shape.pixels() - 1).max(1) as f64;
     figure::png(columns as u32 * PANEL_WIDTH, rows as u32 * PANEL_HEIGHT, |area| {
         let panels = area.split_evenly((rows, columns));
-        for channel in 0..channels {
+        for (channel, &colour) in COLOURS.iter().enumerate().take(channels) {
             let outlines = |signals: &Images| -> Vec<_> {
                 (0..count).map(|index| outline(signals, index, channel, form.bounds(channel))).collect()
             };
@@ -38,7 +38,7 @@ pub fn curves(signals: &Images, behind: Option<&Images>, form: &Form, columns: u
                 let row = index / columns * channels + channel;
                 let panel = &panels[row * columns + index % columns];
                 let grey = back.get(index).map(|points| PathElement::new(points.clone(), DATA));
-                let lines = grey.into_iter().chain([PathElement::new(points, COLOURS[channel])]);
+                let lines = grey.into_iter().chain([PathElement::new(points, colour)]);
                 figure::chart(panel, 0.0..last, range.clone(), "", "")?.draw_series(lines)?;
             }
         }

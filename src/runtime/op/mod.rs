@@ -34,7 +34,6 @@ use self::operand::{Operands, Operation};
 macro_rules! ops {
     ($($name:ident),* $(,)?) => {
         #[derive(Clone, Debug)]
-        #[expect(clippy::large_enum_variant, reason = "a plan has a few thousand ops, and they are matched by value")]
         pub enum Op {
             $($name($name)),*
         }

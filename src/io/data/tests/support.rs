@@ -31,7 +31,7 @@ pub fn open(path: impl AsRef<Path>) -> Dataset {
 }
 
 pub fn refusal(settings: &config::Data) -> String {
-    format!("{:#}", Dataset::open(settings, AS_STORED).err().expect("it should be refused"))
+    format!("{:#}", Dataset::open(settings, AS_STORED).expect_err("it should be refused"))
 }
 
 pub fn read_all(data: &Dataset) -> Images {
