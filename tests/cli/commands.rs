@@ -176,7 +176,7 @@ fn wrong_calls_and_bad_files_are_named() {
 #[test]
 fn listings_checks_and_benchmarks_report_in_json() {
     let place = Workplace::new();
-    assert_eq!(place.run("presets")["presets"].as_array().unwrap().len(), 29);
+    assert_eq!(place.run("presets")["presets"].as_array().unwrap().len(), 47);
     assert!(place.run("devices")["devices"].as_array().unwrap().iter().any(|device| device["id"] == "cpu"));
     assert!(place.run("check adam")["passed"].as_u64().unwrap() > 0);
     assert!(place.run("completions bash")["script"].as_str().unwrap().contains("--predictor"));
