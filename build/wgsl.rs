@@ -106,7 +106,7 @@ impl Kernel<'_> {
         for is_half in [false, true] {
             for has_subgroups in [false, true] {
                 let is_supported = self.extensions.is_empty() || is_half && has_subgroups;
- if !is_supported {
+                if !is_supported {
                     continue;
                 }
                 let form = Form { is_group: has_subgroups, ..Form::plain(self.buffers.len()) };

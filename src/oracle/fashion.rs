@@ -22,7 +22,7 @@ fn the_score_matches() {
 #[test]
 fn likelihoods_and_latents_match() {
     let mut sampler = Sampler::new(&model());
-let mut x = expected("x");
+    let mut x = expected("x");
     x.values.iter_mut().for_each(|value| *value = (*value + 1.0) / 2.0);
     let (bits, latents) = sampler.likelihood_with(0, &x, &expected("probe").values).unwrap();
     let (_, published) = read_tensor(&folder().join("fashion.safetensors"), "bpd").unwrap();

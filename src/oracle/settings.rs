@@ -36,7 +36,7 @@ fn marginals_and_predictors_match() {
     };
     for row in expected["marginals"].as_array().unwrap() {
         let sde = sde(row);
-let t = row["t"].as_f64().unwrap();
+        let t = row["t"].as_f64().unwrap();
         for (key, actual) in [
             ("drift", sde.drift(t)),
             ("diffusion", sde.diffusion(t)),
@@ -48,7 +48,7 @@ let t = row["t"].as_f64().unwrap();
     }
     for row in expected["predictors"].as_array().unwrap() {
         let schedule = Schedule::new(&sde(row), 1000);
-let step = row["step"].as_u64().unwrap() as usize;
+        let step = row["step"].as_u64().unwrap() as usize;
         let update = schedule.update(serde_json::from_value(row["predictor"].clone()).unwrap(), false, step);
         [("t", schedule.time(step)), ("a", update.a), ("b", update.b), ("c", update.c)]
             .into_iter()

@@ -2,7 +2,8 @@
 
 use crate::support::*;
 
-const SHORT: &str = "--size 6 --steps 2 --batch 2 --set optim.warmup=0 --set training.snapshot_sampling=false";
+const SHORT: &str =
+    "--size 6 --steps 2 --batch 2 --set optim.warmup=0 --set training.snapshot_sampling=false";
 
 fn oracle_file(name: &str) -> Vec<u8> {
     fixture(&format!("../oracle/families/{name}"))

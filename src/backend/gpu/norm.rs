@@ -53,7 +53,7 @@ impl Tiling {
     /// The narrowest slab that fills sectors and threads, or failing that the widest that fits.
     fn whole(op: &GroupNorm) -> Option<Self> {
         let shape = op.y.shape;
-let width = shape.c / op.groups();
+        let width = shape.c / op.groups();
         let slabs = (1..=THREADS.min(shape.c / 4)).filter(|slab| (4 * slab).is_multiple_of(width));
         let fitting = slabs.map_while(|slab| {
             let held = HELD.into_iter().find(|held| THREADS / slab * held >= shape.pixels())?;

@@ -66,8 +66,11 @@ fn one(tree: &Tree, entry: usize) -> File {
         Content::Npy { axes: shape.len(), images: images_in(&shape) }
     } else if parquet::matches(&head) || bare.ends_with(".parquet") {
         Content::Parquet
-    } else if tar::matches(&head) || tensors::matches(&head) || (zip::matches(&head) && is_data_zip(bare))
-     || [".tar", ".tgz", ".npz"].iter().any(|suffix| bare.ends_with(suffix)) {
+    } else if tar::matches(&head)
+        || tensors::matches(&head)
+        || (zip::matches(&head) && is_data_zip(bare))
+        || [".tar", ".tgz", ".npz"].iter().any(|suffix| bare.ends_with(suffix))
+    {
         Content::Container
     } else if has_picture_suffix(&name) {
         Content::Picture(candidate)
