@@ -74,7 +74,9 @@ impl Config {
     /// This configuration with `key` at `value`, which may still be text.
     pub(super) fn with_value(&self, key: &str, value: Value) -> Result<Self> {
         let unknown = || {
-            let entries = self.entries();
+            let mut entries = self.entries();
+            // Of two keys that are equally near, the first is taken, and one of `eval` is less often meant.
+            entries.sort_by_key(|(name, _)| name.starts_with("eval."));
             let nearest = nearest(key, entries.iter().map(|(name, _)| name.as_str()));
             anyhow!("there is no setting `{key}`; did you mean `{nearest}`?")
         };

@@ -119,6 +119,8 @@ fn layout_of(config: &Config, lacking: &mut Vec<&'static str>) -> DiffusersLayou
         mid_block_scale_factor: if has_pyramids { SQRT_2 } else { 1.0 },
         attention_head_dim: 0,
         norm_num_groups: if has_pyramids { 0 } else { 32 },
+        // Under `scale_shift`, the middle attention has a norm only if this is set.
+        attn_norm_num_groups: if has_pyramids { 0 } else { 32 },
         norm_eps: 1e-6,
         freq_shift: 1.0,
         center_input_sample: !config.data.centered,

@@ -65,8 +65,11 @@ mod tests {
 
     #[test]
     fn a_falling_loss_is_drawn_from_top_left_to_bottom_right() {
-        for last in [1.0, 0.01] {
-            let png = loss_curve(&[(0, 2.0), (50, f64::NAN), (100, last)]).unwrap();
+        for fall in [0.5_f64, 0.005] {
+            let mut points: Vec<_> =
+                (0..=100).map(|step| (step, 2.0 * fall.powf(step as f64 / 100.0))).collect();
+            points[50].1 = f64::NAN;
+            let png = loss_curve(&points).unwrap();
             let picture = image::load_from_memory(&png).unwrap().into_rgb8();
             let RGBColor(red, green, blue) = COLOURS[0];
             let height =
