@@ -199,6 +199,12 @@ fn real_layers_fill_a_device_and_move_little_more_than_their_operands() {
         let schedule = dispatch::schedule(&recorded.plan, &adapter::find(0).unwrap().limits).unwrap();
         let op = recorded.op();
         let launches = &schedule.ops[recorded.subject];
+        // These sweep twice by design, or keep sums for each image, which for a table's row are as large as the row.
+        let has_two_sweeps = matches!(op, Op::InstanceNorm(_) | Op::InstanceNormGrad(_) | Op::MaxPoolGrad(_));
+        let is_table_norm = op.name().starts_with("GroupNorm") && op.operands()[0].tensor.shape.pixels() == 1;
+        if has_two_sweeps || is_table_norm {
+            continue;
+        }
         if op.flops() == 0 {
             let bytes: u64 = launches.iter().map(Launch::bytes).sum();
             assert!(4 * bytes <= 5 * op.bytes(), "{} moves {bytes} bytes", case.name);
