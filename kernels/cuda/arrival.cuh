@@ -9,6 +9,14 @@
 constexpr u32 MEETINGS = 4096;
 __device__ u32 arrivals[MEETINGS];
 
+// `blockIdx.x`, hidden from the compiler. What follows from it is then worked out anew, and holds no registers through
+// the loop before.
+INLINE u32 fresh_block_index() {
+    u32 index;
+    asm volatile("mov.u32 %0, %%ctaid.x;" : "=r"(index));
+    return index;
+}
+
 // All threads call this together, after their writes. Each row of the grid has its own meetings.
 INLINE bool is_last_to_arrive(u32 meeting, u32 blocks) {
     __threadfence();

@@ -214,6 +214,11 @@ KERNEL(THREADS) attention_expected(const Act *y, const Act *dy, float *expected,
     ROLLED for (u32 at = start + threadIdx.x % 32 * 4; at < start + h.width; at += 128) {
         Vec<4> a = load<4>(y + at);
         Vec<4> b = load<4>(dy + at);
+#ifdef PRECISION_TF32
+        // The gradient subtracts this from products in which dy is rounded. With dy rounded alike here,
+        // that error cancels.
+        UNROLL for (u32 i = 0; i < 4; i++) b[i] = __uint_as_float(to_factor<true>(__float_as_uint(b[i])));
+#endif
         UNROLL for (u32 i = 0; i < 4; i++) sum += a[i] * b[i];
     }
     sum = warp_reduce(sum);

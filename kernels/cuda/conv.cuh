@@ -74,11 +74,11 @@ template <u32 BYTES> INLINE u32 reserve_shared() {
 template <class P> struct Block {
     u32 split, tile, row, column;
 
-    INLINE Block(const Extents &e) {
+    INLINE Block(const Extents &e, u32 index = blockIdx.x) {
         u32 across = (e.columns + P::COLUMNS - 1) / P::COLUMNS;
         u32 down = (e.rows + P::ROWS - 1) / P::ROWS;
-        split = blockIdx.x / across / down;
-        tile = blockIdx.x - split * across * down;
+        split = index / across / down;
+        tile = index - split * across * down;
         row = tile / across * P::ROWS;
         column = tile % across * P::COLUMNS;
     }
@@ -89,6 +89,11 @@ template <class P> struct Block {
         P product;
         u32 begin = split * e.split_depth;
         product.multiply(a, b, begin, min(begin + e.split_depth, e.depth), shared);
+        Block(e, fresh_block_index()).template write_sums<A, B>(product, shared, t, epilogue, e);
+    }
+
+    template <class A, class B, class Y>
+    INLINE void write_sums(const P &product, u32 shared, const Targets<Y> &t, const Epilogue &epilogue, const Extents &e) const {
         auto write = [&](u32 down, u32 across, Vec<4>(&sums)[P::BATCH]) {
             if (!t.partials) return epilogue.apply(t, row + down, P::BATCH_STEP, column + across, sums);
             UNROLL for (u32 i = 0; i < P::BATCH; i++) {
@@ -98,7 +103,7 @@ template <class P> struct Block {
             }
         };
         product.template drain<typename A::Layout, typename B::Layout>(shared, write);
-        if (e.merges) merge(t, epilogue, e);
+        if (e.merges) Block(e, fresh_block_index()).merge(t, epilogue, e);
     }
 
     // A thread takes four columns of BATCH rows from AHEAD splits at a time, so that many loads are in flight.

@@ -9,7 +9,7 @@
 
 // The pixels that a thread has in flight in one round.
 constexpr u32 BATCH = 4;
-// The gradient keeps this many rounds of dropout's bits for its second sweep, and draws any others again.
+// The gradient draws this many rounds of dropout's bits once for both sweeps, and any others in each.
 constexpr u32 KEPT_ROUNDS = 8;
 
 // src/backend/cuda/norm.rs keeps slabs within this width.
@@ -30,15 +30,26 @@ template <class T> struct Column {
     INLINE T *at(u32 pixel) const { return start + pixel * stride; }
 };
 
+// A chunk as it lies in memory. In 16 bits it takes half the registers until it is unpacked.
+struct Packed {
+    u32 words[4] = {};
+
+    INLINE Vec<CHUNK> unpacked() const {
+        Vec<CHUNK> v;
+        UNROLL for (u32 j = 0; j < CHUNK; j++) v[j] = CHUNK == 4 ? __uint_as_float(words[j % 4]) : unpack(words[j / 2], j % 2);
+        return v;
+    }
+};
+
 // This thread's CHUNK channels of every `rows`-th pixel.
 struct Place {
     const Norm &n;
     u32 image, slab, slab_start, columns, rows, rounds, own, channel, first_pixel, end;
 
-    INLINE Place(const Norm &n) : n(n) {
+    INLINE Place(const Norm &n, u32 block = blockIdx.x) : n(n) {
         u32 slabs = n.channels / n.slab_channels;
-        image = blockIdx.x / slabs;
-        slab = blockIdx.x % slabs;
+        image = block / slabs;
+        slab = block % slabs;
         slab_start = slab * n.slab_channels;
         columns = n.slab_channels / CHUNK;
         rows = THREADS / columns;
@@ -67,8 +78,8 @@ struct Place {
     }
 
     // Pixels past the end are zeros.
-    INLINE void read(Vec<CHUNK> (&values)[BATCH], const Column<const Act> &column, u32 round) const {
-        UNROLL for (u32 i = 0; i < BATCH; i++) values[i] = load<CHUNK>(column.at(pixel(round, i)), pixel(round, i) < end);
+    INLINE void read(Packed (&chunks)[BATCH], const Column<const Act> &column, u32 round) const {
+        UNROLL for (u32 i = 0; i < BATCH; i++) load_words<16>(chunks[i].words, column.at(pixel(round, i)), pixel(round, i) < end);
     }
 
     // Starts a round's pixels on their way, where there are no registers to load them into yet.
@@ -117,13 +128,14 @@ INLINE void take_moments(const Place &p, const Column<const Act> &x, PerChannel 
     Vec<CHUNK> squares = {};
     float count = 0;
     ROLLED for (u32 round = 0; round < p.rounds; round++) {
-        Vec<CHUNK> values[BATCH];
-        p.read(values, x, round);
+        Packed xs[BATCH];
+        p.read(xs, x, round);
         UNROLL for (u32 i = 0; i < BATCH; i++) {
             float exists = p.pixel(round, i) < p.end;
             count += exists;
+            Vec<CHUNK> value = xs[i].unpacked();
             UNROLL for (u32 j = 0; j < CHUNK; j++) {
-                float deviation = values[i][j] - exists * pivot[j];
+                float deviation = value[j] - exists * pivot[j];
                 sum[j] += deviation;
                 squares[j] += deviation * deviation;
             }
@@ -168,15 +180,16 @@ RESIDENT_KERNEL(THREADS, 2) group_norm_rows(Forward f, Norm n, float eps) {
     Column<Act> y = p.column_of(f.y);
     Key key = f.key ? *f.key : Key{};
     ROLLED for (u32 round = p.rounds; round-- > 0;) {
-        Vec<CHUNK> values[BATCH];
-        p.read(values, x, round);
+        Packed xs[BATCH];
+        p.read(xs, x, round);
         u32 kept = f.key ? p.kept(key, round) : 0;
         UNROLL for (u32 i = 0; i < BATCH; i++) {
             if (p.pixel(round, i) >= p.end) break;
-            UNROLL for (u32 j = 0; j < CHUNK; j++) values[i][j] = (values[i][j] - mean[j]) * gain[j] + beta[j];
-            apply_activation(n.activation, values[i]);
-            if (f.key) p.drop(kept, i, values[i]);
-            store(y.at(p.pixel(round, i)), values[i]);
+            Vec<CHUNK> value = xs[i].unpacked();
+            UNROLL for (u32 j = 0; j < CHUNK; j++) value[j] = (value[j] - mean[j]) * gain[j] + beta[j];
+            apply_activation(n.activation, value);
+            if (f.key) p.drop(kept, i, value);
+            store(y.at(p.pixel(round, i)), value);
         }
     }
 }
@@ -220,6 +233,10 @@ RESIDENT_KERNEL(THREADS, 2) group_norm_grad_rows(Backward b, Norm n, float add_s
     __shared__ PerChannel sums, pairs;
     __shared__ u32 kept_bits[KEPT_ROUNDS][THREADS];
     Place p(n);
+    ROLLED for (u32 round = 0; b.key && round < min(p.rounds, KEPT_ROUNDS); round++) {
+        kept_bits[round][threadIdx.x] = p.kept(*b.key, round);
+    }
+    auto kept_in = [&](u32 round) { return !b.key ? 0 : round < KEPT_ROUNDS ? kept_bits[round][threadIdx.x] : p.kept(*b.key, round); };
     const float *gamma = p.slab_of(b.gamma);
     p.visit_channels([&](u32 c) {
         float2 stats = b.stats[p.group_of(c)];
@@ -245,16 +262,17 @@ RESIDENT_KERNEL(THREADS, 2) group_norm_grad_rows(Backward b, Norm n, float add_s
     Vec<CHUNK> d_sum = {};
     Vec<CHUNK> moment = {};
     ROLLED for (u32 round = 0; round < p.rounds; round++) {
-        u32 kept = b.key ? p.kept(*b.key, round) : 0;
-        if (round < KEPT_ROUNDS) kept_bits[round][threadIdx.x] = kept;
-        Vec<CHUNK> centred[BATCH], d[BATCH];
-        p.read(centred, x, round);
-        p.read(d, dy, round);
+        u32 kept = kept_in(round);
+        Packed xs[BATCH], dys[BATCH];
+        p.read(xs, x, round);
+        p.read(dys, dy, round);
         UNROLL for (u32 i = 0; i < BATCH; i++) {
             if (p.pixel(round, i) >= p.end) break;
-            pull_back(centred[i], d[i], kept, i);
-            d_sum.add(d[i]);
-            UNROLL for (u32 j = 0; j < CHUNK; j++) moment[j] += d[i][j] * centred[i][j];
+            Vec<CHUNK> centred = xs[i].unpacked();
+            Vec<CHUNK> d = dys[i].unpacked();
+            pull_back(centred, d, kept, i);
+            d_sum.add(d);
+            UNROLL for (u32 j = 0; j < CHUNK; j++) moment[j] += d[j] * centred[j];
         }
     }
     column_sums(d_sum, p.columns, sums.first);
@@ -282,20 +300,22 @@ RESIDENT_KERNEL(THREADS, 2) group_norm_grad_rows(Backward b, Norm n, float add_s
     Column<const Act> add = p.column_of(b.add);
     Column<Act> dx = p.column_of(b.dx);
     ROLLED for (u32 round = p.rounds; round-- > 0;) {
-        u32 kept = round < KEPT_ROUNDS ? kept_bits[round][threadIdx.x] : b.key ? p.kept(*b.key, round) : 0;
-        Vec<CHUNK> centred[BATCH], d[BATCH];
-        p.read(centred, x, round);
-        p.read(d, dy, round);
+        u32 kept = kept_in(round);
+        Packed xs[BATCH], dys[BATCH];
+        p.read(xs, x, round);
+        p.read(dys, dy, round);
         if (b.add.first) p.prefetch(add, round);
         UNROLL for (u32 i = 0; i < BATCH; i++) {
             u32 pixel = p.pixel(round, i);
             if (pixel >= p.end) break;
             Vec<CHUNK> result = shift;
+            Vec<CHUNK> centred = xs[i].unpacked();
+            Vec<CHUNK> d = dys[i].unpacked();
+            pull_back(centred, d, kept, i);
+            UNROLL for (u32 j = 0; j < CHUNK; j++) result[j] = gain[j] * d[j] + (stretch[j] * centred[j] + result[j]);
             if (b.add.first) result.add(load<CHUNK>(add.at(pixel)), add_scale);
-            pull_back(centred[i], d[i], kept, i);
-            UNROLL for (u32 j = 0; j < CHUNK; j++) result[j] = gain[j] * d[i][j] + (stretch[j] * centred[i][j] + result[j]);
             store(dx.at(pixel), result);
         }
     }
-    if (b.dgamma) sum_affine_gradients(b, p, accumulate, sums.first);
+    if (b.dgamma) sum_affine_gradients(b, Place(n, fresh_block_index()), accumulate, sums.first);
 }

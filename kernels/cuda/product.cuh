@@ -37,13 +37,16 @@ struct Product : Sums<ROWS, COLUMNS, WARPS_DOWN, WARPS_ACROSS> {
         ROLLED for (u32 chunk = 0; chunk < 4; chunk++) multiply_chunk<LayoutA, LayoutB>(tile_a, tile_b, chunk);
     }
 #else
+    // The 128 by 128 tile does the bulk of a full batch, and takes tf32's cheaper rounding. The rest take the exact one.
+    static constexpr bool NEAREST = ROWS < 128 || COLUMNS < 128;
+
     // Half of a tile's depth, in registers.
     struct Factors {
         u32 a[ROW_UNITS][2], b[COLUMN_UNITS][2];
 
         template <class LayoutA, class LayoutB> INLINE void read(u32 tile_a, u32 tile_b, u32 half) {
-            LayoutA::template read<true>(a, tile_a, first_row(), half);
-            LayoutB::template read<false>(b, tile_b, first_column(), half);
+            LayoutA::template read<true, NEAREST>(a, tile_a, first_row(), half);
+            LayoutB::template read<false, NEAREST>(b, tile_b, first_column(), half);
         }
     };
 

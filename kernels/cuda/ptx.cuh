@@ -58,15 +58,15 @@ template <bool TRANSPOSED> INLINE void load_matrices(u32 (&w)[4], u32 row) {
     }
 }
 
-// Tensor cores cut an f32 short at 10 mantissa bits, which shrinks a factor by 3.52e-4 on average. Growing it by as
-// much first is one instruction, where `cvt.rna` assembles to four, and has nearly the same error. A value that fits
-// in 10 bits is still exact, as the growth is under its last bit.
-INLINE u32 to_factor(u32 word) {
+// Tensor cores cut an f32 short at 10 mantissa bits, which shrinks a factor by 3.52e-4 on average. Rounding it to
+// NEAREST first assembles to four instructions. Growing it by the mean loss is one, and its error is about 6% larger.
+// A value that fits in 10 bits is exact either way, as the growth is under its last bit.
+template <bool NEAREST> INLINE u32 to_factor(u32 word) {
 #ifdef PRECISION_TF32
-    return __float_as_uint(__uint_as_float(word) * 1.000352f);
-#else
-    return word;
+    if (!NEAREST) return __float_as_uint(__uint_as_float(word) * 1.000352f);
+    asm("cvt.rna.tf32.f32 %0, %1;" : "=r"(word) : "f"(__uint_as_float(word)));
 #endif
+    return word;
 }
 
 #if defined(PRECISION_TF32)

@@ -53,7 +53,7 @@ template <Along ALONG_, u32 EXTENT> struct Tile {
 #else
     // Half of the depth, for UNITS units from index `first` on. `mma` wants A's registers ordered by chunk
     // and B's by unit, and loading them so saves moves.
-    template <bool IS_A, u32 UNITS> static INLINE void read(u32 (&factors)[UNITS][2], u32 tile, u32 first, u32 half) {
+    template <bool IS_A, bool NEAREST, u32 UNITS> static INLINE void read(u32 (&factors)[UNITS][2], u32 tile, u32 first, u32 half) {
         auto unit_of = [](u32 matrix) { return IS_A ? matrix % 2 : matrix / 2; };
         auto chunk_of = [](u32 matrix) { return IS_A ? matrix / 2 : matrix % 2; };
         u32 row = threadIdx.x % 8;
@@ -70,7 +70,7 @@ template <Along ALONG_, u32 EXTENT> struct Tile {
                 load_matrices<true>(w, tile + offset(8 * chunk + row, first / 8 + 2 * i + unit) + 16 * half * LINE_BYTES);
             }
             UNROLL for (u32 j = 0; j < 4; j++) {
-                (INTERLEAVED ? factors[i / 2 * 4 + j][i % 2] : factors[2 * i + unit_of(j)][chunk_of(j)]) = to_factor(w[j]);
+                (INTERLEAVED ? factors[i / 2 * 4 + j][i % 2] : factors[2 * i + unit_of(j)][chunk_of(j)]) = to_factor<NEAREST>(w[j]);
             }
         }
     }

@@ -58,6 +58,11 @@ fn weight_gradients_are_within_the_noise_of_their_storage() {
                 *variance += squared_distance(imitated, exact) / DRAWS as f64;
             }
         }
+        // The gradient of attention's key bias is zero, so its noise comes from the rounding inside a fused attention,
+        // which the CPU does not imitate. A bias is the weight of a constant input, so its weight's noise bounds it.
+        for index in (1..exact.len()).filter(|&index| exact[index].name.ends_with("NIN_1.b")) {
+            variances[index] += variances[index - 1];
+        }
         for ((actual, exact), variance) in weight_gradients(&case, &device).iter().zip(&exact).zip(variances)
         {
             let squared = squared_distance(actual, exact);

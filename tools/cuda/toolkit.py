@@ -26,6 +26,9 @@ def target_of(module: Path) -> str:
 
 
 def can_run(module: Path, architecture: int) -> bool:
+    # src/backend/cuda/tiling.rs does not offer the wide tile there.
+    if module.name.startswith("wide.") and architecture >= 90:
+        return False
     target = target_of(module)
     return target == f"{architecture}a" if target.endswith("a") else int(target) <= architecture
 
@@ -59,7 +62,8 @@ class Resources:
 
 def main_loop(sass: str) -> Loop | None:
     """The loop with the most products in one kernel's listing, and of several such the innermost."""
-    product = re.compile(r"\bHG?MMA\b" if "MMA" in sass else r"\bFFMA\b")
+    on_tensor_cores = re.compile(r"\bHG?MMA\b")
+    product = on_tensor_cores if on_tensor_cores.search(sass) else re.compile(r"\bFFMA\b")
     labels: dict[str, int] = {}
     instructions: list[str] = []
     loops: list[Loop] = []

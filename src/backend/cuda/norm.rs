@@ -41,8 +41,10 @@ impl Slab {
 
     /// `None` leaves the op to the shared lowering.
     pub fn choose(op: &GroupNorm, multiprocessors: usize, variant: Option<&str>) -> Option<Self> {
-        // A block has too few loads in flight to keep a multiprocessor's share of the memory busy alone.
-        let filling = Self::candidates(op).filter(|slab| 2 * slab.grid(op).groups() >= 3 * multiprocessors);
+        // Every thread needs a pixel, and a block alone has too few loads in flight for its multiprocessor.
+        let busy = Self::candidates(op)
+            .filter(|slab| op.y.shape.pixels() * slab.channels >= THREADS * chunk(op.y.dtype));
+        let filling = busy.filter(|slab| 2 * slab.grid(op).groups() >= 3 * multiprocessors);
         let is_worthwhile = |slab: &Self| {
             op.y.shape.pixels() * slab.channels >= WORTHWHILE_PIXELS * THREADS * chunk(op.y.dtype)
         };

@@ -29,9 +29,10 @@ impl Family {
         let is_narrow = target.precision.activation_dtype().bytes() == 2;
         match (self, target.architecture) {
             (Self::Conv, _) => Some(100),
-            (Self::Wide, 86..=89 | 120..) if is_narrow => Some(100),
-            (Self::Wide, 80..) if is_narrow => Some(80),
+            (Self::Wide, 86..=89) if is_narrow => Some(100),
+            (Self::Wide, 80) if is_narrow => Some(80),
             (Self::Hopper, 90) if is_narrow => Some(136),
+            // From sm_90 on, the wide tile would spill registers.
             _ => None,
         }
     }

@@ -85,7 +85,8 @@ fn no_tile_has_bank_conflicts_in_its_main_loop_or_wastes_sectors() {
 }
 
 /// The counters know no cache, so a mask that a batch shares counts once for each image. For the same reason they
-/// say nothing useful about a filter, whose windows overlap.
+/// say nothing useful about overlapping windows, InstanceNorm++'s two sweeps, or a norm of table rows, each of which
+/// reads all of its parameters.
 #[test]
 fn memory_bound_ops_request_little_more_than_their_operands() {
     counted(|events| {
@@ -94,7 +95,11 @@ fn memory_bound_ops_request_little_more_than_their_operands() {
             workloads().iter().filter(|case| !case.name.contains("conv") && !case.name.contains("matmul"))
         {
             let recorded = case.record_aligned(&device).unwrap();
-            if recorded.op().flops() > 0 || matches!(recorded.op(), Op::Resample(_)) {
+            let rereads = ["Resample", "Pool", "Resize", "InstanceNorm"]
+                .iter()
+                .any(|kind| recorded.op().name().contains(kind));
+            let is_table_norm = recorded.op().name().starts_with("GroupNorm") && case.name.contains("x1x1x");
+            if recorded.op().flops() > 0 || rereads || is_table_norm {
                 continue;
             }
             device.compile(&recorded.plan).unwrap().run().unwrap();

@@ -19,8 +19,17 @@ fn entry_points(precision: Precision) -> Vec<String> {
 
 #[test]
 fn the_conformance_table_reaches_every_kernel_and_every_path_of_real_steps() {
-    // Hopper has every kernel.
-    simulated(&[("CUDASIM_ARCH", "sm_90")], || {
+    assert_reaches_all_but("wgmma", "sm_89");
+}
+
+#[test]
+fn the_conformance_table_reaches_every_kernel_and_every_path_of_hopper() {
+    assert_reaches_all_but("256x128", "sm_90");
+}
+
+/// Kernels whose names end with `foreign` are those of other architectures.
+fn assert_reaches_all_but(foreign: &str, architecture: &str) {
+    simulated(&[("CUDASIM_ARCH", architecture)], || {
         for precision in open(None).unwrap().info().precisions.clone() {
             let device = open(precision).unwrap();
             let target = Target::of(device.info());
@@ -31,7 +40,7 @@ fn the_conformance_table_reaches_every_kernel_and_every_path_of_real_steps() {
             // `peak` only measures. Casts are compiled with their family, and have no work where activations are f32.
             let is_wide = precision.activation_dtype().bytes() == 4;
             let is_idle = |name: &str| name == "peak" || is_wide && ["narrow", "widen"].contains(&name);
-            missed.retain(|name| !reached.contains(name) && !is_idle(name));
+            missed.retain(|name| !reached.contains(name) && !is_idle(name) && !name.ends_with(foreign));
             assert!(missed.is_empty(), "no case reaches {missed:?} in {precision}");
             assert_checks_reach_every_path_of_real_steps(&device, &lower);
         }
