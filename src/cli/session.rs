@@ -69,7 +69,9 @@ impl Session {
     /// Adds the device, and the precision that it took, to a command's JSON. The command's own fields stay.
     pub fn add_device(&self, json: &mut serde_json::Value) {
         if let Some((fields, info)) = json.as_object_mut().zip(self.opened.get()) {
-            fields.entry("device").or_insert_with(|| serde_json::json!(info));
+            // Free memory is left out, so that equal runs print equal results.
+            let device = serde_json::json!({"id": info.id, "name": info.name, "precision": info.precision});
+            fields.entry("device").or_insert(device);
             fields.entry("precision").or_insert_with(|| serde_json::json!(info.precision));
         }
     }
