@@ -111,6 +111,8 @@ section! {
         condition: ConditionKind = ConditionKind::None,
         /// The number of classes, the paired image's channels, or the vector's length.
         condition_size: usize = 0,
+        /// The value that marks a class in its one-hot row. The class embedding learns this many times as fast.
+        class_gain: f64 = 1.0,
         /// The name of the [`Blueprint`](crate::nn::Blueprint) of a network that is not one of the engine's.
         custom: String = String::new(),
         /// Present for a network that came from diffusers.

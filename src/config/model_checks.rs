@@ -61,6 +61,7 @@ impl Network {
             model.channel_mult_noise in 1..=64,
             model.augment_dim in 0..=4096,
             model.condition_size in 0..=1 << 20,
+            model.class_gain in 1e-3..=1e3,
         );
         if model.name.is_ncsn() {
             // The U-Nets' values are the defaults, so they stand for keys that were left out.
@@ -139,6 +140,7 @@ impl Network {
             _ if !self.reads(key) => "the network that model.name names does not have it, or fixes it",
             "ch_mult" if !self.widths.is_empty() => "model.widths gives the channels",
             "condition_size" if self.condition == ConditionKind::None => "model.condition is none",
+            "class_gain" if self.condition != ConditionKind::Class => "the model takes no class",
             "num_heads" if self.num_head_channels != -1 => "model.num_head_channels is not -1",
             "fir_kernel" if !self.fir => "model.fir is off",
             "fourier_scale" if self.embedding_type != EmbeddingType::Fourier => "the embedding is positional",

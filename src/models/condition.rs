@@ -43,7 +43,7 @@ impl Condition {
 /// could not be told from a dropped one.
 #[derive(Clone, Copy, Debug)]
 pub enum ConditionInput {
-    Class { classes: usize },
+    Class { classes: usize, gain: f32 },
     Paired { channels: usize },
     Vector { length: usize },
 }
@@ -54,7 +54,7 @@ impl ConditionInput {
         let size = config.model.condition_size;
         match config.model.condition {
             ConditionKind::None => None,
-            ConditionKind::Class => Some(Self::Class { classes: size }),
+            ConditionKind::Class => Some(Self::Class { classes: size, gain: config.model.class_gain as f32 }),
             ConditionKind::Paired => Some(Self::Paired { channels: size }),
             ConditionKind::Vector => Some(Self::Vector { length: size }),
         }
@@ -63,7 +63,7 @@ impl ConditionInput {
     /// The tensor's shape for data of shape `x`.
     pub fn shape(self, x: Shape) -> Shape {
         match self {
-            Self::Class { classes } => Shape::rows(x.n, classes),
+            Self::Class { classes, .. } => Shape::rows(x.n, classes),
             Self::Paired { channels } => x.with_c(channels + 1),
             Self::Vector { length } => Shape::rows(x.n, length + 1),
         }
@@ -72,7 +72,7 @@ impl ConditionInput {
     /// What the model is conditioned on, for messages.
     pub fn describe(self) -> String {
         match self {
-            Self::Class { classes } => format!("one of {classes} classes"),
+            Self::Class { classes, .. } => format!("one of {classes} classes"),
             Self::Paired { channels: 1 } => "a paired image of one channel".into(),
             Self::Paired { channels } => format!("a paired image of {channels} channels"),
             Self::Vector { length } => format!("a vector of length {length}"),
@@ -83,7 +83,7 @@ impl ConditionInput {
     pub fn encode(self, condition: &Condition, x: Shape) -> Result<Images> {
         ensure!(condition.count() == x.n, "there are {} conditions for {} examples", condition.count(), x.n);
         let values = match (self, condition) {
-            (Self::Class { classes }, Condition::Classes(asked)) => one_hot(asked, classes)?,
+            (Self::Class { classes, gain }, Condition::Classes(asked)) => one_hot(asked, classes, gain)?,
             (Self::Paired { channels }, Condition::Paired(images)) => {
                 let Shape { h, w, c, .. } = images.shape;
                 ensure!(c == channels, "the model takes {}, and these have {c}", self.describe());
@@ -132,11 +132,11 @@ pub(super) fn named_inputs<T: Copy>(
     }
 }
 
-fn one_hot(asked: &[usize], classes: usize) -> Result<Vec<f32>> {
+fn one_hot(asked: &[usize], classes: usize, gain: f32) -> Result<Vec<f32>> {
     let mut rows = vec![0.0; asked.len() * classes];
     for (row, &class) in rows.chunks_mut(classes).zip(asked) {
         ensure!(class < classes, "there is no class {class}; the model has classes 0 to {}", classes - 1);
-        row[class] = 1.0;
+        row[class] = gain;
     }
     Ok(rows)
 }
@@ -214,7 +214,7 @@ mod tests {
         let x = Shape::new(1, 2, 2, 1);
         let images =
             |shape: [usize; 4], value| Images::new(shape, vec![value; shape.iter().product()]).unwrap();
-        let class = ConditionInput::Class { classes: 3 };
+        let class = ConditionInput::Class { classes: 3, gain: 4.0 };
         let paired = ConditionInput::Paired { channels: 1 };
         let vector = ConditionInput::Vector { length: 2 };
         for (input, condition, message) in [
@@ -229,6 +229,6 @@ mod tests {
             let error = input.encode(&condition, x).unwrap_err().to_string();
             assert!(error.contains(message), "{error}");
         }
-        assert_eq!(class.encode(&Condition::Classes(vec![1]), x).unwrap().values, [0.0, 1.0, 0.0]);
+        assert_eq!(class.encode(&Condition::Classes(vec![1]), x).unwrap().values, [0.0, 4.0, 0.0]);
     }
 }

@@ -28,7 +28,7 @@ pub struct Inputs<T = Tensor> {
     pub x: T,
     /// Sines and cosines of the noise level, as a row for each example.
     pub noise_level: T,
-    /// The class, as a one-hot row for each example.
+    /// The class, as a one-hot row for each example, times the setting `model.class_gain`.
     pub class: Option<T>,
     /// The paired image at the size of `x`, with one more channel that is 1.
     pub paired: Option<T>,

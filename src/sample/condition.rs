@@ -87,7 +87,7 @@ pub fn encode(
             Images { shape: blank.shape, values: one.values.repeat(x.n) }
         }
         (Some(condition), _) => input.encode(condition, x)?,
-        (None, ConditionInput::Class { classes }) if unasked == Unasked::TakesTurns => {
+        (None, ConditionInput::Class { classes, .. }) if unasked == Unasked::TakesTurns => {
             input.encode(&Condition::Classes(indices.map(|index| index % classes).collect()), x)?
         }
         (None, _) => bail!(missing(input)),

@@ -11,6 +11,9 @@ use crate::{advice, report};
 
 /// Ho and Salimans (2022) found a tenth enough for classifier-free guidance.
 const USUAL_DROPOUT: f64 = 0.1;
+/// A class embedding that fine-tuning adds starts at zero and must grow to about 1, while Adam moves a weight by at
+/// most the learning rate in a step. Without a gain, a short run would end with a model that ignores its class.
+const ADDED_CLASS_GAIN: f64 = 16.0;
 
 /// Gives the model the condition that `data` come with.
 pub fn settle_condition(
@@ -46,6 +49,10 @@ pub fn settle_condition(
     );
     config.model.condition = kind;
     config.model.condition_size = size;
+    let adds_classes = kind == ConditionKind::Class && before == ConditionKind::None && !is_new;
+    if adds_classes && !settings.is_explicit("model.class_gain") {
+        config.model.class_gain = ADDED_CLASS_GAIN;
+    }
     if (before == ConditionKind::None || is_new) && !settings.is_explicit("training.condition_dropout") {
         config.training.condition_dropout = USUAL_DROPOUT;
     }

@@ -30,6 +30,7 @@ fn a_class_model_starts_from_an_unconditional_score_and_keeps_its_names() {
     let config = &place.run("info classes")["config"];
     assert_eq!(config["data"]["class_names"], json!(["bird", "cat", "dog"]));
     assert_eq!(config["training"]["condition_dropout"], 0.1);
+    assert_eq!(config["model"]["class_gain"], 16.0);
     // Three columns of 21 images, 2 pixels apart.
     assert_eq!(picture_size(&place, "classes/samples.png"), (16, 124));
     let loss = |line: &str| place.run(&format!("eval {line}"))["loss"].as_f64().unwrap();

@@ -113,6 +113,7 @@ fn tensors(
         };
         let (name, shape) = if spec.is_for_condition() {
             let rows = shape.w + usize::from(has_null_class(config));
+            values.iter_mut().for_each(|value| *value *= own.model.class_gain as f32);
             values.resize(rows * shape.c, 0.0);
             (their_names(&spec.name).swap_remove(0), vec![rows, shape.c])
         } else {
