@@ -82,7 +82,7 @@ fn check_step(device: &Device, preset: &str) -> Result<Outcome> {
     // These are the bounds within which whole networks match the authors' values.
     let tolerance = match device.info().precision {
         Precision::F32 => 1e-3,
-        Precision::Tf32 | Precision::F16 => 1e-2,
+        Precision::Tf32 | Precision::F16 | Precision::Int16 => 1e-2,
         Precision::Bf16 | Precision::Fast => 5e-2,
     };
     Ok(Outcome { name: step_name(preset), error, tolerance })

@@ -200,3 +200,11 @@ fn on_wgpu_tiny_networks_match() {
 fn published_networks_match() {
     assert_eq!(check_all(&folder().join("large"), "", &device(), true), 5);
 }
+
+#[test]
+#[ignore = "takes a minute and 3 GB"]
+fn published_networks_match_at_the_fastest_precision() {
+    let options = DeviceOptions { precision: Some(Precision::Fast), ..Default::default() };
+    let device = Device::open("cpu".parse().unwrap(), &options).unwrap();
+    assert_eq!(check_all(&folder().join("large"), "", &device, false), 5);
+}

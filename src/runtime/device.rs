@@ -24,13 +24,15 @@ choices! {
         F16 = "f16",
         /// The fastest that the device has, with scores within about 1e-2. An open device tells which that is.
         Fast = "fast",
+        /// The CPU's matrix products run on scaled 16-bit integers, with exact sums.
+        Int16 = "int16",
     }
 }
 
 impl Precision {
     pub(crate) fn activation_dtype(self) -> Dtype {
         match self {
-            Self::F32 | Self::Tf32 | Self::Fast => Dtype::F32,
+            Self::F32 | Self::Tf32 | Self::Int16 | Self::Fast => Dtype::F32,
             Self::Bf16 => Dtype::Bf16,
             Self::F16 => Dtype::F16,
         }

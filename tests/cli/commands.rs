@@ -161,7 +161,7 @@ fn wrong_calls_and_bad_files_are_named() {
         ("sample cut.safetensors --out s.png", 1, "cut short"),
         ("sample empty.safetensors --out s.png", 1, "empty"),
         ("sample run --out s.png --device tpu", 2, "not a device"),
-        ("sample run --out s.png --precision bf16", 1, "f32 only"),
+        ("sample run --out s.png --precision bf16", 1, "does not compute in bf16"),
         ("sample run --out s.png --predictor none --corrector none", 1, "no predictor"),
         ("sample run --out s.png --memory 1K", 1, "this needs"),
         ("score run --input wide.npy --t 0.5 --out s.npy", 1, "wide.npy"),

@@ -129,7 +129,7 @@ fn tolerance(op: &Op, precision: Precision) -> f64 {
     match (precision, op) {
         // WGSL allows its sine an absolute error of 2^-11.
         (_, Op::Combine(combine)) if combine.noise.is_some() => 5e-4,
-        (Precision::Tf32, _) if has_activations && op.flops() > 0 => 3e-3,
+        (Precision::Tf32 | Precision::Int16, _) if has_activations && op.flops() > 0 => 3e-3,
         (Precision::Bf16, _) if has_activations => 2e-2,
         (Precision::F16, _) if has_activations => 3e-3,
         _ => 2e-5,

@@ -4,8 +4,9 @@
 //! probabilities live in a task's scratch, so memory grows with the pixels and not with their square. The backward
 //! pass computes them again. It is bound by FMA rate, and by the exponential where heads are narrow.
 
+use super::arithmetic::Arithmetic;
 use super::builder::Builder;
-use super::gemm::{self, Matrix, Product};
+use super::gemm::{Matrix, Product};
 use super::memory::Span;
 use super::partition::{pieces, stretch};
 use super::prefetch::LINE_FLOATS;
@@ -24,10 +25,11 @@ struct Heads {
     scale: f32,
     /// The stride of a block's rows. The extra line keeps rows of a power of two from sharing cache sets.
     block_stride: usize,
+    arithmetic: Arithmetic,
 }
 
 impl Heads {
-    fn of(op: &Attention) -> Self {
+    fn of(op: &Attention, arithmetic: Arithmetic) -> Self {
         let pixels = op.q.shape.pixels();
         Self {
             per_image: op.heads(),
@@ -35,6 +37,7 @@ impl Heads {
             width: op.head_width(),
             scale: (op.head_width() as f32).sqrt().recip(),
             block_stride: pixels.next_multiple_of(LINE_FLOATS) + LINE_FLOATS,
+            arithmetic: arithmetic.for_product(pixels, pixels, op.head_width()),
         }
     }
 
@@ -42,6 +45,11 @@ impl Heads {
     fn matrix(&self, tensor: Span, head: usize, pixel: usize) -> Matrix {
         Matrix::rows(tensor.at(0), self.per_image * self.width)
             .from(head / self.per_image * self.pixels + pixel, head % self.per_image * self.width)
+    }
+
+    /// The scratch that any of the products needs.
+    fn product_floats<S: Simd>(&self) -> usize {
+        self.arithmetic.scratch_floats::<S>(self.pixels, self.pixels.max(self.width))
     }
 
     fn block_floats(&self) -> usize {
@@ -80,14 +88,16 @@ impl Heads {
     }
 }
 
-/// Takes the product `q kᵀ` in pieces of the depth, since the exponential magnifies the rounding of one long sum.
+/// Takes the product `q kᵀ`. Floats go in pieces of the depth, since the exponential magnifies the rounding of one
+/// long sum. The sums of integers are exact.
 ///
 /// # Safety
-/// As for [`gemm::multiply`].
-unsafe fn multiply_logits<S: Simd>(logits: &Product, scratch: *mut f32) {
-    for depth in pieces(0..logits.depth, 64) {
+/// As for [`Arithmetic::multiply`].
+unsafe fn multiply_logits<S: Simd>(arithmetic: Arithmetic, logits: &Product, scratch: *mut f32) {
+    let length = if arithmetic == Arithmetic::Floats { 64 } else { logits.depth };
+    for depth in pieces(0..logits.depth, length) {
         // SAFETY: a part of the product lies within the whole's matrices, and uses the same scratch.
-        unsafe { gemm::multiply::<S>(&logits.part(&depth, &(0..logits.columns)), scratch) };
+        unsafe { arithmetic.multiply::<S>(&logits.part(&depth, &(0..logits.columns)), scratch) };
     }
 }
 
@@ -130,12 +140,12 @@ fn softmax_grad<S: Simd>(p: &[f32], dp: &mut [f32], scale: f32) {
 pub fn forward<S: Simd>(b: &mut Builder<S>, op: &Attention) {
     let [q, k, v, y] = [op.q, op.k, op.v, op.y].map(|tensor| b.span(tensor));
     let log_sums = b.span(op.log_sums);
-    let heads = Heads::of(op);
+    let heads = Heads::of(op, b.machine().arithmetic);
     let all_heads = op.q.shape.n * heads.per_image;
     // With fewer heads than threads, shorter blocks keep all threads busy.
     let length = heads.pixels.div_ceil(b.machine().threads.div_ceil(all_heads)).min(QUERIES);
     let blocks = heads.pixels.div_ceil(length);
-    let block_start = gemm::scratch_floats::<S>();
+    let block_start = heads.product_floats::<S>();
     b.step(
         all_heads * blocks,
         block_start + heads.block_floats(),
@@ -149,12 +159,12 @@ pub fn forward<S: Simd>(b: &mut Builder<S>, op: &Attention) {
             let [q, y] = [q, y].map(|tensor| heads.matrix(tensor, head, queries.start));
             let [k, v] = [k, v].map(|tensor| heads.matrix(tensor, head, 0));
             let p = Matrix::rows(scratch.at(block_start), heads.block_stride);
-            multiply_logits::<S>(&heads.against_pixels(q, k, p, count), scratch.at(0));
+            multiply_logits::<S>(heads.arithmetic, &heads.against_pixels(q, k, p, count), scratch.at(0));
             let rows = scratch.part_mut(block_start..block_start + count * heads.block_stride);
             for (row, query) in rows.chunks_mut(heads.block_stride).zip(queries) {
                 *log_sums.at(head * heads.pixels + query) = softmax::<S>(row, heads.pixels, heads.scale);
             }
-            gemm::multiply::<S>(&heads.over_pixels(p, v, y, count), scratch.at(0));
+            heads.arithmetic.multiply::<S>(&heads.over_pixels(p, v, y, count), scratch.at(0));
         },
     );
 }
@@ -162,8 +172,8 @@ pub fn forward<S: Simd>(b: &mut Builder<S>, op: &Attention) {
 pub fn backward<S: Simd>(b: &mut Builder<S>, op: &AttentionGrad) {
     let [q, k, v] = [op.forward.q, op.forward.k, op.forward.v].map(|tensor| b.span(tensor));
     let [dy, dq, dk, dv] = [op.dy, op.dq, op.dk, op.dv].map(|tensor| b.span(tensor));
-    let heads = Heads::of(&op.forward);
-    let p_start = gemm::scratch_floats::<S>();
+    let heads = Heads::of(&op.forward, b.machine().arithmetic);
+    let p_start = heads.product_floats::<S>();
     let dp_start = p_start + heads.block_floats();
     b.step(
         op.dy.shape.n * heads.per_image,
@@ -178,8 +188,8 @@ pub fn backward<S: Simd>(b: &mut Builder<S>, op: &AttentionGrad) {
             for queries in pieces(0..heads.pixels, QUERIES) {
                 let count = queries.len();
                 let [q, dy, dq] = [q, dy, dq].map(|tensor| heads.matrix(tensor, head, queries.start));
-                multiply_logits::<S>(&heads.against_pixels(q, k, p, count), scratch.at(0));
-                gemm::multiply::<S>(&heads.against_pixels(dy, v, dp, count), scratch.at(0));
+                multiply_logits::<S>(heads.arithmetic, &heads.against_pixels(q, k, p, count), scratch.at(0));
+                heads.arithmetic.multiply::<S>(&heads.against_pixels(dy, v, dp, count), scratch.at(0));
                 let rows_from = |start: usize| {
                     scratch.part_mut(start..start + count * heads.block_stride).chunks_mut(heads.block_stride)
                 };
@@ -188,9 +198,13 @@ pub fn backward<S: Simd>(b: &mut Builder<S>, op: &AttentionGrad) {
                     softmax_grad::<S>(p, &mut dp[..heads.pixels], heads.scale);
                 }
                 let accumulate = queries.start > 0;
-                gemm::multiply::<S>(&heads.over_pixels(dp, k, dq, count), scratch.at(0));
-                gemm::multiply::<S>(&heads.over_queries(dp, q, dk, count, accumulate), scratch.at(0));
-                gemm::multiply::<S>(&heads.over_queries(p, dy, dv, count, accumulate), scratch.at(0));
+                heads.arithmetic.multiply::<S>(&heads.over_pixels(dp, k, dq, count), scratch.at(0));
+                heads
+                    .arithmetic
+                    .multiply::<S>(&heads.over_queries(dp, q, dk, count, accumulate), scratch.at(0));
+                heads
+                    .arithmetic
+                    .multiply::<S>(&heads.over_queries(p, dy, dv, count, accumulate), scratch.at(0));
             }
         },
     );

@@ -8,6 +8,7 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
+use super::arithmetic::Arithmetic;
 use super::memory::{PerImage, Span};
 use super::partition::stretch;
 use super::prefetch::LINE_FLOATS;
@@ -65,12 +66,14 @@ pub struct Site<'a> {
     pub machine: Machine,
 }
 
-/// What tile sizes depend on. Results depend on neither field.
+/// What the choice of kernels and tile sizes depends on. Results depend on the arithmetic alone.
 #[derive(Clone, Copy)]
 pub struct Machine {
     pub threads: usize,
     /// The size of one core's L2 cache.
     pub cache_floats: usize,
+    /// It is `Integers` only where the instruction set [has fast pairs](Simd::has_fast_pairs), or is portable.
+    pub arithmetic: Arithmetic,
 }
 
 pub struct Builder<'a, S> {

@@ -57,55 +57,70 @@ pub struct Product {
     pub accumulate: bool,
 }
 
-/// Multiplies `R` rows from `row` on by `V` vectors of columns, and prefetches from `upcoming` on as it goes.
-///
-/// # Safety
-/// As for [`panel`]. The product has those rows, and its columns end within the last of the `V` vectors.
-#[inline(never)]
-unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize, mut upcoming: *const f32) {
-    S::vectorize(
-        #[inline(always)]
-        // SAFETY: the rows and the depth lie inside `a`, and `b` is readable in whole vectors. Only the last vector of a
-        // row of `c` can be partial, and it is moved with its count.
-        move || unsafe {
-            let c = Matrix::rows(p.c.at(row, 0), p.c.row_stride);
-            let last_count = p.columns - (V - 1) * S::LANES;
-            let a_row_stride = p.a.row_stride;
-            let a_step = p.a.column_stride;
-            let b_step = p.b.row_stride;
-            let mut a = p.a.at(row, 0);
-            let mut b = p.b.start;
-            let mut sums = [[S::zero(); V]; R];
-            if p.accumulate || p.depth >= DEPTH {
-                (0..R * V).for_each(|index| prefetch(c.at(index / V, index % V * S::LANES)));
-            }
-            for _ in 0..p.depth {
-                let mut right = [S::zero(); V];
-                for (v, right) in right.iter_mut().enumerate() {
-                    *right = S::load(b.add(v * S::LANES));
+/// A product that [`panel`] can cut into register tiles.
+pub trait Tiled {
+    fn product(&self) -> &Product;
+
+    /// Multiplies `R` rows from `row` on by `V` vectors of columns, and prefetches from `upcoming` on as it goes.
+    ///
+    /// # Safety
+    /// As for [`panel`]. The product has those rows, and its columns end within the last of the `V` vectors.
+    unsafe fn tile<S: Simd, const R: usize, const V: usize>(&self, row: usize, upcoming: *const f32);
+}
+
+impl Tiled for Product {
+    #[inline(always)]
+    fn product(&self) -> &Product {
+        self
+    }
+
+    #[inline(never)]
+    unsafe fn tile<S: Simd, const R: usize, const V: usize>(&self, row: usize, mut upcoming: *const f32) {
+        let p = self;
+        S::vectorize(
+            #[inline(always)]
+            // SAFETY: the rows and the depth lie inside `a`, and `b` is readable in whole vectors. Only the last vector of a
+            // row of `c` can be partial, and it is moved with its count.
+            move || unsafe {
+                let c = Matrix::rows(p.c.at(row, 0), p.c.row_stride);
+                let last_count = p.columns - (V - 1) * S::LANES;
+                let a_row_stride = p.a.row_stride;
+                let a_step = p.a.column_stride;
+                let b_step = p.b.row_stride;
+                let mut a = p.a.at(row, 0);
+                let mut b = p.b.start;
+                let mut sums = [[S::zero(); V]; R];
+                if p.accumulate || p.depth >= DEPTH {
+                    (0..R * V).for_each(|index| prefetch(c.at(index / V, index % V * S::LANES)));
                 }
-                for (r, sums) in sums.iter_mut().enumerate() {
-                    let left = S::splat(*a.add(r * a_row_stride));
-                    for (sum, right) in sums.iter_mut().zip(right) {
-                        *sum = left.mul_add(right, *sum);
+                for _ in 0..p.depth {
+                    let mut right = [S::zero(); V];
+                    for (v, right) in right.iter_mut().enumerate() {
+                        *right = S::load(b.add(v * S::LANES));
+                    }
+                    for (r, sums) in sums.iter_mut().enumerate() {
+                        let left = S::splat(*a.add(r * a_row_stride));
+                        for (sum, right) in sums.iter_mut().zip(right) {
+                            *sum = left.mul_add(right, *sum);
+                        }
+                    }
+                    prefetch(upcoming);
+                    a = a.wrapping_add(a_step);
+                    b = b.wrapping_add(b_step);
+                    upcoming = upcoming.wrapping_add(S::LANES);
+                }
+                for (r, sums) in sums.iter().enumerate() {
+                    for (v, &sum) in sums.iter().enumerate() {
+                        let to = c.at(r, v * S::LANES);
+                        let count = if v + 1 == V { last_count } else { S::LANES };
+                        // The old value is added last, so that a long sum in pieces rounds less.
+                        let total = if p.accumulate { sum + S::load_up_to(to, count) } else { sum };
+                        total.store_up_to(to, count);
                     }
                 }
-                prefetch(upcoming);
-                a = a.wrapping_add(a_step);
-                b = b.wrapping_add(b_step);
-                upcoming = upcoming.wrapping_add(S::LANES);
-            }
-            for (r, sums) in sums.iter().enumerate() {
-                for (v, &sum) in sums.iter().enumerate() {
-                    let to = c.at(r, v * S::LANES);
-                    let count = if v + 1 == V { last_count } else { S::LANES };
-                    // The old value is added last, so that a long sum in pieces rounds less.
-                    let total = if p.accumulate { sum + S::load_up_to(to, count) } else { sum };
-                    total.store_up_to(to, count);
-                }
-            }
-        },
-    );
+            },
+        );
+    }
 }
 
 /// A product of at most [`Simd::PANEL`] columns.
@@ -114,7 +129,8 @@ unsafe fn tile<S: Simd, const R: usize, const V: usize>(p: &Product, row: usize,
 /// The matrices are valid at the product's sizes, and nothing else touches `c`. The rows of `b` are dense, and
 /// readable up to a whole number of vectors.
 #[inline(never)]
-pub unsafe fn panel<S: Simd>(p: &Product, upcoming: &mut Upcoming) {
+pub unsafe fn panel<S: Simd>(tiled: &impl Tiled, upcoming: &mut Upcoming) {
+    let p = tiled.product();
     let count = p.columns.div_ceil(S::LANES);
     let most_rows = if count == S::TILE_VECTORS { TILE_ROWS } else { 8 };
     let mut row = 0;
@@ -126,7 +142,7 @@ pub unsafe fn panel<S: Simd>(p: &Product, upcoming: &mut Upcoming) {
             ($vectors:literal: $($rows:literal)*) => {
                 match rows {
                     // SAFETY: the tile's rows lie within the product, and its vectors cover the columns.
-                    $($rows => unsafe { tile::<S, $rows, $vectors>(p, row, upcoming) },)*
+                    $($rows => unsafe { tiled.tile::<S, $rows, $vectors>(row, upcoming) },)*
                     _ => unreachable!("no tile is this tall"),
                 }
             };
@@ -200,24 +216,13 @@ impl Product {
     }
 }
 
-/// A product of any size.
+/// A product of any size. It prefetches `upcoming` as it goes.
 ///
 /// # Safety
 /// The matrices are valid at the product's sizes, and `b` has dense rows or columns. Nothing else touches `c`
 /// or the [`scratch_floats`] at `scratch`.
-#[inline(always)]
-pub unsafe fn multiply<S: Simd>(p: &Product, scratch: *mut f32) {
-    let result = Region { start: p.c.start, floats: p.rows * p.c.row_stride };
-    // SAFETY: the product and the scratch are passed on as they are, and the region is only prefetched.
-    unsafe { multiply_before::<S>(p, scratch, &mut Upcoming::of([result])) }
-}
-
-/// [`multiply`], for a caller that knows what it needs next.
-///
-/// # Safety
-/// As for [`multiply`].
 #[inline(never)]
-pub unsafe fn multiply_before<S: Simd>(p: &Product, scratch: *mut f32, upcoming: &mut Upcoming) {
+pub unsafe fn multiply<S: Simd>(p: &Product, scratch: *mut f32, upcoming: &mut Upcoming) {
     for depth in pieces(0..p.depth, DEPTH) {
         for columns in pieces(0..p.columns, S::PANEL) {
             let mut part = p.part(&depth, &columns);

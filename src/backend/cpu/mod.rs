@@ -7,11 +7,13 @@
 //! CPUs are slow on denormals, so the two places that would make many avoid them: [`Simd::exp`] and Adam.
 
 mod activation;
+mod arithmetic;
 mod attention;
 mod builder;
 mod conv;
 mod dispatch;
 mod gemm;
+mod integer;
 mod memory;
 mod noise;
 mod norm;
@@ -32,8 +34,9 @@ mod variance;
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
+use self::arithmetic::Arithmetic;
 use self::builder::Machine;
 use self::memory::{Allocation, Queue};
 use self::program::{Lower, Workspace};
@@ -46,11 +49,14 @@ use crate::advice;
 use crate::runtime::{Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program};
 
 const MAX_THREADS: usize = 1024;
+/// The environment variable that forces a narrower instruction set.
+const SET_VARIABLE: &str = "ENGINE_CPU";
 
 #[derive(Clone, Copy)]
 struct InstructionSet {
     name: &'static str,
     lanes: usize,
+    has_fast_pairs: bool,
     lower: Lower,
     /// Runs nothing but multiply-adds, and returns the FLOPs done.
     burn: fn() -> f64,
@@ -58,7 +64,13 @@ struct InstructionSet {
 
 impl InstructionSet {
     fn of<S: Simd>(name: &'static str) -> Self {
-        Self { name, lanes: S::LANES, lower: dispatch::lower::<S>, burn: gemm::burn::<S> }
+        Self {
+            name,
+            lanes: S::LANES,
+            has_fast_pairs: S::has_fast_pairs(),
+            lower: dispatch::lower::<S>,
+            burn: gemm::burn::<S>,
+        }
     }
 
     /// What this CPU can run, best first.
@@ -77,6 +89,22 @@ impl InstructionSet {
         sets
     }
 
+    /// The one that `ENGINE_CPU` names, or else the best.
+    fn chosen() -> Result<Self> {
+        let sets = Self::available();
+        let Some(asked) = std::env::var_os(SET_VARIABLE).filter(|name| !name.is_empty()) else {
+            return Ok(sets[0]);
+        };
+        let names: Vec<_> = sets.iter().map(|set| set.name).collect();
+        let found = sets.iter().find(|set| asked.eq_ignore_ascii_case(set.name)).copied();
+        found.with_context(|| format!("{SET_VARIABLE} is {asked:?}, and this CPU has {}", names.join(", ")))
+    }
+
+    /// The fastest comes last.
+    fn precisions(&self) -> Vec<Precision> {
+        std::iter::once(Precision::F32).chain(self.has_fast_pairs.then_some(Precision::Int16)).collect()
+    }
+
     fn info(&self, threads: usize) -> DeviceInfo {
         DeviceInfo {
             id: "cpu".into(),
@@ -84,18 +112,20 @@ impl InstructionSet {
             driver: self.name.into(),
             kind: DeviceKind::Cpu,
             precision: Precision::F32,
-            precisions: vec![Precision::F32],
+            precisions: self.precisions(),
             free_bytes: free_bytes(),
             limits: BTreeMap::from([("threads".into(), threads as u64), ("lanes".into(), self.lanes as u64)]),
         }
     }
 
-    fn open(self, threads: usize, rounding: Option<Rounding>) -> Result<Device> {
-        let mut info = self.info(threads);
+    fn open(self, threads: usize, precision: Precision, rounding: Option<Rounding>) -> Result<Device> {
+        let mut info = DeviceInfo { precision, ..self.info(threads) };
         if let Some(rounding) = rounding {
             info.limits.insert(DeviceInfo::imitation_key(rounding.dtype), 1);
         }
-        let machine = Machine { threads, cache_floats: host::cache_bytes() / 4 };
+        let arithmetic =
+            if precision == Precision::Int16 { Arithmetic::Integers } else { Arithmetic::Floats };
+        let machine = Machine { threads, cache_floats: host::cache_bytes() / 4, arithmetic };
         Ok(Device::new(Cpu {
             info,
             rounding,
@@ -107,16 +137,18 @@ impl InstructionSet {
 }
 
 pub fn list() -> Vec<DeviceInfo> {
-    vec![InstructionSet::available()[0].info(cores())]
+    vec![InstructionSet::chosen().unwrap_or(InstructionSet::available()[0]).info(cores())]
 }
 
 pub fn open(options: &DeviceOptions) -> Result<Device> {
-    let precision = options.precision_among(Precision::F32, Precision::F32);
+    let set = InstructionSet::chosen()?;
+    let precisions = set.precisions();
+    let precision = options.precision_among(Precision::F32, precisions[precisions.len() - 1]);
     let threads = options.threads.unwrap_or_else(cores);
     ensure!(
-        precision == Precision::F32,
-        "the cpu device computes in f32 only, not {precision}{}",
-        advice::ways(&["leave out <precision>"])
+        precisions.contains(&precision),
+        "the cpu device does not compute in {precision}{}",
+        advice::ways(&["use <precision=fast>", "leave out <precision>"])
     );
     ensure!(
         (1..=MAX_THREADS).contains(&threads),
@@ -129,12 +161,12 @@ pub fn open(options: &DeviceOptions) -> Result<Device> {
             "the CPU rounds as {dtype:?} would, since ENGINE_IMITATE_PRECISION is set"
         ));
     }
-    InstructionSet::available()[0].open(threads, rounding)
+    set.open(threads, precision, rounding)
 }
 
 #[cfg(test)]
 pub fn open_rounding(rounding: Rounding) -> Result<Device> {
-    InstructionSet::available()[0].open(1, Some(rounding))
+    InstructionSet::available()[0].open(1, Precision::F32, Some(rounding))
 }
 
 struct Cpu {
@@ -210,7 +242,7 @@ mod tests {
             }
         }
         for (set, threads) in sets.into_iter().zip([2, 3, 1].into_iter().cycle()) {
-            assert_conforms(&set.open(threads, None).unwrap());
+            assert_conforms(&set.open(threads, Precision::F32, None).unwrap());
         }
     }
 

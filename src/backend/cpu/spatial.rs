@@ -3,6 +3,7 @@
 //! The first two are [`Separable`] maps. A map along an axis is a small matrix product for each outer index, and a
 //! task takes some of those. All are bound by memory.
 
+use super::arithmetic::Arithmetic;
 use super::builder::Builder;
 use super::gemm::{self, Matrix, Product};
 use super::partition::{TASK_ELEMENTS, stretch};
@@ -65,7 +66,7 @@ pub fn axis_matmul<S: Simd>(b: &mut Builder<S>, op: &AxisMatmul) {
                 columns: rows,
                 accumulate: false,
             };
-            return gemm::multiply::<S>(&product, scratch.at(0));
+            return Arithmetic::Floats.multiply::<S>(&product, scratch.at(0));
         }
         for index in indices {
             let product = Product {
@@ -77,7 +78,7 @@ pub fn axis_matmul<S: Simd>(b: &mut Builder<S>, op: &AxisMatmul) {
                 columns: inner,
                 accumulate: false,
             };
-            gemm::multiply::<S>(&product, scratch.at(0));
+            Arithmetic::Floats.multiply::<S>(&product, scratch.at(0));
         }
     });
 }

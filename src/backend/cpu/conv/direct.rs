@@ -10,6 +10,7 @@
 
 use super::geometry::Geometry;
 use super::operands::{Convolution, WeightGradient};
+use crate::backend::cpu::arithmetic::Arithmetic;
 use crate::backend::cpu::builder::Builder;
 use crate::backend::cpu::gemm::{self, Matrix, Product};
 use crate::backend::cpu::partition::{even_length, pieces, stretch};
@@ -17,10 +18,12 @@ use crate::backend::cpu::prefetch::{Region, Upcoming};
 use crate::backend::cpu::simd::Simd;
 
 pub fn convolve<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
-    if conv.geometry.output_pixels() >= 1024 {
+    let g = conv.geometry;
+    let arithmetic = b.machine().arithmetic.for_product(g.output.pixels(), g.input.c, g.output.c);
+    if g.output_pixels() >= 1024 && arithmetic == Arithmetic::Floats {
         with_shared_weights(b, conv)
     } else {
-        with_own_weights(b, conv)
+        with_own_weights(b, conv, arithmetic)
     }
 }
 
@@ -101,18 +104,24 @@ fn with_shared_weights<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
     );
 }
 
-/// For few pixels. Each task packs the weights of its own columns as it goes.
-fn with_own_weights<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
+/// For few pixels, and for integers. Each task packs or quantises the weights of its own columns as it goes.
+fn with_own_weights<S: Simd>(b: &mut Builder<S>, conv: Convolution, arithmetic: Arithmetic) {
     /// With fewer multiply-adds than this, one thread is done before another could help.
     const WORTH_SHARING: usize = 1 << 15;
-    let Convolution { geometry: g, x, weight, y, .. } = conv;
+    let Convolution { geometry: g, x, weight, y, epilogue } = conv;
     let machine = b.machine();
     let pixels = g.output_pixels();
     let inputs = g.input.c;
     let outputs = g.output.c;
     // Transposed weights are not one matrix across taps.
     let taps_at_once = if g.transposed { 1 } else { (gemm::DEPTH / inputs).clamp(1, g.taps()) };
-    let most_rows = (machine.cache_floats / 2 / (taps_at_once * inputs).min(gemm::DEPTH)).clamp(96, 516);
+    let most_rows = match arithmetic {
+        Arithmetic::Floats => {
+            (machine.cache_floats / 2 / (taps_at_once * inputs).min(gemm::DEPTH)).clamp(96, 516)
+        }
+        // The thread's next input is fetched while this one's is multiplied, and both must stay in cache.
+        Arithmetic::Integers => 132,
+    };
     // The threads share out the rows where there are enough, and otherwise the columns.
     let rows =
         even_length(pixels, most_rows, if pixels >= 64 * machine.threads { machine.threads } else { 1 });
@@ -121,7 +130,10 @@ fn with_own_weights<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
     let column_shares = if is_worth_sharing { machine.threads.div_ceil(row_tasks) } else { 1 };
     let width = outputs.div_ceil(column_shares).next_multiple_of(S::PANEL);
     let column_tasks = outputs.div_ceil(width);
-    let patches_start = gemm::scratch_floats::<S>();
+    let patches_start = arithmetic.scratch_floats::<S>(rows, taps_at_once * inputs);
+    let fetches_ahead = arithmetic == Arithmetic::Integers && column_tasks == 1;
+    let residual_floats = if fetches_ahead && epilogue.residual.is_some() { rows * outputs } else { 0 };
+    let next_input_floats = if fetches_ahead && g.is_pointwise() { rows * inputs } else { 0 };
     b.step(
         row_tasks * column_tasks,
         patches_start + g.patch_floats(rows, taps_at_once),
@@ -130,6 +142,17 @@ fn with_own_weights<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
         move |task, scratch| unsafe {
             let pixels = stretch(task / column_tasks, rows, pixels);
             let columns = stretch(task % column_tasks, width, outputs);
+            let mut upcoming = Upcoming::of([
+                Region { start: y.at(pixels.start * outputs), floats: pixels.len() * outputs },
+                Region {
+                    start: epilogue.residual.unwrap_or(y).at(pixels.start * outputs),
+                    floats: residual_floats,
+                },
+                Region {
+                    start: x.at((pixels.start + machine.threads * rows) * inputs),
+                    floats: next_input_floats,
+                },
+            ]);
             for taps in pieces(0..g.taps(), taps_at_once) {
                 let product = Product {
                     a: g.patches::<S>(x, pixels.clone(), taps.clone(), scratch.at(patches_start)),
@@ -140,7 +163,7 @@ fn with_own_weights<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
                     columns: columns.len(),
                     accumulate: taps.start > 0,
                 };
-                gemm::multiply::<S>(&product, scratch.at(0));
+                arithmetic.multiply_before::<S>(&product, scratch.at(0), &mut upcoming);
             }
             conv.finish::<S>(pixels, columns);
         },
@@ -162,7 +185,8 @@ pub fn weight_grad<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient) {
     let size = gradient.elements();
     let in_place = parts == 1 && gradient.scale == 1.0 && !gradient.accumulate;
     let copies = if in_place { gradient.dweight } else { b.shared(parts * size) };
-    let patches_start = gemm::scratch_floats::<S>();
+    let arithmetic = b.machine().arithmetic.for_product(g.output.pixels(), inputs, outputs);
+    let patches_start = arithmetic.scratch_floats::<S>(taps_at_once * inputs, PIXELS_AT_ONCE);
     let next_input_floats = if g.is_pointwise() { PIXELS_AT_ONCE * inputs } else { 0 };
     b.step(
         parts * blocks,
@@ -189,7 +213,7 @@ pub fn weight_grad<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient) {
                     Region { start: dy.at(pixels.end * outputs), floats: PIXELS_AT_ONCE * outputs },
                     Region { start: x.at(pixels.end * inputs), floats: next_input_floats },
                 ]);
-                gemm::multiply_before::<S>(&product, scratch.at(0), &mut upcoming);
+                arithmetic.multiply_before::<S>(&product, scratch.at(0), &mut upcoming);
             }
         },
     );

@@ -14,6 +14,7 @@ mod winograd;
 pub use self::bias::bias_grad;
 use self::geometry::Geometry;
 use self::operands::{Convolution, WeightGradient};
+use super::arithmetic::Arithmetic;
 use super::builder::Builder;
 use super::simd::Simd;
 use crate::runtime::Op;
@@ -111,13 +112,35 @@ pub fn variants(op: &Op) -> Vec<&'static str> {
     if able.len() > 1 { able.into_iter().map(Algorithm::name).collect() } else { Vec::new() }
 }
 
+/// Whether Winograd's planes are multiplied as integers.
+fn takes_integers<S: Simd>(b: &Builder<S>, g: &Geometry) -> bool {
+    b.machine().arithmetic.for_product(usize::MAX, g.input.c, g.output.c) == Arithmetic::Integers
+}
+
 fn convolve<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
     match Algorithm::for_convolution(&conv.geometry, S::PANEL, b.variant()) {
         Algorithm::Direct => direct::convolve(b, conv),
         Algorithm::Col2im => col2im::convolve(b, conv),
+        split if b.machine().arithmetic == Arithmetic::Integers => winograd_among_integers(b, conv, split),
         Algorithm::WinogradByTiles => winograd::convolve::by_tiles(b, conv),
         Algorithm::WinogradByChannels => winograd::convolve::by_channels(b, conv),
         Algorithm::WinogradInRegisters => winograd::few_tiles::convolve(b, conv),
+    }
+}
+
+/// `split` follows the batch, and the float splits round differently. Quantising would magnify that until an image
+/// depended on its batch, so layers that stay in floats take a split that follows from one image alone.
+fn winograd_among_integers<S: Simd>(b: &mut Builder<S>, conv: Convolution, split: Algorithm) {
+    let g = &conv.geometry;
+    // With one tile an image, quantising the weights costs what integers save.
+    if g.tiles() == g.output.n && !g.has_flat_tiles() {
+        winograd::few_tiles::convolve(b, conv)
+    } else if !takes_integers(b, g) {
+        winograd::convolve::by_tiles(b, conv)
+    } else if split == Algorithm::WinogradByTiles {
+        winograd::integer::convolve::by_tiles(b, conv)
+    } else {
+        winograd::integer::convolve::by_channels(b, conv)
     }
 }
 
@@ -130,11 +153,16 @@ pub fn input_grad<S: Simd>(b: &mut Builder<S>, op: &ConvInputGrad) {
 }
 
 pub fn weight_grad<S: Simd>(b: &mut Builder<S>, op: &ConvWeightGrad) {
+    /// The tiles are the product's depth, and a shallower one does not pay for scaling its sums back.
+    const FEWEST_INTEGER_TILES: usize = 16;
     let gradient = WeightGradient::new(b, op);
     match Algorithm::for_weight_grad(&gradient.geometry, b.variant()) {
         Algorithm::Direct => direct::weight_grad(b, gradient),
         Algorithm::Col2im => direct::swapped_weight_grad(b, gradient),
         Algorithm::WinogradByTiles => winograd::weight_grad::by_tiles(b, gradient),
+        _ if takes_integers(b, &gradient.geometry) && gradient.geometry.tiles() >= FEWEST_INTEGER_TILES => {
+            winograd::integer::weight_grad::by_channels(b, gradient)
+        }
         Algorithm::WinogradByChannels | Algorithm::WinogradInRegisters => {
             winograd::weight_grad::by_channels(b, gradient)
         }

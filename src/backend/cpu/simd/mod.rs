@@ -81,6 +81,29 @@ pub trait Simd:
     /// `[a0, b0, a1, b1, ..]`, over two vectors.
     fn interleave(self, other: Self) -> [Self; 2];
 
+    fn sqrt(self) -> Self;
+
+    /// Whether this CPU does [`dot_pairs`](Self::dot_pairs) at a rate that beats two FMAs.
+    fn has_fast_pairs() -> bool;
+
+    /// Calls `work` with the instructions of [`dot_pairs`](Self::dot_pairs) enabled too.
+    ///
+    /// # Safety
+    /// The type is portable, or [`has_fast_pairs`](Self::has_fast_pairs).
+    unsafe fn vectorize_pairs<R>(work: impl FnOnce() -> R) -> R;
+
+    /// Takes each lane as two 16-bit integers, and adds both of their products with `factor`'s to the 32-bit `term`.
+    ///
+    /// # Safety
+    /// As for [`vectorize_pairs`](Self::vectorize_pairs).
+    unsafe fn dot_pairs(self, factor: Self, term: Self) -> Self;
+
+    /// The low 16 bits of each lane, with those of `high` above them.
+    fn pair_with(self, high: Self) -> Self;
+
+    /// The floats nearest to the lanes' bits, taken as signed integers.
+    fn integers_to_floats(self) -> Self;
+
     #[inline(always)]
     fn zero() -> Self {
         Self::splat(0.0)

@@ -107,6 +107,39 @@ impl<const N: usize> Simd for Portable<N> {
     }
 
     #[inline(always)]
+    fn sqrt(self) -> Self {
+        Self(self.0.map(f32::sqrt))
+    }
+
+    fn has_fast_pairs() -> bool {
+        false
+    }
+
+    #[inline(always)]
+    unsafe fn vectorize_pairs<R>(work: impl FnOnce() -> R) -> R {
+        work()
+    }
+
+    /// Only tests on CPUs without fast pairs come here, so it is kept out of line, where it is quick to compile.
+    #[inline(never)]
+    unsafe fn dot_pairs(self, factor: Self, term: Self) -> Self {
+        let half = |word: f32, shift: u32| i32::from((word.to_bits() >> shift) as i16);
+        let dot = |a: f32, b: f32| (half(a, 0) * half(b, 0)).wrapping_add(half(a, 16) * half(b, 16));
+        let sum = |lane: usize| term.0[lane].to_bits().wrapping_add_signed(dot(self.0[lane], factor.0[lane]));
+        Self(std::array::from_fn(|lane| f32::from_bits(sum(lane))))
+    }
+
+    #[inline(always)]
+    fn pair_with(self, high: Self) -> Self {
+        self.zip(high, |low, high| f32::from_bits(low.to_bits() & 0xFFFF | high.to_bits() << 16))
+    }
+
+    #[inline(always)]
+    fn integers_to_floats(self) -> Self {
+        Self(self.0.map(|lane| lane.to_bits() as i32 as f32))
+    }
+
+    #[inline(always)]
     fn xor(self, other: Self) -> Self {
         self.zip(other, |a, b| f32::from_bits(a.to_bits() ^ b.to_bits()))
     }

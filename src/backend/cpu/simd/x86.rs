@@ -52,6 +52,11 @@ fn with_avx512<R>(work: impl FnOnce() -> R) -> R {
     work()
 }
 
+#[target_feature(enable = "avx512f,avx512vnni")]
+fn with_avx512_vnni<R>(work: impl FnOnce() -> R) -> R {
+    work()
+}
+
 impl Avx2 {
     intrinsic! {
         fn mask(count: usize) -> __m256i {
@@ -70,7 +75,20 @@ impl Simd for Avx2 {
         unsafe { with_avx2(work) }
     }
 
+    fn has_fast_pairs() -> bool {
+        true
+    }
+
+    #[inline(always)]
+    unsafe fn vectorize_pairs<R>(work: impl FnOnce() -> R) -> R {
+        Self::vectorize(work)
+    }
+
     intrinsic! {
+        unsafe fn dot_pairs(self, factor: Self, term: Self) -> Self {
+            let products = _mm256_madd_epi16(_mm256_castps_si256(self.0), _mm256_castps_si256(factor.0));
+            Self(_mm256_castsi256_ps(_mm256_add_epi32(products, _mm256_castps_si256(term.0))))
+        }
         unsafe fn load(from: *const f32) -> Self { Self(_mm256_loadu_ps(from)) }
         unsafe fn store(self, to: *mut f32) -> () { _mm256_storeu_ps(to, self.0) }
         unsafe fn load_part(from: *const f32, count: usize) -> Self { Self(_mm256_maskload_ps(from, Self::mask(count))) }
@@ -97,6 +115,12 @@ impl Simd for Avx2 {
             let low = _mm256_blend_epi32::<0xAA>(even, _mm256_slli_epi64::<32>(odd));
             [Self(_mm256_castsi256_ps(high)), Self(_mm256_castsi256_ps(low))]
         }
+        fn sqrt(self) -> Self { Self(_mm256_sqrt_ps(self.0)) }
+        fn pair_with(self, high: Self) -> Self {
+            let high = _mm256_slli_epi32::<16>(_mm256_castps_si256(high.0));
+            Self(_mm256_castsi256_ps(_mm256_blend_epi16::<0xAA>(_mm256_castps_si256(self.0), high)))
+        }
+        fn integers_to_floats(self) -> Self { Self(_mm256_cvtepi32_ps(_mm256_castps_si256(self.0))) }
         fn xor(self, other: Self) -> Self { Self(_mm256_xor_ps(self.0, other.0)) }
         fn interleave(self, other: Self) -> [Self; 2] {
             let low = _mm256_unpacklo_ps(self.0, other.0);
@@ -116,7 +140,22 @@ impl Simd for Avx512 {
         unsafe { with_avx512(work) }
     }
 
+    /// Without VNNI, a multiply and an add would share the two ports that two FMAs take.
+    fn has_fast_pairs() -> bool {
+        is_x86_feature_detected!("avx512vnni")
+    }
+
+    #[inline(always)]
+    unsafe fn vectorize_pairs<R>(work: impl FnOnce() -> R) -> R {
+        // SAFETY: AVX-512 was detected for this type, and VNNI by the caller.
+        unsafe { with_avx512_vnni(work) }
+    }
+
     intrinsic! {
+        unsafe fn dot_pairs(self, factor: Self, term: Self) -> Self {
+            let sums = _mm512_castps_si512(term.0);
+            Self(_mm512_castsi512_ps(_mm512_dpwssd_epi32(sums, _mm512_castps_si512(self.0), _mm512_castps_si512(factor.0))))
+        }
         unsafe fn load(from: *const f32) -> Self { Self(_mm512_loadu_ps(from)) }
         unsafe fn store(self, to: *mut f32) -> () { _mm512_storeu_ps(to, self.0) }
         unsafe fn load_part(from: *const f32, count: usize) -> Self {
@@ -147,6 +186,12 @@ impl Simd for Avx512 {
             let low = _mm512_mask_shuffle_epi32::<0xA0>(even, 0xAAAA, odd);
             [Self(_mm512_castsi512_ps(high)), Self(_mm512_castsi512_ps(low))]
         }
+        fn sqrt(self) -> Self { Self(_mm512_sqrt_ps(self.0)) }
+        fn pair_with(self, high: Self) -> Self {
+            let low = _mm512_and_si512(_mm512_castps_si512(self.0), _mm512_set1_epi32(0xFFFF));
+            Self(_mm512_castsi512_ps(_mm512_or_si512(low, _mm512_slli_epi32::<16>(_mm512_castps_si512(high.0)))))
+        }
+        fn integers_to_floats(self) -> Self { Self(_mm512_cvtepi32_ps(_mm512_castps_si512(self.0))) }
         fn xor(self, other: Self) -> Self {
             Self(_mm512_castsi512_ps(_mm512_xor_si512(_mm512_castps_si512(self.0), _mm512_castps_si512(other.0))))
         }

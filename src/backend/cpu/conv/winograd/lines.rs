@@ -48,6 +48,24 @@ pub fn weight_line<S: Simd>(g: [S; 3]) -> [S; 6] {
     ]
 }
 
+/// The constant factor of each of [`weight_line`]'s values.
+pub const WEIGHT_FACTORS: [f32; 6] = [AT_ZERO, AT_P, AT_P, AT_Q, AT_Q, 1.0];
+
+/// [`weight_line`] before its [`WEIGHT_FACTORS`]. No coefficient is negative at a positive point.
+#[inline(always)]
+pub fn unscaled_weight_line<S: Simd>(g: [S; 3]) -> [S; 6] {
+    let [at_p, at_minus_p] = PAIRS[1].weights(g);
+    let [at_q, at_minus_q] = PAIRS[2].weights(g);
+    [g[0], at_p, at_minus_p, at_q, at_minus_q, g[2]]
+}
+
+/// Bounds the lengths of [`unscaled_weight_line`]'s values, given those of the three taps.
+#[inline(always)]
+pub fn weight_bound_line<S: Simd>(lengths: [S; 3]) -> [S; 6] {
+    let [at_zero, at_p, _, at_q, _, at_infinity] = unscaled_weight_line(lengths);
+    [at_zero, at_p, at_p, at_q, at_q, at_infinity]
+}
+
 /// Two of the six values of [`weight_line`], with their constant factors kept apart.
 #[derive(Clone, Copy)]
 pub struct Pair {

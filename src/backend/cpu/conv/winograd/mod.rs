@@ -9,6 +9,7 @@
 
 pub mod convolve;
 pub mod few_tiles;
+pub mod integer;
 mod lines;
 mod planes;
 mod shared_inputs;

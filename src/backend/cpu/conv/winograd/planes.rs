@@ -51,6 +51,17 @@ impl Planes {
         Matrix::rows(self.start.wrapping_add(index * self.layout.plane_stride), self.layout.width)
     }
 
+    #[inline(always)]
+    pub fn count(self) -> usize {
+        self.layout.count
+    }
+
+    /// The first row of every plane, as one matrix.
+    #[inline(always)]
+    pub fn first_rows(self) -> Matrix {
+        Matrix::rows(self.start, self.layout.plane_stride)
+    }
+
     /// The address of the first element of the plane for point `(i, j)`.
     #[inline(always)]
     pub fn point(self, i: usize, j: usize) -> *mut f32 {

@@ -65,8 +65,8 @@ pub fn prefetch_weights(
         first_tap.from(0, columns.end)
     };
     // In memory the block is runs of floats, which for a transpose are its columns.
-    let runs_per_tap = if g.transposed { columns.len() } else { CHUNK_CHANNELS };
-    let run_floats = if g.transposed { CHUNK_CHANNELS } else { columns.len() };
+    let runs_per_tap = if g.transposed { columns.len() } else { rows.len() };
+    let run_floats = if g.transposed { rows.len() } else { columns.len() };
     let run_stride = next.row_stride.max(next.column_stride);
     for run in stretch(index, runs_per_tap.div_ceil(shares), runs_per_tap) {
         for tap in 0..g.taps() {

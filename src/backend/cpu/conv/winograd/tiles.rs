@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use crate::backend::cpu::conv::geometry::Geometry;
+use crate::backend::cpu::prefetch::prefetch;
 use crate::runtime::Shape;
 
 /// The outputs along a tile's side.
@@ -32,6 +33,14 @@ impl Patch {
     #[inline(always)]
     pub fn has(&self, row: usize, column: usize) -> bool {
         self.rows.contains(&row) && self.columns.contains(&column)
+    }
+
+    /// Asks for a cache line of each of these pixels, in the tensor that starts at `tensor`. They need not exist.
+    #[inline(always)]
+    pub fn prefetch(&self, tensor: *const f32, rows: Range<usize>, columns: Range<usize>) {
+        for row in rows {
+            columns.clone().for_each(|column| prefetch(tensor.wrapping_add(self.at(row, column))));
+        }
     }
 
     /// Whether all of its first `height` by `width` pixels are inside the image.

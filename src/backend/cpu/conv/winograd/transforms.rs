@@ -16,6 +16,10 @@ use crate::backend::cpu::memory::Span;
 use crate::backend::cpu::partition::pieces;
 use crate::backend::cpu::simd::{MAX_LANES, Simd, vectors};
 
+/// A tile's pixels lie in several short runs, which the CPU's own prefetchers miss. So each tile asks for those of the
+/// tile that comes this much later.
+const TILES_AHEAD: usize = 2;
+
 /// A loop with no iterator, which the compiler unrolls however large its body is.
 macro_rules! unrolled {
     ($count:literal, $index:ident, $body:expr) => {{
@@ -64,6 +68,8 @@ macro_rules! transform {
     }};
 }
 
+pub(super) use {transform, unrolled};
+
 /// Defines a transform of an image's patches, `$side` wide, into planes with a row for each tile.
 macro_rules! into_planes {
     ($name:ident, $line:ident, $side:literal, $tiling:path) => {
@@ -80,9 +86,12 @@ macro_rules! into_planes {
                     move || unsafe {
                         for (row, tile) in tiles.enumerate() {
                             let patch = tiling.patch(tile);
+                            let ahead = tiling.patch(tile + TILES_AHEAD);
                             for column in vectors::<S>(channels.len()) {
                                 let count = (channels.len() - column).min(S::LANES);
                                 let from = from.at(channels.start + column);
+                                // The patch's first columns were the last of its neighbour's.
+                                ahead.prefetch(from, if FLAT { 0..1 } else { 0..$side }, $side - 4..$side);
                                 let to = to.from(row, column);
                                 if patch.is_whole(if FLAT { 1 } else { $side }, $side) && count == S::LANES {
                                     transform!(FLAT, $line, $side => 6,
@@ -128,9 +137,14 @@ pub unsafe fn outputs<S: Simd>(
         move || unsafe {
             for (row, tile) in tiles.enumerate() {
                 let patch = tiling.patch(tile);
+                let ahead = tiling.patch(tile + TILES_AHEAD);
                 for column in vectors::<S>(channels.len()) {
                     let from = from.from(row, column);
                     let channel = channels.start + column;
+                    ahead.prefetch(y.at(channel), 0..g.tile_height(4), 0..4);
+                    if let Some(residual) = epilogue.residual {
+                        ahead.prefetch(residual.at(channel), 0..g.tile_height(4), 0..4);
+                    }
                     let count = channels.len() - column;
                     let offset = epilogue.offset::<S>(patch.image, channel, count);
                     transform!(g.has_flat_tiles(), output_line, 6 => 4,

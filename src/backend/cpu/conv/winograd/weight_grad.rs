@@ -6,9 +6,17 @@
 use super::planes::{Layout, PlaneProduct};
 use super::transforms::{self, GradientTarget};
 use crate::backend::cpu::builder::Builder;
+use crate::backend::cpu::conv::geometry::Geometry;
 use crate::backend::cpu::conv::operands::WeightGradient;
 use crate::backend::cpu::partition::{even_length, pieces, stretch};
 use crate::backend::cpu::simd::{MAX_LANES, Simd};
+
+/// The input channels in a task's block of the gradient, which is a panel wide.
+pub(super) fn block_height<S: Simd>(g: &Geometry, threads: usize) -> usize {
+    let keeps_threads_busy =
+        |height: &usize| g.input.c.div_ceil(*height) * g.output.c.div_ceil(S::PANEL) >= threads;
+    [64, 32].into_iter().find(keeps_threads_busy).unwrap_or(16)
+}
 
 /// For many channels. It goes in rounds of tiles that fit the last-level cache. A round transforms both factors once,
 /// and then each task adds its own block of the weights' gradient.
@@ -20,8 +28,7 @@ pub fn by_channels<S: Simd>(b: &mut Builder<S>, gradient: WeightGradient) {
     let outputs = g.output.c;
     let depth = even_length(g.tiles(), TILES_PER_ROUND, 1);
     let column_blocks = outputs.div_ceil(S::PANEL);
-    let keeps_threads_busy = |height: &usize| inputs.div_ceil(*height) * column_blocks >= b.machine().threads;
-    let height = [64, 32].into_iter().find(keeps_threads_busy).unwrap_or(16);
+    let height = block_height::<S>(&g, b.machine().threads);
     let row_blocks = inputs.div_ceil(height);
     let patch_layout = Layout::new(&g, depth, height);
     let grad_layout = Layout::new(&g, depth, S::PANEL);
