@@ -86,9 +86,11 @@ def print_counts(title: str, counts: dict[str, listings.Counts], least_share: Ca
 
 
 def least_apple_share(name: str) -> float:
-    """A tile of 16 columns fetches a value for every 16 FMAs, and a ragged one fetches values singly."""
-    is_wide = "TILE_ROWS" in name and "TILE_COLUMNS=16" not in name and "RAGGED=1" not in name
-    return LEAST_FMA_SHARE if is_wide else 0
+    """The floors of the kernels that do not reach the usual share. docs/wgpu.md says what each pays for."""
+    if "TILE_ROWS" not in name:
+        return 0
+    floors = {"RAGGED=1": 0.28, "TILE_COLUMNS=16": 0.46, "SUMS_BY_STEP=1": 0.5}
+    return next((floor for mark, floor in floors.items() if mark in name), LEAST_FMA_SHARE)
 
 
 def counts(bench: Bench) -> bool:

@@ -96,7 +96,7 @@ pub fn open(index: usize, options: &DeviceOptions) -> Result<Device> {
     let driver = Driver::load()?;
     ensure!(
         index < driver.devices,
-        "there is no cuda:{index}: the driver finds {} GPU(s), counted from 0",
+        "there is no cuda:{index}: the driver finds {} in all, counted from 0",
         driver.devices
     );
     let info = describe(&driver, index)?;
