@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::*;
+use crate::backend::reference;
 use crate::io::checkpoint::Role;
 use crate::models::{Architecture, Evaluation, Model, Pullback};
 use crate::runtime::{Array, Graph, Plan, memory};
@@ -28,11 +29,19 @@ fn training(config: &Config, device: &Device, recompute: bool) -> Plan {
     trainer.plan().unwrap()
 }
 
+fn plan_of(config: &Config, step: &str, device: &Device) -> Plan {
+    match step {
+        "forward1" => inference(config, device, 1, false),
+        "forward8" => inference(config, device, 8, false),
+        "likelihood8" => inference(config, device, 8, true),
+        _ => training(config, device, step == "recompute8"),
+    }
+}
+
+/// The passes use the room that kernels' scratch leaves, which differs between machines. The reference has none.
 #[test]
 fn no_plan_has_grown() {
-    let device =
-        Device::open("cpu".parse().unwrap(), &DeviceOptions { threads: Some(1), ..Default::default() })
-            .unwrap();
+    let device = reference::open();
     let limits = std::fs::read_to_string(folder().join("../fixtures/plan-limits.txt")).unwrap();
     let mut grown = Vec::new();
     for line in limits.lines().skip(1) {
@@ -40,15 +49,9 @@ fn no_plan_has_grown() {
             panic!("{line}")
         };
         let config = Config::preset(name).unwrap();
-        let plan = match step {
-            "forward1" => inference(&config, &device, 1, false),
-            "forward8" => inference(&config, &device, 8, false),
-            "likelihood8" => inference(&config, &device, 8, true),
-            _ => training(&config, &device, step == "recompute8"),
-        };
+        let plan = plan_of(&config, step, &device);
         let ops = plan.ops().len();
         let bytes = memory::place(&memory::lifetimes(&plan), u64::MAX).total_bytes();
-        println!("COUNT {name} {step} {ops} {bytes} {}", device.footprint(&plan).unwrap());
         if ops > most_ops.parse().unwrap() || bytes > most_bytes.parse().unwrap() {
             grown.push(format!("{line}, and has {ops} and {bytes}"));
         }
