@@ -31,33 +31,39 @@ choices! {
 section! {
     /// The `data` section.
     Data {
+        /// The data set's name. It only tells whether CelebA's crop applies.
         dataset: String = "CIFAR10".into(),
-        /// It is the height, which is 1 for signals and tables.
+        /// The height of an example, which is 1 for signals and tables.
         image_size: usize = 32,
+        /// The channels of an example, or a table's columns.
         num_channels: usize = 3,
+        /// Whether the network sees values from −1 to 1, and not from 0 to 1.
         centered: bool = true,
+        /// Whether training mirrors half of the images from left to right.
         random_flip: bool = true,
+        /// Whether training spreads each 8-bit level evenly over its interval, as likelihoods need.
         uniform_dequantization: bool = false,
-        /// It is 0 for a square.
+        /// The width of an example or a signal's length, or 0 for a square.
         image_width: usize = 0,
-        /// It is empty for the embedded images.
+        /// The data to train on, or empty for the embedded images.
         path: String = String::new(),
+        /// A file with a label for each example.
         labels: String = String::new(),
+        /// The axes of an array.
         layout: ArrayLayout = ArrayLayout::Auto,
-        /// These stored values stand for black and white. Without them, they are told from the data.
+        /// The stored values that stand for black and white. Without them, they are told from the data.
         value_range: Vec<f64> = Vec::new(),
-        /// It chooses the part to read of a source that has two.
+        /// The part to read of a source that has two.
         split: Split = Split::Train,
-        /// It is the heading of the column that holds the labels. Without it, the usual headings are looked for.
+        /// The heading of the column that holds the labels. Without it, the usual headings are looked for.
         label_column: String = String::new(),
-        /// It is `labels`, the path of paired images or of vectors, or empty for no condition.
+        /// `labels`, the path of paired images or of vectors, or empty for no condition.
         condition: String = String::new(),
-        /// Images that are not at the model's size are first cropped to a centred square of this side. It is 0 for
-        /// no such crop.
+        /// The side of the centred square that images of another size are first cropped to, or 0 for none.
         center_crop: usize = 0,
-        /// It keeps the engine's own outputs in the data, when they lie among other files.
+        /// Whether the engine's own outputs count as data when they lie among other files.
         include_outputs: bool = false,
-        /// Training records each class's name here, if the classes have names.
+        /// Each class's name. Training records the data's own here, if they have any.
         class_names: Vec<String> = Vec::new(),
         /// Training records each channel's mean here, if it normalises the data.
         channel_mean: Vec<f64> = Vec::new(),
@@ -69,15 +75,15 @@ section! {
         complex: bool = false,
         /// Training records the height, the width and the channels of a paired or vector condition here.
         condition_shape: Vec<usize> = Vec::new(),
-        /// It is `layout` for the condition.
+        /// `layout`, for the condition.
         condition_layout: ArrayLayout = ArrayLayout::Auto,
-        /// It is `value_range` for the condition.
+        /// `value_range`, for the condition.
         condition_range: Vec<f64> = Vec::new(),
-        /// It is `channel_mean` for the condition.
+        /// `channel_mean`, for the condition.
         condition_mean: Vec<f64> = Vec::new(),
-        /// It is `channel_std` for the condition.
+        /// `channel_std`, for the condition.
         condition_std: Vec<f64> = Vec::new(),
-        /// It is `columns` for the condition.
+        /// `columns`, for the condition.
         condition_columns: Vec<String> = Vec::new(),
     }
 }
@@ -86,6 +92,10 @@ impl Data {
     /// The keys whose text keeps its letter case. They name files, so they may also differ between ranks.
     pub(crate) const VERBATIM: &[&str] =
         &["data.path", "data.labels", "data.dataset", "data.label_column", "data.condition"];
+
+    /// The keys whose values are lists of names.
+    pub(super) const LISTS_OF_NAMES: [&str; 3] =
+        ["data.class_names", "data.columns", "data.condition_columns"];
 
     /// The value of `condition` that stands for the data's own classes.
     pub(crate) const LABELS: &str = "labels";

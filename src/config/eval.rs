@@ -7,10 +7,10 @@ use super::section::{section, within};
 section! {
     /// The `eval` section.
     Eval {
-        /// It is the batch for drawing with the `langevin` corrector, whose step follows the batch's mean norms. It
-        /// is 0 for the usual batch.
+        /// The batch for drawing with the `langevin` corrector, whose step follows the batch's mean norms.
+        /// 0 for the usual batch.
         batch_size: usize = 0,
-        /// It is the number of samples that an evaluation draws.
+        /// The number of samples that an evaluation draws.
         num_samples: usize = 50_000,
     }
 }

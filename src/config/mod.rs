@@ -10,6 +10,8 @@ mod model;
 mod model_checks;
 mod parse;
 mod presets;
+#[cfg(test)]
+mod reference;
 mod root;
 mod sampling;
 mod section;

@@ -46,37 +46,69 @@ choices! {
 section! {
     /// The `model` section.
     Network {
+        /// The family of the network.
         name: NetworkName = NetworkName::Ncsnpp,
+        /// The least noise level of VE.
         sigma_min: f64 = 0.01,
+        /// The largest noise level of VE.
         sigma_max: f64 = 50.0,
+        /// The number of discrete noise levels or timesteps, and the default steps of `pc`.
         num_scales: usize = 1000,
+        /// β at t = 0, under VP and sub-VP.
         beta_min: f64 = 0.1,
+        /// β at t = 1, under VP and sub-VP.
         beta_max: f64 = 20.0,
+        /// The share of a residual block's activations that training drops.
         dropout: f64 = 0.1,
+        /// How the noise level becomes features.
         embedding_type: EmbeddingType = EmbeddingType::Fourier,
+        /// Whether the network's output is divided by σ. Only VE has it.
         scale_by_sigma: bool = false,
+        /// The decay of the weights' moving average, which sampling uses.
         ema_rate: f64 = 0.9999,
+        /// The normalisation. Each family has one.
         normalization: String = "GroupNorm".into(),
+        /// The activation. Each family has one.
         nonlinearity: String = "swish".into(),
+        /// The channels of the finest level.
         nf: usize = 128,
+        /// Each level's channels, as multiples of `nf`.
         ch_mult: Vec<usize> = vec![1, 2, 2, 2],
+        /// The residual blocks in each level.
         num_res_blocks: usize = 2,
+        /// The map sizes at which blocks have attention.
         attn_resolutions: Vec<usize> = vec![16],
+        /// Whether resampling between `ddpm` blocks has a convolution.
         resamp_with_conv: bool = true,
+        /// Whether the network is told the noise level.
         conditional: bool = true,
+        /// Whether resampling uses `fir_kernel`, and not means and repeats.
         fir: bool = true,
+        /// The taps of the resampling filter.
         fir_kernel: Vec<f64> = vec![1.0, 3.0, 3.0, 1.0],
+        /// Whether a residual sum is divided by √2.
         skip_rescale: bool = true,
+        /// The kind of residual block.
         resblock_type: BlockType = BlockType::Biggan,
+        /// The pyramid of outputs on the way up.
         progressive: Progressive = Progressive::None,
+        /// The pyramid of inputs on the way down.
         progressive_input: ProgressiveInput = ProgressiveInput::Residual,
+        /// How the input pyramid joins the features.
         progressive_combine: ProgressiveCombine = ProgressiveCombine::Sum,
+        /// Accepted for score_sde's sake, and never read.
         attention_type: String = "ddpm".into(),
+        /// The initial variance of each block's last layer, against the usual one.
         init_scale: f64 = 0.0,
+        /// The deviation of the Fourier embedding's frequencies.
         fourier_scale: f64 = 16.0,
+        /// Accepted for score_sde's sake, and never read.
         conv_size: usize = 3,
+        /// Accepted for score_sde's sake, and never read.
         sigma_begin: f64 = 0.0,
+        /// What the network's output stands for.
         prediction: Prediction = Prediction::Published,
+        /// The data's deviation, in EDM's preconditioning.
         sigma_data: f64 = 0.5,
         /// The discrete βs of a VP model whose schedule is not linear.
         betas: Vec<f64> = Vec::new(),
@@ -88,9 +120,11 @@ section! {
         learn_sigma: bool = false,
         /// Each level's channels, in place of `nf` times `ch_mult`.
         widths: Vec<usize> = Vec::new(),
+        /// The βs of a discrete VP model, unless `betas` lists them.
         noise_schedule: NoiseSchedule = NoiseSchedule::Linear,
         /// The channels of each of ADM's attention heads, or -1 to go by `num_heads`.
         num_head_channels: i64 = 64,
+        /// ADM's attention heads, where `num_head_channels` is -1.
         num_heads: usize = 4,
         /// Whether an ADM file has all its queries first, and not each head's query, key and value together.
         /// Only an import reads it.
@@ -101,6 +135,7 @@ section! {
         predict_xstart: bool = false,
         /// Whether ADM's timesteps are stretched to run up to 1000.
         rescale_timesteps: bool = false,
+        /// The preconditioning, under `prediction = edm`.
         precond: Precond = Precond::Edm,
         /// The number of SongUNet's sinusoids, over `nf`.
         channel_mult_noise: usize = 1,
@@ -108,12 +143,13 @@ section! {
         augment_dim: usize = 0,
         /// How NCSN resizes.
         interpolation: String = "bilinear".into(),
+        /// What the model is told besides the noisy data and the noise level.
         condition: ConditionKind = ConditionKind::None,
         /// The number of classes, the paired image's channels, or the vector's length.
         condition_size: usize = 0,
         /// The value that marks a class in its one-hot row. The class embedding learns this many times as fast.
         class_gain: f64 = 1.0,
-        /// The name of the [`Blueprint`](crate::nn::Blueprint) of a network that is not one of the engine's.
+        /// The name of the `Blueprint` of a network that is not one of the engine's.
         custom: String = String::new(),
         /// Present for a network that came from diffusers.
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -127,24 +163,39 @@ section! {
     DiffusersLayout {
         /// Each level's channels, finest first.
         widths: Vec<usize> = Vec::new(),
-        /// For each level, finest first: whether it has attention.
+        /// Whether each level has attention on the way down, finest first.
         down_attention: Vec<bool> = Vec::new(),
+        /// The same on the way up.
         up_attention: Vec<bool> = Vec::new(),
-        /// Whether the way down is made of `Skip` blocks, and whether the way up is.
+        /// Whether the way down is made of `Skip` blocks.
         input_pyramid: bool = false,
+        /// Whether the way up is.
         output_pyramid: bool = false,
+        /// Whether residual blocks downsample, and not convolutions.
         resnet_downsampling: bool = false,
+        /// Whether they upsample.
         resnet_upsampling: bool = false,
+        /// The padding of a downsampling convolution.
         downsample_padding: usize = 1,
+        /// Whether there is a block between the two ways.
         middle_block: bool = true,
+        /// Whether that block has attention.
         add_attention: bool = true,
+        /// What that block's outputs are divided by.
         mid_block_scale_factor: f64 = 1.0,
+        /// The channels of an attention head, or 0 for one head.
         attention_head_dim: usize = 8,
+        /// The groups of a GroupNorm.
         norm_num_groups: usize = 32,
+        /// The groups of the middle attention's norm, or 0 for the usual number.
         attn_norm_num_groups: usize = 0,
+        /// The embedding's width, or 0 for four times the finest level's.
         time_embedding_dim: usize = 0,
+        /// What a GroupNorm adds to the variance.
         norm_eps: f64 = 1e-5,
+        /// The shift of the positional embedding's frequencies.
         freq_shift: f64 = 0.0,
+        /// Whether the input is mapped from [0, 1] to [−1, 1] first.
         center_input_sample: bool = false,
     }
 }
@@ -152,7 +203,9 @@ section! {
 section! {
     /// The `classifier` section.
     ClassifierSize {
+        /// The residual blocks in each of the Wide ResNet's three groups. The paper's 28-10 has 4.
         blocks_per_group: usize = 4,
+        /// The factor on its channels. The paper's has 10.
         widen: usize = 10,
     }
 }

@@ -20,6 +20,12 @@ fn parse(text: &str) -> Value {
         .unwrap_or_else(|| text.into())
 }
 
+/// Names with commas between them, which keep their case. Brackets and quotes may stand around them.
+fn names(text: &str) -> Vec<&str> {
+    let names = text.trim().trim_start_matches('[').trim_end_matches(']').split(',');
+    names.map(|name| name.trim().trim_matches(['"', '\''])).filter(|name| !name.is_empty()).collect()
+}
+
 /// `value` in the type of the `current` one, where the meaning is plain.
 fn coerce(key: &str, value: Value, current: &Value) -> Value {
     match (value, current) {
@@ -28,6 +34,7 @@ fn coerce(key: &str, value: Value, current: &Value) -> Value {
             now.as_str().into()
         }
         (Value::String(text), Value::String(_)) => text.trim().to_lowercase().into(),
+        (Value::String(text), _) if Data::LISTS_OF_NAMES.contains(&key) => names(&text).into(),
         (Value::String(text), _) => match parse(&text) {
             Value::String(text) => text.into(),
             value => coerce(key, value, current),

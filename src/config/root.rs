@@ -147,6 +147,12 @@ impl Config {
         self.data.image_shape()
     }
 
+    /// The height, width and channels of one example. A signal has a height of 1, and a table's row one pixel.
+    pub fn example_size(&self) -> [usize; 3] {
+        let Shape { h, w, c, .. } = self.image_shape();
+        [h, w, c]
+    }
+
     /// The channels of a score network's output.
     pub(crate) fn output_channels(&self) -> usize {
         self.image_shape().c * if self.model.learn_sigma { 2 } else { 1 }
@@ -158,7 +164,7 @@ impl Config {
     }
 
     /// The model's values for black, and from black to white.
-    pub(crate) fn data_range(&self) -> (f32, f32) {
+    pub fn data_range(&self) -> (f32, f32) {
         if self.data.centered { (-1.0, 2.0) } else { (0.0, 1.0) }
     }
 

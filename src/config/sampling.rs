@@ -84,20 +84,31 @@ impl Spacing {
 section! {
     /// The `sampling` section.
     Sampling {
+        /// The sampler.
         method: Method = Method::Pc,
+        /// The predictor of `pc`.
         predictor: PredictorKind = PredictorKind::EulerMaruyama,
+        /// The corrector of `pc`.
         corrector: CorrectorKind = CorrectorKind::None,
+        /// The corrector's steps at each time.
         n_steps_each: usize = 1,
+        /// Whether the last step leaves its noise out.
         noise_removal: bool = true,
+        /// Whether the predictor follows the probability-flow ODE, and adds no noise.
         probability_flow: bool = false,
+        /// The corrector's signal-to-noise ratio.
         snr: f64 = 0.16,
-        /// 0 for the method's own default.
+        /// The steps from noise to data, or 0 for the method's own default.
         steps: usize = 0,
+        /// Whether Tweedie's formula takes the place of the last predictor step.
         tweedie: bool = false,
+        /// Whether `langevin` sizes each image's step by its own norms, and not by the batch's mean.
         per_image_norms: bool = false,
         /// Whether `langevin` takes √d for the norm of its noise.
         expected_noise_norm: bool = false,
+        /// The leapfrog steps of `hmc`.
         leapfrog_steps: usize = 3,
+        /// The noise that `heun` adds along the way; 0 is deterministic.
         churn: f64 = 0.0,
         /// The least σ at which `heun` adds noise.
         churn_min: f64 = 0.0,
@@ -105,13 +116,19 @@ section! {
         churn_max: f64 = 0.0,
         /// It multiplies the noise that `heun` adds.
         churn_noise: f64 = 1.0,
+        /// The ODE solver's relative tolerance.
         rtol: f64 = 1e-5,
+        /// The ODE solver's absolute tolerance.
         atol: f64 = 1e-5,
+        /// The evaluations of the score after which the ODE solver gives up.
         max_evaluations: usize = 20_000,
+        /// How the steps are spaced.
         spacing: Spacing = Spacing::Auto,
+        /// How a discrete model is read between its noise levels.
         interpolation: Interpolation = Interpolation::Auto,
         /// How much fresh noise `ddim` and `dpmpp` draw in each step, from 0 to 1.
         eta: f64 = 0.0,
+        /// The variance of an ancestral step.
         variance_type: Variance = Variance::Auto,
         /// Added to every timestep of the `leading` spacing.
         steps_offset: usize = 0,
@@ -123,6 +140,7 @@ section! {
         sigma_limit: f64 = 0.0,
         /// The order of `dpmpp`, from 1 to 3.
         solver_order: usize = 2,
+        /// The second-order step of `dpmpp`.
         solver_type: SolverType = SolverType::Midpoint,
         /// Whether `dpmpp` lowers its order towards the end, when it has fewer than 15 steps.
         lower_order_final: bool = false,
@@ -150,6 +168,7 @@ section! {
         guidance_min: f64 = 0.0,
         /// The largest such σ, or 0 for no limit.
         guidance_max: f64 = 0.0,
+        /// How a measurement steers the sampler.
         posterior: Posterior = Posterior::Auto,
         /// The most vector-Jacobian products that `moments` takes for each score.
         posterior_iterations: usize = 4,

@@ -40,6 +40,14 @@ macro_rules! section {
             }
         )*}
 
+        #[cfg(test)]
+        impl $name {
+            pub(super) fn keys() -> Vec<$crate::config::reference::Key> {
+                use $crate::config::reference::{Key, Kind};
+                vec![$(Key { name: stringify!($key), comment: &[$($doc),*], kind: <$kind>::describe() }),*]
+            }
+        }
+
         impl $crate::config::section::Setter<'_, $name> {$(
             #[doc = concat!("Sets `", stringify!($key), "`.")]
             $(#[doc = $doc])*
