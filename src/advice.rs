@@ -83,6 +83,13 @@ fn fill(text: &str, spell: impl Fn(&str, Option<&str>) -> Option<String>) -> Opt
 #[derive(Debug)]
 pub struct WrongCall(String);
 
+impl WrongCall {
+    /// Marks `error` as one, for a front end that checks arguments of its own.
+    pub fn of(error: impl fmt::Display) -> anyhow::Error {
+        wrong_call(error)
+    }
+}
+
 impl fmt::Display for WrongCall {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)

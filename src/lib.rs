@@ -32,13 +32,17 @@ mod report;
 mod runtime;
 mod sample;
 mod sde;
+#[cfg(test)]
+#[path = "../tests/common/skip.rs"]
+mod skip;
 mod train;
 
+pub use advice::WrongCall;
 pub use backend::{DeviceOptions, DeviceSelector};
 pub use config::{Config, Settings};
 pub use io::Images;
 pub use io::checkpoint::StoredType;
-pub use io::data::{Dataset, Kind as DataKind};
+pub use io::data::{DataSource, Dataset, Kind as DataKind};
 pub use jobs::{
     Classification, Comparison, DrawJob, Drawn, Evaluation, ExportFormat, ExportOptions, Figures,
     HeldOutLoss, ImageSet, ImportSummary, LikelihoodOptions, Likelihoods, TrainingOutcome, TrainingRun,
@@ -57,7 +61,7 @@ pub use sde::{
 };
 pub use train::{Ending, GeneralModel, Metrics};
 
-/// What the `engine` binary and the benchmarks call. It is not part of the stable API.
+/// What the `engine` commands of Cargo and pip, and the benchmarks, call. It is not part of the stable API.
 #[doc(hidden)]
 pub mod internals {
     pub use crate::bench::kernel_benchmarks;

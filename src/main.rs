@@ -6,5 +6,6 @@ fn main() -> std::process::ExitCode {
         // SAFETY: no other thread has started, so none reads the environment.
         unsafe { std::env::set_var("NODEVICE_SELECT", "1") };
     }
-    score_engine::internals::run_command_line()
+    let words: Vec<_> = std::env::args_os().collect();
+    score_engine::internals::run_command_line(&words).into()
 }

@@ -69,6 +69,19 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// A count with its noun, which is given as a regular plural.
+pub fn counted(count: usize, plural: &str) -> String {
+    let ending = if plural.ends_with("sses") { "es" } else { "s" };
+    let noun = plural.strip_suffix(ending).filter(|_| count == 1).unwrap_or(plural);
+    format!("{count} {noun}")
+}
+
+/// A rate, with two digits or more however slow it is.
+pub fn rate(per_second: f64) -> String {
+    let decimals = if per_second > 0.0 { (1.0 - per_second.log10().floor()).clamp(0.0, 6.0) } else { 0.0 };
+    format!("{per_second:.*}", decimals as usize)
+}
+
 pub fn note(text: impl AsRef<str>) {
     reporter().note(&printable(text.as_ref()));
 }
@@ -114,5 +127,19 @@ impl Progress {
         if let Some(display) = &mut self.display {
             display.update(done, &self.details);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_and_rates_read_well() {
+        assert_eq!(
+            [counted(1, "classes"), counted(1, "images"), counted(0, "rows")],
+            ["1 class", "1 image", "0 rows"]
+        );
+        assert_eq!([0.034, 0.4, 2.34, 812.6].map(rate), ["0.034", "0.40", "2.3", "813"]);
     }
 }

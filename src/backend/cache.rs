@@ -67,10 +67,13 @@ impl Entry {
     }
 }
 
+/// Each system has its own place for caches. `XDG_CACHE_HOME` overrides it on all of them.
 fn folder() -> Option<PathBuf> {
     let variable = |name: &str| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    let caches = variable("XDG_CACHE_HOME")
-        .or_else(|| variable("LOCALAPPDATA"))
-        .or_else(|| Some(variable("HOME")?.join(".cache")))?;
-    Some(caches.join("score-engine"))
+    let usual = || match std::env::consts::OS {
+        "windows" => variable("LOCALAPPDATA"),
+        "macos" => Some(variable("HOME")?.join("Library/Caches")),
+        _ => Some(variable("HOME")?.join(".cache")),
+    };
+    Some(variable("XDG_CACHE_HOME").or_else(usual)?.join("score-engine"))
 }

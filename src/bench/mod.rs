@@ -7,5 +7,5 @@ mod workload;
 
 pub use checking::check;
 pub use timing::{Peaks, Timing, kernel_benchmarks, time_case};
-pub use tuning::{cached_tuning, save_tuning, tune};
+pub use tuning::{save_tuning, tune};
 pub use workload::{Mode, Workload};

@@ -47,8 +47,15 @@ struct Cache {
     variants: Tuning,
 }
 
+impl Device {
+    /// The same device, with the kernel variants that `engine tune` chose for it.
+    pub fn tuned(&self) -> Self {
+        self.with_tuning(cached_tuning(self.info()))
+    }
+}
+
 /// It is empty when the cache is missing, stale or damaged.
-pub fn cached_tuning(info: &DeviceInfo) -> Tuning {
+fn cached_tuning(info: &DeviceInfo) -> Tuning {
     Entry::new("tune", &[info]).load().map(|cache: Cache| cache.variants).unwrap_or_default()
 }
 

@@ -216,10 +216,11 @@ fn model(device: &Device, mut workload: Workload, steps: Option<usize>, session:
     drop(workload);
     let Report { mut json, mut text, .. } = table(device, &timings)?;
     text += &format!(
-        "a step takes {:.2} ms (the median of {}) for {images} images: {:.1} images/s, {:.1} GFLOP/s; {} planned\n",
+        "a step takes {:.2} ms (the median of {}) for {}: {} images/s, {:.1} GFLOP/s; {} planned\n",
         1e3 * seconds,
         times.len(),
-        images as f64 / seconds,
+        crate::report::counted(images, "images"),
+        crate::report::rate(images as f64 / seconds),
         flops / seconds / 1e9,
         Bytes(planned)
     );

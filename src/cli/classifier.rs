@@ -88,7 +88,7 @@ impl Classify {
             } else {
                 format!(" ({})", report::printable(name))
             };
-            text += &format!("class {class}{name}: {count} images\n");
+            text += &format!("class {class}{name}: {}\n", report::counted(count, "images"));
         }
         text.extend(found.accuracy.map(|share| format!("accuracy {:.1}%", 100.0 * share)));
         let json = json!({"classes": found.classes, "names": found.names, "class_names": found.class_names, "accuracy": found.accuracy});

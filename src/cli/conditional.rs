@@ -12,9 +12,8 @@ use super::session::Session;
 use super::values::positive;
 use crate::advice::wrong_call;
 use crate::config::Posterior;
-use crate::io::data::{Dataset, Fit};
+use crate::io::data::Dataset;
 use crate::jobs::{DrawJob, Drawn};
-use crate::runtime::Shape;
 use crate::sample::{Sampler, Separable, Task};
 
 /// Without `--data`, only this many of the embedded images are shown.
@@ -133,18 +132,15 @@ impl Restore {
         self.common.output.check_input(mask.as_deref())?;
 
         let sampler = self.common.open(Task::Restore, session)?;
-        let Shape { h, w, c, .. } = sampler.config().image_shape();
+        let size = sampler.config().example_size();
         let operator = if others.is_empty() {
-            Separable::identity([h, w, c])
+            Separable::identity(size)
         } else {
-            Separable::parse(&others.join(","), [h, w, c]).map_err(wrong_call)?
+            Separable::parse(&others.join(","), size).map_err(wrong_call)?
         };
-        let [height, width, channels] = operator.measured_size();
         let size = if self.measured { operator.measured_size() } else { operator.image_size() };
         let data = self.common.data.open_sized(sampler.config(), size)?;
-        let measured = Fit { size: Some([height, width]), channels: Some(channels) };
-        let read = |path| data.fitted(measured)?.read_masks(path);
-        let masks = mask.as_deref().map(read).transpose()?;
+        let masks = mask.map(|path| data.read_masks_at(path, operator.measured_size())).transpose()?;
         self.common.draw(session, sampler, data, |job, data| {
             if self.measured {
                 job.restore(data, operator, masks.as_ref())

@@ -12,7 +12,7 @@ use super::session::Session;
 use super::values::positive;
 use crate::config::{self, ConditionKind, Config};
 use crate::eval::Set;
-use crate::io::data::Dataset;
+use crate::io::data::{DataSource, Dataset};
 use crate::jobs::{Evaluation, Figures, ImageSet};
 use crate::models::{Inception, Model};
 
@@ -125,7 +125,11 @@ impl Eval {
         if let Some(loss) = &figures.loss {
             let spread = loss.stderr.map_or(String::new(), |stderr| format!(" ± {stderr:.5}"));
             let split = if loss.is_of_test_split { " of the test split" } else { "" };
-            lines.push(format!("loss {:.5}{spread} over {} images{split}", loss.mean, loss.count));
+            lines.push(format!(
+                "loss {:.5}{spread} over {}{split}",
+                loss.mean,
+                crate::report::counted(loss.count, "examples")
+            ));
             json = json!({"loss": loss.mean, "loss_stderr": loss.stderr, "loss_count": loss.count});
         }
         if let Some(path) = &self.save_stats {
@@ -152,7 +156,7 @@ impl Eval {
 /// As the network of `reader` takes them, or else at their own size, which Inception resizes as pytorch-fid does.
 fn open(data: &config::Data, reader: Option<&Config>) -> Result<Dataset> {
     match reader {
-        Some(config) => Dataset::open_for(data, config, config.image_shape()),
+        Some(config) => Dataset::for_model(DataSource::named_by(data), config),
         None => Dataset::open_unresized(data, Inception::SIDE),
     }
 }

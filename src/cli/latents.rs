@@ -55,7 +55,7 @@ impl Encode {
             npy::write_nchw(&self.out, &latents)?;
         }
         let out = self.out.display().to_string();
-        let text = format!("wrote {count} latents to {}", report::printable(&out));
+        let text = format!("wrote {} to {}", report::counted(count, "latents"), report::printable(&out));
         Ok(Report::new(json!({"out": out, "count": count, "nfe": evaluations}), text))
     }
 }

@@ -79,9 +79,9 @@ impl Likelihood {
             )?;
         }
         let text = format!(
-            "{} bits/dim over {count} {}{}, with {evaluations} evaluations of the score each\nlog p is {} nats, in the data's own units",
+            "{} bits/dim over {}{}, with {evaluations} evaluations of the score each\nlog p is {} nats, in the data's own units",
             summary(&bits),
-            data.kind().plural(),
+            report::counted(count, data.kind().plural()),
             split.map_or(String::new(), |split| format!(" of the {split} split")),
             summary(&log_densities),
         );

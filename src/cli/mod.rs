@@ -23,7 +23,7 @@ mod tune;
 mod values;
 mod vocabulary;
 
-use std::process::ExitCode;
+use std::ffi::OsString;
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -118,25 +118,25 @@ fn fail(error: &anyhow::Error) -> u8 {
 }
 
 /// Prints help or a usage error, which may quote an argument.
-fn exit_with(error: clap::Error) -> ! {
-    let is_hostile = |word: std::ffi::OsString| word.to_string_lossy().chars().any(report::steers_terminal);
-    if error.use_stderr() && std::env::args_os().any(is_hostile) {
+fn exit_with(error: clap::Error, words: &[OsString]) -> ! {
+    let is_hostile = |word: &OsString| word.to_string_lossy().chars().any(report::steers_terminal);
+    if error.use_stderr() && words.iter().any(is_hostile) {
         terminal::print(&outcome::printable_lines(&error.render().to_string()));
         std::process::exit(error.exit_code());
     }
     error.exit()
 }
 
-/// Runs the command that this process was given.
-pub fn run_command_line() -> ExitCode {
+/// Runs the command of `words`, the first of which names the program, and returns its exit status.
+pub fn run_command_line(words: &[OsString]) -> u8 {
     let mut parser = Cli::command();
-    let matches =
-        parser.try_get_matches_from_mut(std::env::args_os()).unwrap_or_else(|error| exit_with(error));
-    let Cli { command, flags } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| exit_with(error));
+    let matches = parser.try_get_matches_from_mut(words).unwrap_or_else(|error| exit_with(error, words));
+    let Cli { command, flags } =
+        Cli::from_arg_matches(&matches).unwrap_or_else(|error| exit_with(error, words));
     advice::set_vocabulary(Flags::of_running_command(&parser, &matches));
     let session = match World::join() {
         Ok(world) => Session::new(flags, world),
-        Err(error) => return fail(&error).into(),
+        Err(error) => return fail(&error),
     };
     let run = || {
         if session.world.is_root() {
@@ -149,10 +149,10 @@ pub fn run_command_line() -> ExitCode {
         }
         report.into_result()
     };
-    let Err(error) = run() else { return ExitCode::SUCCESS };
+    let Err(error) = run() else { return 0 };
     let status = fail(&error);
     session.world.abort_job(status.into());
-    status.into()
+    status
 }
 
 #[cfg(test)]

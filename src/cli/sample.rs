@@ -49,8 +49,10 @@ impl OutputFlags {
         let seconds = started.elapsed().as_secs_f64();
         let out = self.out.display().to_string();
         let text = format!(
-            "wrote {count} {what} to {}, with {evaluations} evaluations of the score each, in {seconds:.1} s",
-            report::printable(&out)
+            "wrote {} to {}, with {} of the score each, in {seconds:.1} s",
+            report::counted(count, what),
+            report::printable(&out),
+            report::counted(evaluations, "evaluations")
         );
         let json = json!({"out": out, "count": count, "batch": batch, "seed": seed, "nfe": evaluations, "seconds": seconds});
         Ok(Report::new(json, text))

@@ -53,7 +53,7 @@ impl Score {
             npy::write_nchw(&self.out, &scores)?;
         }
         let out = self.out.display().to_string();
-        let text = format!("wrote the scores of {count} images to {}", report::printable(&out));
+        let text = format!("wrote {} to {}", report::counted(count, "scores"), report::printable(&out));
         Ok(Report::new(json!({"out": out, "count": count, "t": t, "sigma": sde.noise_level(t)}), text))
     }
 }

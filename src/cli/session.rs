@@ -9,7 +9,6 @@ use clap::Args;
 use super::terminal::Terminal;
 use super::values::parse;
 use crate::backend::{DeviceOptions, DeviceSelector, host};
-use crate::bench::cached_tuning;
 use crate::jobs::Workers;
 use crate::ranks::World;
 use crate::report;
@@ -87,6 +86,6 @@ impl Session {
             DeviceOptions { precision, threads: Some(self.threads), local_rank: self.world.local_rank };
         let device = Device::open(selector, &options)?;
         self.opened.get_or_init(|| device.info().clone());
-        Ok(device.with_tuning(cached_tuning(device.info())))
+        Ok(device.tuned())
     }
 }

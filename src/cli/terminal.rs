@@ -1,8 +1,9 @@
 //! Shows the library's notes, warnings and progress on stderr, and turns Ctrl-C into a request to stop.
 
+use std::collections::BTreeSet;
 use std::io::{IsTerminal, Write};
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressStyle};
@@ -23,25 +24,33 @@ pub fn print(line: &str) {
 pub struct Terminal {
     shows_notes: bool,
     shows_warnings: bool,
+    /// A command may read the same files twice, and learns nothing new.
+    said: Mutex<BTreeSet<String>>,
 }
 
 impl Terminal {
     /// Only the root rank speaks, since the others would repeat it.
     pub fn new(is_quiet: bool, is_root: bool) -> Self {
-        Self { shows_notes: is_root && !is_quiet, shows_warnings: is_root }
+        Self { shows_notes: is_root && !is_quiet, shows_warnings: is_root, said: Mutex::default() }
+    }
+
+    fn say_once(&self, line: String) {
+        if self.said.lock().unwrap_or_else(PoisonError::into_inner).insert(line.clone()) {
+            print(&line);
+        }
     }
 }
 
 impl Reporter for Terminal {
     fn note(&self, text: &str) {
         if self.shows_notes {
-            print(text);
+            self.say_once(text.to_owned());
         }
     }
 
     fn warn(&self, text: &str) {
         if self.shows_warnings {
-            print(&format!("warning: {text}"));
+            self.say_once(format!("warning: {text}"));
         }
     }
 

@@ -33,6 +33,10 @@ impl Conditions {
         Self { source: Source::Entries(entries), order: None }
     }
 
+    pub fn of_classes(classes: Vec<usize>) -> Self {
+        Self { source: Source::Classes(classes), order: None }
+    }
+
     /// What `data` bring for the model of `config`: their labels or their pairs, if they have those.
     pub fn of_examples(data: &Dataset, config: &Config) -> Result<Option<Self>> {
         let source = match (config.model.condition, data.labels()) {

@@ -6,12 +6,12 @@ use anyhow::{Result, ensure};
 
 use crate::advice::{self, wrong_call};
 use crate::choice::choices;
-use crate::config::{Purpose, Settings};
-use crate::convert;
+use crate::config::{Config, Purpose, Settings};
 use crate::io::checkpoint::{Checkpoint, Group, StoredType};
 use crate::io::guard::check_output;
 use crate::models::{Bundled, Model};
 use crate::runtime::Device;
+use crate::{convert, report};
 
 /// What [`import`] found in its source.
 #[derive(Clone, Debug)]
@@ -57,15 +57,48 @@ pub fn import(source: impl AsRef<Path>, settings: &Settings, out: impl AsRef<Pat
 impl Model {
     /// Opens anything that [`import`] or [`Model::open`] takes, without writing a file.
     pub fn import(source: impl AsRef<Path>, settings: &Settings, device: &Device) -> Result<Self> {
-        let source = source.as_ref();
-        if convert::is_foreign(source) {
-            return convert::open(source, settings)?.into_model(device, false);
-        }
-        let mut checkpoint = open_checkpoint(Some(source))?;
-        let settings = settings.over(checkpoint.header.config.clone())?;
-        checkpoint.header.config = settings.finish_for(Purpose::Inference)?;
-        Self::from_checkpoint(&checkpoint, device, false)
+        open_model(Some(source.as_ref()), Bundled::SMALL, settings, device, false, |_| ())
     }
+
+    /// A bundled model under `settings`, whatever files there are of its name.
+    pub fn import_bundled(with_classes: bool, settings: &Settings, device: &Device) -> Result<Self> {
+        let bundled = if with_classes { Bundled::WITH_CLASSES } else { Bundled::SMALL };
+        open_model(None, bundled, settings, device, false, |_| ())
+    }
+
+    /// As [`import`](Self::import), with the weights as trained and not their moving average.
+    pub fn import_raw(source: impl AsRef<Path>, settings: &Settings, device: &Device) -> Result<Self> {
+        open_model(Some(source.as_ref()), Bundled::SMALL, settings, device, true, |_| ())
+    }
+}
+
+/// Opens `source`, or else `bundled`, under `overrides`. `adjust` comes last, since it may depend on the model's own
+/// settings.
+pub fn open_model(
+    source: Option<&Path>,
+    bundled: Bundled,
+    overrides: &Settings,
+    device: &Device,
+    raw_weights: bool,
+    adjust: impl FnOnce(&mut Settings),
+) -> Result<Model> {
+    let adjusted = |config: &Config| {
+        let mut settings = overrides.over(config.clone())?;
+        adjust(&mut settings);
+        anyhow::Ok(settings)
+    };
+    if let Some(source) = source.filter(|source| convert::is_foreign(source)) {
+        let mut imported = convert::open(source, overrides)?;
+        let settings = adjusted(&imported.header.config)?;
+        imported.header.config = settings.finish()?;
+        // The import has spoken for the other sections.
+        let idle = settings.idle_keys(&imported.header.config, Purpose::Inference);
+        idle.iter().filter(|line| line.starts_with("sampling.")).for_each(report::warn);
+        return imported.into_model(device, raw_weights);
+    }
+    let mut checkpoint = if source.is_some() { open_checkpoint(source)? } else { bundled.open()? };
+    checkpoint.header.config = adjusted(&checkpoint.header.config)?.finish_for(Purpose::Inference)?;
+    Model::from_checkpoint(&checkpoint, device, raw_weights)
 }
 
 /// A checkpoint file, a run folder or a bundled model. With no path, it is `small`.

@@ -40,7 +40,7 @@ impl<'a> Drawing<'a> {
         let pixels = sampler.config.image_shape().pixels();
         let batch = batch.or(sampler.config.published_batch().filter(|_| task == Task::Sample));
         let batch =
-            workers.batch(&device, [count, pixels], batch, |batch| sampler.footprint_of(batch, task))?;
+            workers.batch(&device, count, pixels, batch, |batch| sampler.footprint_of(batch, task))?;
         Ok(Self { workers, sampler, batch, conditions: None, evaluations: 0, batches: 0 })
     }
 

@@ -159,7 +159,7 @@ impl<'a> Measurer<'a> {
         let is_small = extractor.classifier().is_none() && self.device.info().kind != DeviceKind::Gpu;
         let asked = self.batch.or(is_small.then_some(INCEPTION_CPU_BATCH));
         let needs = |batch| Ok(taken + extractor.footprint(shape.with_n(batch))?);
-        self.workers.batch(self.device, [shape.n, shape.pixels()], asked, needs)
+        self.workers.batch(self.device, shape.n, shape.pixels(), asked, needs)
     }
 
     /// Takes up the measuring of the `count` images that `stamp` stands for.

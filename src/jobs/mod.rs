@@ -13,7 +13,7 @@ mod workers;
 
 pub use classify::{Classification, accuracy_under_noise, classify, classify_with};
 pub use conditions::Conditions;
-pub use convert::{ExportFormat, ExportOptions, ImportSummary, export, import, open_checkpoint};
+pub use convert::{ExportFormat, ExportOptions, ImportSummary, export, import, open_checkpoint, open_model};
 pub use draw::{DrawJob, Drawn, LikelihoodOptions, Likelihoods, mean_and_error};
 pub use evaluate::{Comparison, Evaluation, Figures, HeldOutLoss, ImageSet, evaluate};
 pub use train::{TrainingOutcome, TrainingRun, resume, train};

@@ -172,7 +172,7 @@ impl<'a> TrainingRun<'a> {
         }
         if let Start::Resume(checkpoint) = &start {
             // The data may have changed the model too, by bringing a condition.
-            check_resumable(&checkpoint.header.config, &config, &["data."])?;
+            check_resumable(&checkpoint.header.config, &config, &["data.", "model.class_gain"])?;
         }
         let changes_sde =
             earlier.is_some_and(|earlier| earlier.header.config.training.sde != config.training.sde);

@@ -34,6 +34,11 @@ impl Workers {
         Self { world: World::alone(), memory: memory.map(Bytes) }
     }
 
+    /// This process by itself, within a size such as `4GiB`.
+    pub fn within(memory: &str) -> Result<Self> {
+        Ok(Self { world: World::alone(), memory: Some(memory.parse()?) })
+    }
+
     /// The least of the ranks' budgets.
     pub(crate) fn budget(&self, device: &Device) -> u64 {
         self.world.min(self.own_budget(device))
@@ -50,7 +55,8 @@ impl Workers {
     pub(crate) fn batch(
         &self,
         device: &Device,
-        [count, pixels]: [usize; 2],
+        count: usize,
+        pixels: usize,
         asked: Option<usize>,
         mut needs: impl FnMut(usize) -> Result<u64>,
     ) -> Result<usize> {

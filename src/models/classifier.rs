@@ -36,6 +36,14 @@ struct Outputs<T> {
 }
 
 impl Classifier {
+    /// The usual scale of [`Sampler::guide`](crate::Sampler::guide). It gives up some variety to hit the class.
+    pub const USUAL_GUIDANCE: f64 = 8.0;
+
+    /// The settings that it was trained with.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
     /// Opens the averaged weights of a checkpoint file or a run folder.
     pub fn open(path: impl AsRef<Path>, device: &Device) -> Result<Self> {
         Self::from_checkpoint(&Checkpoint::open(path.as_ref())?, device)

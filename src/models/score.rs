@@ -212,8 +212,8 @@ impl Model {
         let Shape { h, w, c, .. } = self.config.image_shape();
         ensure!(
             shape.with_n(1) == self.config.image_shape(),
-            "the input has {} channels of {}x{} pixels, and the model takes {c} of {h}x{w}",
-            shape.c,
+            "the input has {} of {}x{} pixels, and the model takes {c} of {h}x{w}",
+            crate::report::counted(shape.c, "channels"),
             shape.h,
             shape.w
         );

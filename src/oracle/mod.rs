@@ -30,11 +30,7 @@ pub fn device() -> Device {
 
 /// A wgpu adapter. Without one a test says so and passes, except in CI.
 fn wgpu_device() -> Option<Device> {
-    let opened = Device::open("wgpu".parse().unwrap(), &DeviceOptions::default());
-    opened
-        .inspect_err(|error| assert!(std::env::var_os("CI").is_none(), "{error:#}"))
-        .inspect_err(|error| eprintln!("skipped: {error:#}"))
-        .ok()
+    Device::open("wgpu".parse().unwrap(), &DeviceOptions::default()).map_err(crate::skip::skip).ok()
 }
 
 fn folder() -> PathBuf {
@@ -88,7 +84,7 @@ fn relative_error(actual: &[f32], expected: &[f32]) -> f64 {
 fn tolerance(device: &Device, in_f32: f64) -> f64 {
     match device.info().precision {
         Precision::F32 => in_f32,
-        Precision::Tf32 | Precision::F16 => 1e-2,
+        Precision::Tf32 | Precision::F16 | Precision::Int16 => 1e-2,
         Precision::Bf16 | Precision::Fast => 5e-2,
     }
 }

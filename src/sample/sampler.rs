@@ -15,8 +15,9 @@ use super::process::{Process, Timing};
 use super::step::{NoJacobian, Score, Step};
 use super::task::Task;
 use crate::advice::{self, wrong_call};
-use crate::config::{Config, CorrectorKind, Method, Posterior, Sampling, Settings};
+use crate::config::{Config, CorrectorKind, Method, Posterior, Purpose, Sampling, Settings};
 use crate::io::Images;
+use crate::io::data::Kind;
 use crate::models::{Classifier, Condition, ConditionInput, Model};
 use crate::report;
 use crate::runtime::philox::Key;
@@ -52,6 +53,8 @@ pub struct Sampler {
     pub(super) points: Rc<RefCell<Points>>,
     /// Whether the next batch is the first, which tells of settings that will draw badly.
     pub(super) is_first_batch: bool,
+    /// Whether the caller has been told of the settings that have no effect.
+    knows_idle_keys: bool,
     /// Tells one guidance from another.
     guide_stamp: String,
 }
@@ -81,6 +84,7 @@ impl Sampler {
             points: Rc::new(RefCell::new(Points(step(Points::NETWORK_PLANS)))),
             score,
             is_first_batch: true,
+            knows_idle_keys: false,
             guide_stamp: String::new(),
         }
     }
@@ -88,7 +92,7 @@ impl Sampler {
     /// Samples a model whose configuration was made from `settings`.
     pub(crate) fn with_settings(model: &Model, mut settings: Settings) -> Self {
         settings.config = model.config().clone();
-        Self { settings, ..Self::new(model) }
+        Self { settings, knows_idle_keys: true, ..Self::new(model) }
     }
 
     /// The settings in force.
@@ -349,6 +353,15 @@ impl Sampler {
         sampling
     }
 
+    /// Warns, once, of each key that was set and that the sampler for `task` does not read.
+    pub(crate) fn warn_of_idle_keys(&mut self, task: Task) {
+        if std::mem::replace(&mut self.knows_idle_keys, true) || self.predictor.is_some() {
+            return;
+        }
+        let config = Config { sampling: self.sampling_for(task), ..self.config.clone() };
+        self.settings.idle_keys(&config, Purpose::Inference).into_iter().for_each(report::warn);
+    }
+
     /// The steps of `settings`, or their method's own.
     pub(super) fn steps_of(&self, settings: &Sampling) -> usize {
         match (settings.steps, settings.method) {
@@ -358,6 +371,8 @@ impl Sampler {
             }
             (0, Method::Ddim | Method::Euler) => 50,
             (0, Method::Heun) => 18,
+            // A table's clusters are sharp, and 20 steps leave them a tenth too narrow. Its steps cost next to nothing.
+            (0, _) if Kind::of(self.config.data.layout) == Kind::Table => 64,
             (0, _) => 20,
             (steps, _) => steps,
         }
@@ -451,8 +466,8 @@ impl Sampler {
         let Shape { h, w, c, .. } = self.config.image_shape();
         ensure!(
             [given.h, given.w, given.c] == [h, w, c],
-            "the input has {} channels of {}x{} pixels, and the model takes {c} of {h}x{w}",
-            given.c,
+            "the input has {} of {}x{} pixels, and the model takes {c} of {h}x{w}",
+            report::counted(given.c, "channels"),
             given.h,
             given.w
         );

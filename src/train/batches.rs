@@ -185,6 +185,31 @@ mod tests {
     }
 
     #[test]
+    fn a_pair_is_flipped_together() {
+        let ramps =
+            || Dataset::from_images(Images::new([32, 1, 2, 1], [0.125, 0.75].repeat(32)).unwrap()).unwrap();
+        let data = ramps().with_condition(ramps()).unwrap();
+        let mut settings = crate::Settings::default();
+        settings.data().random_flip(true);
+        settings.training().condition_dropout(0.0);
+        let config = crate::train::settle(&settings, &data, true).unwrap();
+        let objective = Objective::new(&config, crate::io::checkpoint::Role::Score, None).unwrap();
+        let device = crate::backend::reference::open();
+        let weights = objective.parameters().zeros(&device);
+        let features = objective.features().resolve(&weights).unwrap();
+        let scale = LossScale { share: 1.0, gradient: 1.0 };
+        let packer = Packer { objective, features, data, is_training: true, micro_batch: 32, scale };
+        let upload = packer.pack(&(0..32).collect::<Vec<_>>(), KEY).unwrap();
+
+        // The examples come first, with two values each. A pair's pixels each have a mark after them.
+        let (examples, rest) = upload.split_at(64);
+        let pairs = &rest[rest.iter().position(|&value| value != 0.0).unwrap()..][..128];
+        let rises: Vec<bool> = examples.chunks(2).map(|example| example[0] < example[1]).collect();
+        assert!(rises.contains(&true) && rises.contains(&false));
+        assert_eq!(pairs.chunks(4).map(|pair| pair[0] < pair[2]).collect::<Vec<_>>(), rises);
+    }
+
+    #[test]
     fn dequantized_values_fill_their_own_bin() {
         let mut images = Images::new([2, 1, 999, 1], vec![200.0 / 255.0; 1998]).unwrap();
         dequantize(&mut images, KEY);

@@ -131,17 +131,26 @@ impl Job<'_> {
     }
 
     fn announce(&self, trainer: &Trainer, planned_bytes: u64) {
+        let step = trainer.state.progress.step;
+        if step > 0 && step >= self.config.training.n_iters {
+            let way = advice::ways(&["raise <training.n_iters> to go on"]);
+            return report::note(format!(
+                "the run has already taken its {}{way}",
+                report::counted(step as usize, "steps")
+            ));
+        }
         let Shape { h, w, c, .. } = self.data.shape();
-        let examples = match self.data.kind() {
-            Kind::Images => format!("images of {h}x{w}x{c}"),
-            Kind::Signals => format!("signals of {w}x{c}"),
-            Kind::Table => format!("rows of {c} columns"),
+        let plural = self.data.kind().plural();
+        let size = match self.data.kind() {
+            Kind::Images => format!("{h}x{w}x{c}"),
+            Kind::Signals => format!("{w}x{c}"),
+            Kind::Table => report::counted(c, "columns"),
         };
         let info = self.device.info();
         report::note(format!(
-            "training {} parameters on {} {examples}, on {} ({}), in {}",
+            "training {} parameters on {} of {size}, on {} ({}), in {}",
             trainer.objective.parameters().count(),
-            self.data.len(),
+            report::counted(self.data.len(), plural),
             info.id,
             info.name,
             self.folder.display()
@@ -155,8 +164,8 @@ impl Job<'_> {
         let recomputation = if recompute { ", with recomputation of residual blocks" } else { "" };
         let planned = Bytes(planned_bytes);
         report::note(format!(
-            "memory: {planned} planned, for {passes} of {micro_batch} {}{recomputation}",
-            self.data.kind().plural()
+            "memory: {planned} planned, for {passes} of {}{recomputation}",
+            report::counted(micro_batch, plural)
         ));
     }
 

@@ -50,7 +50,11 @@ impl<'a> Watch<'a> {
         self.rows.extend(rows);
         if !self.rows.is_empty() {
             let loss = self.mean(|row| row.loss);
-            self.progress.set_message(format!("loss {loss:.4}, {:.0} images/s,", self.speed(trainer)));
+            self.progress.set_message(format!(
+                "loss {loss:.4}, {} {}/s,",
+                report::rate(self.speed(trainer)),
+                self.data.kind().plural()
+            ));
         }
         self.progress.set(trainer.state.progress.step);
     }

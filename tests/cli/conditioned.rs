@@ -46,6 +46,19 @@ fn a_class_model_starts_from_an_unconditional_score_and_keeps_its_names() {
 }
 
 #[test]
+fn numbered_classes_take_their_names_from_the_settings() {
+    let place = Workplace::new();
+    place.write_array("x.npy", "|u1", "(2, 4, 4)", &(0..32).collect::<Vec<u8>>());
+    place.write("y.txt", "0\n1\n");
+    let train = format!("train {SMALL} --data x.npy --labels y.txt --condition labels --steps 1");
+    place.fails(&format!("{train} --set data.class_names=cat --out few"), 1, "1 name, and the data have 2");
+    place.run(&format!("{train} --set data.class_names=Cat,dog --out run"));
+    place.run("train --out run --resume --steps 2");
+    assert_eq!(place.run("info run")["config"]["data"]["class_names"], json!(["Cat", "dog"]));
+    place.run("sample run --class dog --count 1 --out dog.png");
+}
+
+#[test]
 fn a_condition_that_is_always_dropped_is_never_learnt() {
     let place = Workplace::new();
     write_classes(&place, "all", &["cat", "dog"]);

@@ -77,8 +77,7 @@ fn workplace() -> Option<Workplace> {
     if run(&place, "devices", &[]).stdout.contains("wgpu:0") {
         return Some(place);
     }
-    assert!(std::env::var_os("CI").is_none(), "lavapipe is not installed");
-    eprintln!("skipped: lavapipe is not installed");
+    crate::skip::skip("lavapipe is not installed");
     None
 }
 

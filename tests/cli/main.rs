@@ -14,8 +14,12 @@ mod faulty_gpu;
 mod filled;
 mod foreign;
 mod keeping;
+mod manual;
+mod messages;
 #[cfg(feature = "mpi")]
 mod ranks;
 mod runs;
+#[path = "../common/skip.rs"]
+mod skip;
 mod support;
 mod wgpu;

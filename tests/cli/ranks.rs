@@ -14,9 +14,9 @@ pub fn mpirun(place: &Workplace, ranks: usize, line: &str) -> Command {
 #[test]
 fn two_and_three_ranks_give_the_weights_of_one() {
     let place = Workplace::new();
-    for batch in [5, 2] {
+    for (batch, condition) in [(5, "--condition labels"), (2, "")] {
         let train = format!(
-            "train {} --set model.dropout=0.2 --set data.random_flip=true --json",
+            "train {} {condition} --set model.dropout=0.2 --set data.random_flip=true --json",
             TINY.replace("--batch 4", &format!("--batch {batch}"))
         );
         let alone = json_of(place.command(&[], &format!("{train} --steps 6 --out {batch}")));
@@ -43,7 +43,7 @@ fn two_and_three_ranks_give_the_weights_of_one() {
 #[test]
 fn ranks_share_sampling_and_likelihoods() {
     let place = Workplace::new();
-    place.run(&format!("train {TINY} --steps 20 --out run"));
+    place.run(&format!("train {TINY} --condition labels --steps 20 --out run"));
     place.run("sample run --count 7 --float --out one.npy");
     json_of(mpirun(&place, 3, "sample run --count 7 --batch 2 --float --out three.npy --json"));
     assert!(relative_difference(&place.array("three.npy").0, &place.array("one.npy").0) < 1e-4);

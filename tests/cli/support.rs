@@ -29,7 +29,7 @@ impl Workplace {
         std::fs::write(self.path(name), bytes).unwrap();
     }
 
-    /// The engine behind `launcher`, if any. It runs on one thread of the processor unless `line` names a device.
+    /// The engine behind `launcher`, if any. It runs on one thread of the CPU unless `line` names a device.
     pub fn command(&self, launcher: &[&str], line: &str) -> Command {
         let mut words = launcher.iter().copied().chain([ENGINE]).chain(line.split_whitespace());
         let mut command = Command::new(words.next().unwrap());

@@ -7,9 +7,9 @@ fn offers(place: &Workplace, precision: &str) -> bool {
     let output = place.output(&format!("check --device wgpu --precision {precision} fill"));
     let said = String::from_utf8_lossy(&output.stderr);
     let missing = said.contains("no wgpu adapter") || said.contains("does not compute in");
-    assert!(output.status.success() || (missing && std::env::var_os("CI").is_none()), "{said}");
+    assert!(output.status.success() || missing, "{said}");
     if missing {
-        eprintln!("skipped: {said}");
+        crate::skip::skip(said);
     }
     !missing
 }

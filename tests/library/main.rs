@@ -2,4 +2,6 @@
 
 mod networks;
 mod settings;
+#[path = "../common/skip.rs"]
+mod skip;
 mod training;

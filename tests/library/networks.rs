@@ -94,10 +94,7 @@ fn ones_own_network_trains_resumes_and_serves_every_method() {
             let ours = model.score(&images, 0.3).unwrap();
             assert!(ours.values().iter().zip(theirs.values()).all(|(a, b)| (a - b).abs() < 1e-4));
         }
-        Err(error) => {
-            assert!(std::env::var_os("CI").is_none(), "{error:#}");
-            eprintln!("skipped on wgpu: {error:#}");
-        }
+        Err(error) => crate::skip::skip(error),
     }
 }
 

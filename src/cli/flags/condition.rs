@@ -13,9 +13,6 @@ use crate::models::{Classifier, Condition, ConditionInput};
 use crate::report;
 use crate::sample::Sampler;
 
-/// Bayes' rule is 1. This gives up some variety to hit the class.
-const CLASSIFIER_GUIDANCE: f64 = 8.0;
-
 #[derive(Args)]
 #[command(next_help_heading = "Condition")]
 pub struct ConditionFlags {
@@ -85,7 +82,7 @@ impl ConditionFlags {
         let Some(class) = &self.class else { return Ok(()) };
         if let Some(classifier) = classifier {
             let index = classifier.config.class_index(class).map_err(wrong_call)?;
-            sampler.guide(classifier, index, self.guidance.unwrap_or(CLASSIFIER_GUIDANCE))?;
+            sampler.guide(classifier, index, self.guidance.unwrap_or(Classifier::USUAL_GUIDANCE))?;
         } else if !takes_class {
             let ways = advice::ways(&["guide it with a <classifier>", "train one with `--condition labels`"]);
             bail!(wrong_call(format!("--class does not fit the model, which takes {takes}{ways}")));

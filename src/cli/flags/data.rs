@@ -7,8 +7,7 @@ use clap::Args;
 
 use crate::cli::values::{positive, value_enums};
 use crate::config::{self, ArrayLayout, Config, Settings, Split};
-use crate::io::data::Dataset;
-use crate::runtime::Shape;
+use crate::io::data::{DataSource, Dataset};
 
 value_enums!(ArrayLayout, Split);
 
@@ -62,8 +61,7 @@ impl DataFlags {
 
     /// The images for a trained model, at its size and channels.
     pub fn open_for(&self, config: &Config) -> Result<Dataset> {
-        let shape = config.image_shape();
-        self.open_sized(config, [shape.h, shape.w, shape.c])
+        self.open_sized(config, config.example_size())
     }
 
     /// Without `--data`, they name the embedded test images.
@@ -74,8 +72,8 @@ impl DataFlags {
         Ok(settings.finish()?.data)
     }
 
-    pub fn open_sized(&self, config: &Config, [height, width, channels]: [usize; 3]) -> Result<Dataset> {
-        Dataset::open_for(&self.settings()?, config, Shape::new(1, height, width, channels))
+    pub fn open_sized(&self, config: &Config, size: [usize; 3]) -> Result<Dataset> {
+        Dataset::for_model_at(DataSource::named_by(&self.settings()?), config, size)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The flags that open a trained model.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
@@ -8,11 +8,11 @@ use clap::Args;
 use super::settings::Overrides;
 use crate::cli::session::Session;
 use crate::cli::values::positive;
-use crate::config::{Config, Purpose, Settings};
+use crate::config::Settings;
 pub use crate::jobs::open_checkpoint;
-use crate::models::Model;
+use crate::jobs::open_model;
+use crate::models::{Bundled, Model};
 use crate::runtime::Device;
-use crate::{convert, report};
 
 #[derive(Args)]
 pub struct ModelFlags {
@@ -42,26 +42,10 @@ impl ModelFlags {
     ) -> Result<Model> {
         let mut overrides = Settings::default();
         self.overrides.apply(&mut overrides)?;
-        // The command's flags come last, since some of its defaults depend on the model's own settings.
-        let with_flags = |config: &Config| {
-            let mut settings = overrides.over(config.clone())?;
-            flags(&mut settings);
+        let bundled = if wants_class { Bundled::WITH_CLASSES } else { Bundled::SMALL };
+        open_model(self.checkpoint.as_deref(), bundled, &overrides, device, self.raw_weights, |settings| {
+            flags(settings);
             settings.seed(session.flags.seed);
-            anyhow::Ok(settings)
-        };
-        if let Some(path) = self.checkpoint.as_deref().filter(|path| convert::is_foreign(path)) {
-            let mut imported = convert::open(path, &overrides)?;
-            let settings = with_flags(&imported.header.config)?;
-            imported.header.config = settings.finish()?;
-            // The import has spoken for the other sections.
-            let idle = settings.idle_keys(&imported.header.config, Purpose::Inference);
-            idle.iter().filter(|line| line.starts_with("sampling.")).for_each(report::warn);
-            return imported.into_model(device, self.raw_weights);
-        }
-        let mut checkpoint = open_checkpoint(
-            self.checkpoint.as_deref().or(wants_class.then_some(Path::new("small-classes"))),
-        )?;
-        checkpoint.header.config = with_flags(&checkpoint.header.config)?.finish_for(Purpose::Inference)?;
-        Model::from_checkpoint(&checkpoint, device, self.raw_weights)
+        })
     }
 }

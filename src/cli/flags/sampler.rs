@@ -44,7 +44,7 @@ pub struct StepFlags {
     /// The method [default: the checkpoint's; pc with --predictor or --corrector; for latents, ode or an imported scheduler]
     #[arg(id = "sampling.method", long = "sampler", value_name = "SAMPLER", ignore_case = true)]
     sampler: Option<Method>,
-    /// Steps from noise to image [default: 20 for dpmpp, 18 for heun, 50 for ddim and euler, model.num_scales for pc]
+    /// Steps from noise to image [default: 20 for dpmpp, or 64 on tables; 18 for heun, 50 for ddim and euler, model.num_scales for pc]
     #[arg(id = "sampling.steps", long = "steps", value_name = "N", value_parser = positive)]
     steps: Option<usize>,
     /// How the steps are spaced; leading, trailing and linspace are diffusers' timesteps [default: the checkpoint's]

@@ -1,6 +1,6 @@
 //! What a data set is like: for a person, for a checkpoint, and for choosing the noise.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use rayon::prelude::*;
 use serde_json::{Map, Value, json};
 
@@ -66,7 +66,16 @@ impl Dataset {
         data.split = own.split;
         data.center_crop = traits.center_crop;
         data.include_outputs = own.include_outputs;
-        data.class_names = self.class_names().to_vec();
+        // Names in the settings serve data whose classes have only numbers.
+        if !self.class_names().is_empty() {
+            data.class_names = self.class_names().to_vec();
+        }
+        ensure!(
+            data.class_names.is_empty() || data.class_names.len() >= self.classes(),
+            "data.class_names has {}, and the data have {} classes",
+            report::counted(data.class_names.len(), "names"),
+            self.classes()
+        );
         data.columns.clone_from(&traits.columns);
         data.complex = traits.is_complex;
         // Images may come in files of several layouts, and return in one.

@@ -95,8 +95,9 @@ impl Fit {
         }
         ensure!(
             traits.is_grey_or_color && matches!(channels, 1 | 3),
-            "its {} have {stored} channel(s) and the network takes {channels}; only grey and colour convert{}",
+            "its {} have {} and the network takes {channels}; only grey and colour convert{}",
             traits.kind().plural(),
+            crate::report::counted(stored, "channels"),
             if traits.is_pictures { String::new() } else { reading.ways(&["check <data.layout>"]) }
         );
         match stored {

@@ -118,6 +118,11 @@ impl Form {
         let stretch =
             |(&value, [low, high]): (&f32, &[f64; 2])| (low + f64::from(value) * (high - low)) as f32;
         let values: Vec<f32> = images.values.iter().zip(bounds.iter().cycle()).map(stretch).collect();
+        self.in_stored_order(values, shape)
+    }
+
+    /// Takes a value for each element of images of `shape` from NHWC order to that of [`Self::array_shape`].
+    pub fn in_stored_order<T: Copy>(&self, values: Vec<T>, shape: Shape) -> Vec<T> {
         match self.result_layout(shape) {
             ArrayLayout::Ncl | ArrayLayout::Nchw if self.is_complex => {
                 transpose(values.as_chunks::<2>().0, shape.pixels(), shape.c / 2).into_flattened()

@@ -1,15 +1,13 @@
 //! Masks for inpainting.
 
-use std::path::Path;
-
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::dataset::Dataset;
 use super::fit::{Crop, Fit};
 use super::form::Form;
-use super::reading::{Purpose, Reading, Subject};
+use super::origin::DataSource;
+use super::reading::{Purpose, Subject};
 use super::source::Traits;
-use crate::config;
 use crate::io::images::Images;
 use crate::io::tally::shown;
 use crate::report;
@@ -17,18 +15,23 @@ use crate::report;
 impl Dataset {
     /// Every mask in a picture, a folder or an array, fitted to these examples. White is 1 and black is 0. Masks
     /// for signals and tables are arrays in the same layout as those.
-    pub fn read_masks(&self, path: impl AsRef<Path>) -> Result<Images> {
-        read(path.as_ref(), self)
+    pub fn read_masks(&self, source: impl Into<DataSource>) -> Result<Images> {
+        read(source.into(), self)
+    }
+
+    /// The same, for measurements of these examples that have this height, width and number of channels.
+    pub fn read_masks_at(&self, source: impl Into<DataSource>, size: [usize; 3]) -> Result<Images> {
+        let [height, width, channels] = size;
+        self.fitted(Fit { size: Some([height, width]), channels: Some(channels) })?.read_masks(source)
     }
 }
 
-fn read(path: &Path, data: &Dataset) -> Result<Images> {
+fn read(source: DataSource, data: &Dataset) -> Result<Images> {
     let shape = data.shape();
     let Traits { layout, center_crop, .. } = *data.traits();
-    let path = path.to_str().filter(|path| !path.is_empty());
-    let path = path.context("the mask's path is empty or not valid Unicode")?;
-    let settings = config::Data { path: path.to_owned(), center_crop, ..Default::default() };
-    let reading = Reading::new(&settings, Purpose::Model(Form { layout, ..Form::PLAIN })).of(Subject::Mask);
+    let mut reading = source.reading(Purpose::Model(Form { layout, ..Form::PLAIN }))?.of(Subject::Mask);
+    reading.settings.center_crop = center_crop;
+    let path = reading.name();
     let masks =
         Dataset::from_reading(&reading, |_| Fit { size: Some([shape.h, shape.w]), ..Fit::OPEN })?.announced();
     let Images { shape: stored, values } = masks.read_range(0..masks.len())?;

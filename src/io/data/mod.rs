@@ -19,6 +19,7 @@ mod mask;
 mod memory;
 mod names;
 mod open;
+mod origin;
 mod pairs;
 mod reading;
 mod scale;
@@ -30,7 +31,8 @@ mod statistics;
 mod tests;
 mod words;
 
+pub use self::form::{Form, Kind};
+pub use self::origin::DataSource;
 pub use dataset::Dataset;
 pub use fit::Fit;
-pub use form::{Form, Kind};
 pub use source::spread;

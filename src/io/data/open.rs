@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::dataset::{Dataset, Parts, Test};
 use super::fit::Fit;
 use super::form::{Form, Kind};
+use super::origin::DataSource;
 use super::reading::{Purpose, Reading, Rules, Subject};
 use super::scale::Scale;
 use super::source::{Catalog, Loaded, Traits};
@@ -19,9 +20,12 @@ use crate::runtime::Shape;
 impl Dataset {
     /// Reads whatever `engine train --data` reads: a folder, an archive, a picture, an array or a table.
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref().to_str().filter(|path| !path.is_empty());
-        let path = path.context("the data's path is empty or not valid Unicode")?.to_owned();
-        Self::open(&config::Data { path, ..Default::default() }, Fit::OPEN)
+        Self::from_source(path)
+    }
+
+    /// The same, for any [`DataSource`].
+    pub fn from_source(source: impl Into<DataSource>) -> Result<Self> {
+        Self::for_training(source.into(), Fit::OPEN, Rules::Current).map(Self::announced)
     }
 
     /// Reads the data that a configuration names, with its labels, layout, range and condition. The size and the
@@ -31,14 +35,25 @@ impl Dataset {
     }
 
     /// Reads examples as a model of this configuration takes them: at its size, and on the scale of its own data.
-    pub fn for_model(path: impl AsRef<Path>, model: &Config) -> Result<Self> {
-        let path = path.as_ref().to_str().context("the data's path is not valid Unicode")?.to_owned();
-        Self::open_for(&config::Data { path, ..Default::default() }, model, model.data.image_shape())
+    pub fn for_model(source: impl Into<DataSource>, model: &Config) -> Result<Self> {
+        Self::for_model_at(source, model, model.example_size())
+    }
+
+    /// The same at another height, width and number of channels, as measurements have.
+    pub fn for_model_at(source: impl Into<DataSource>, model: &Config, size: [usize; 3]) -> Result<Self> {
+        let [height, width, channels] = size;
+        let mut reading = source.into().reading(Purpose::Model(Form::of(&model.data)))?;
+        // A model that was trained here has recorded its crop, and an imported one has only its data set's name.
+        reading.settings.dataset =
+            if model.data.path.is_empty() { model.data.dataset.clone() } else { String::new() };
+        reading.settings.center_crop = model.data.center_crop;
+        let fit = Fit::exactly(Shape::new(1, height, width, channels));
+        Self::from_reading(&reading, |_| fit).map(Self::announced)
     }
 
     /// Opens data to train on. They decide their own kind and scale, where the settings leave those open.
     pub(crate) fn open(data: &config::Data, fit: Fit) -> Result<Self> {
-        Self::for_training(data, fit, Rules::Current).map(Self::announced)
+        Self::for_training(DataSource::named_by(data), fit, Rules::Current).map(Self::announced)
     }
 
     /// Opens the data of a run that is resumed, whose checkpoint has `fingerprint`. If no rules give that
@@ -46,11 +61,11 @@ impl Dataset {
     pub(crate) fn reopen(data: &config::Data, fit: Fit, fingerprint: &str) -> Result<Self> {
         // The run has recorded its crop, so the data set's name must not imply one.
         let data = &config::Data { dataset: String::new(), ..data.clone() };
-        let current = Self::for_training(data, fit, Rules::Current);
+        let current = Self::for_training(DataSource::named_by(data), fit, Rules::Current);
         if current.as_ref().is_ok_and(|current| current.fingerprint() == fingerprint) {
             return current.map(Self::announced);
         }
-        match Self::for_training(data, fit, Rules::Format1) {
+        match Self::for_training(DataSource::named_by(data), fit, Rules::Format1) {
             Ok(earlier) if earlier.fingerprint() == fingerprint => {
                 report::warn(
                     "this run was started by an earlier version, which chose, ordered or labelled these files \
@@ -60,15 +75,6 @@ impl Dataset {
             }
             _ => current.map(Self::announced),
         }
-    }
-
-    /// Opens data for a trained model, at `shape` and on the scale that the model was trained on.
-    pub(crate) fn open_for(data: &config::Data, model: &Config, shape: Shape) -> Result<Self> {
-        // A model that was trained here has recorded its crop, and an imported one has only its data set's name.
-        let dataset = if model.data.path.is_empty() { model.data.dataset.clone() } else { String::new() };
-        let data = config::Data { dataset, center_crop: model.data.center_crop, ..data.clone() };
-        let reading = Reading::new(&data, Purpose::Model(Form::of(&model.data)));
-        Self::from_reading(&reading, |_| Fit::exactly(shape)).map(Self::announced)
     }
 
     /// Opens images at their own size, however large, or at `side` by `side` if their sizes are mixed. They are
@@ -88,31 +94,30 @@ impl Dataset {
     }
 
     /// Reads paired images or vectors as the conditional model of this configuration takes them.
-    pub fn open_condition(path: impl AsRef<Path>, model: &Config) -> Result<Self> {
-        Self::condition_for(path.as_ref(), model, Split::Train).map(Self::announced)
+    pub fn open_condition(source: impl Into<DataSource>, model: &Config) -> Result<Self> {
+        Self::condition_for(source.into(), model, Split::Train).map(Self::announced)
     }
 
-    /// These examples, each with its entry of the condition at `path`, for a trained conditional model.
-    pub fn paired_with(&self, path: impl AsRef<Path>, model: &Config) -> Result<Self> {
-        let whole = Self::condition_for(path.as_ref(), model, self.parts().settings.split)?.announced();
+    /// These examples, each with its entry of the condition, for a trained conditional model.
+    pub fn paired_with(&self, source: impl Into<DataSource>, model: &Config) -> Result<Self> {
+        let whole = Self::condition_for(source.into(), model, self.parts().settings.split)?.announced();
         let shape = whole.shape();
         pairs::pair(self, whole, Some(shape))
     }
 
-    fn condition_for(path: &Path, model: &Config, split: Split) -> Result<Self> {
-        let path = path.to_str().filter(|path| !path.is_empty());
-        let path = path.context("the condition's path is empty or not valid Unicode")?.to_owned();
-        let settings = config::Data { path, split, ..Default::default() };
+    fn condition_for(source: DataSource, model: &Config, split: Split) -> Result<Self> {
         let trained = Purpose::Model(Form::of(&model.data.of_condition()));
-        let reading = Reading::new(&settings, trained).of(Subject::Condition { of: model.data.layout });
+        let mut reading = source.reading(trained)?.of(Subject::Condition { of: model.data.layout });
+        reading.settings.split = split;
         Self::from_reading(&reading, |traits| match model.data.condition_shape[..] {
             [h, w, c] => Fit::exactly(Shape::new(1, h, w, c)),
             _ => Fit { size: traits.size, ..Fit::OPEN },
         })
     }
 
-    fn for_training(data: &config::Data, fit: Fit, rules: Rules) -> Result<Self> {
-        let reading = Reading::new(data, Purpose::Training).under(rules);
+    fn for_training(source: DataSource, fit: Fit, rules: Rules) -> Result<Self> {
+        let reading = source.reading(Purpose::Training)?.under(rules);
+        let data = &reading.settings;
         let examples = Self::from_reading(&reading, |_| fit)?;
         ensure!(
             data.condition != config::Data::LABELS || examples.labels().is_some(),
@@ -126,18 +131,22 @@ impl Dataset {
         if data.condition_path().is_none() {
             return Ok(examples);
         }
-        let subject = Subject::Condition { of: examples.traits().layout };
-        let reading = Reading::new(&data.of_condition(), Purpose::Training).of(subject);
+        examples.conditioned_on(DataSource::named_by(&data.of_condition()))
+    }
+
+    /// These examples, each with its entry of a condition to train on, as `engine train --condition` reads one.
+    pub fn conditioned_on(&self, source: impl Into<DataSource>) -> Result<Self> {
+        let subject = Subject::Condition { of: self.traits().layout };
+        let reading = source.into().reading(Purpose::Training)?.of(subject);
         // Pairing decides the condition's final size.
-        let Shape { h, w, .. } = examples.shape();
+        let Shape { h, w, .. } = self.shape();
         let whole =
             Self::from_reading(&reading, |traits| Fit { size: traits.size.or(Some([h, w])), ..Fit::OPEN })?;
-        pairs::pair(&examples, whole.announced(), None)
+        pairs::pair(self, whole.announced(), None)
     }
 
     pub(super) fn from_reading(reading: &Reading, fit: impl Fn(&Traits) -> Fit) -> Result<Self> {
-        let path = &reading.settings.path;
-        let name = if path.is_empty() { "the embedded Fashion-MNIST subset" } else { path };
+        let name = reading.name();
         let open = || Self::from_catalog(name, formats::find(reading)?, reading, &fit);
         open().with_context(|| format!("cannot read {name}"))
     }

@@ -9,6 +9,7 @@ use anyhow::Result;
 use super::form::{Form, Kind};
 use super::scale::Scale;
 use crate::config::{self, ArrayLayout};
+use crate::io::blob::Blob;
 use crate::io::tally::Tally;
 use crate::{advice, report};
 
@@ -72,6 +73,8 @@ pub struct Reading {
     pub rules: Rules,
     pub purpose: Purpose,
     pub subject: Subject,
+    /// An array in memory, which is read in place of `data.path`.
+    pub npy: Option<Blob>,
     remarks: Mutex<Remarks>,
     label_column_was_used: AtomicBool,
 }
@@ -83,6 +86,7 @@ impl Reading {
             rules: Rules::Current,
             purpose,
             subject: Subject::Data,
+            npy: None,
             remarks: Mutex::default(),
             label_column_was_used: false.into(),
         }
@@ -94,6 +98,15 @@ impl Reading {
 
     pub fn of(self, subject: Subject) -> Self {
         Self { subject, ..self }
+    }
+
+    /// What messages call the data.
+    pub fn name(&self) -> &str {
+        match self.settings.path.as_str() {
+            _ if self.npy.is_some() => "the array",
+            "" => "the embedded Fashion-MNIST subset",
+            path => path,
+        }
     }
 
     /// The form of the data that the model was trained on.

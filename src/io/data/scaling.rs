@@ -148,7 +148,7 @@ impl Numbers<'_> {
                 let trained = mean.len();
                 ensure!(
                     found == trained,
-                    "it has {found} channel(s) or columns, and the model has {trained}"
+                    "its channels or columns number {found}, and the model's {trained}"
                 );
                 let is_far = |&index: &usize| {
                     let distance = (channels[index].mean - mean[index]).abs().max(channels[index].std());
@@ -171,13 +171,14 @@ impl Numbers<'_> {
 
 /// A range of round numbers that clips nothing and flattens nothing.
 fn enclosing(least: f64, most: f64) -> String {
+    // Adding zero turns the negative zero, which rounding can give, into the usual one.
     if most - least >= 1.0 || most == least {
-        return format!("{},{}", least.floor(), most.ceil().max(least.floor() + 1.0));
+        return format!("{},{}", least.floor() + 0.0, most.ceil().max(least.floor() + 1.0) + 0.0);
     }
     let digits = (-(most - least).log10()).ceil() + 1.0;
     let unit = 10f64.powf(-digits);
     let digits = digits as usize;
-    format!("{:.digits$},{:.digits$}", (least / unit).floor() * unit, (most / unit).ceil() * unit)
+    format!("{:.digits$},{:.digits$}", (least / unit).floor() * unit + 0.0, (most / unit).ceil() * unit + 0.0)
 }
 
 /// A number to four digits.

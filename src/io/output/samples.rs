@@ -277,13 +277,33 @@ impl Images {
     /// Saves what a model with this `config` drew, in the form of its data. Signals, tables and normalised data
     /// return to their own layout and units. Signals and tables can also go to `.csv`, and `.png` plots them.
     pub fn save_as(&self, path: impl AsRef<Path>, config: &Config) -> Result<()> {
+        self.check_channels(config)?;
+        self.save_with(path.as_ref(), &Encoding::of(&config.data, false))
+    }
+
+    /// The `.npy` file that `engine sample` would write of what a model with this `config` drew. With `wants_floats`,
+    /// pictures too are unclamped floats in the data's own units.
+    pub fn to_npy(&self, config: &Config, wants_floats: bool) -> Result<Vec<u8>> {
+        self.check_channels(config)?;
+        let encoding = Encoding::of(&config.data, wants_floats);
+        let mut file = Vec::new();
+        if encoding.holds_floats(Container::Npy) {
+            let mut values: &[u8] = bytemuck::cast_slice(&self.values);
+            write_array(&mut file, Some(&encoding.form), self.shape, &mut values)?;
+        } else {
+            write_array(&mut file, None, self.shape, &mut to_bytes(self).as_slice())?;
+        }
+        Ok(file)
+    }
+
+    fn check_channels(&self, config: &Config) -> Result<()> {
         let channels = config.data.num_channels;
         ensure!(
             self.shape.c == channels,
             "the model draws {channels} channels, and these have {}",
             self.shape.c
         );
-        self.save_with(path.as_ref(), &Encoding::of(&config.data, false))
+        Ok(())
     }
 
     fn save_with(&self, path: &Path, encoding: &Encoding) -> Result<()> {

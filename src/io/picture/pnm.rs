@@ -46,13 +46,15 @@ pub fn decode(bytes: &[u8]) -> Result<Raster> {
         b'1'..=b'3' => {
             // The bits of a bitmap need no spaces between them.
             let digits = if is_bitmap { 1 } else { usize::MAX };
-            (0..count).map(|_| text.number(digits)?.try_into().context(TRUNCATED)).collect::<Result<_>>()?
+            (0..count)
+                .map(|_| u16::try_from(text.number(digits)?).context(TRUNCATED))
+                .collect::<Result<_>>()?
         }
         b'4' => {
             let rows = text.binary(width.div_ceil(8) * height)?.chunks(width.div_ceil(8));
             rows.flat_map(|row| (0..width).map(|x| u16::from(row[x / 8] >> (7 - x % 8) & 1))).collect()
         }
-        _ if white <= 255 => text.binary(count)?.iter().map(|&level| level.into()).collect(),
+        _ if white <= 255 => text.binary(count)?.iter().map(|&level| u16::from(level)).collect(),
         _ => text.binary(2 * count)?.as_chunks().0.iter().map(|&pair| u16::from_be_bytes(pair)).collect(),
     };
     ensure!(levels.iter().all(|&level| level <= white), "it has a level above its maximum of {white}");

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 
 use super::job::{DrawJob, Drawn};
+use super::own_units::InOwnUnits;
 use crate::io::Images;
 use crate::io::data::Dataset;
 use crate::sample::{LinearOperator, Masked, Separable, Task};
@@ -19,7 +20,8 @@ fn check_masks(masks: &Images, count: usize, data: &Dataset) -> Result<()> {
     let given = masks.shape.n;
     ensure!(
         [1, count, data.len()].contains(&given),
-        "there are {given} masks for {count} images; give one for all, or one for each"
+        "there are {given} masks for {}; give one for all, or one for each",
+        crate::report::counted(count, "images")
     );
     Ok(())
 }
@@ -59,6 +61,32 @@ impl DrawJob<'_> {
         masks: Option<&Images>,
     ) -> Result<Drawn> {
         self.restore_from(data, operator, masks, true)
+    }
+
+    /// Draws an example that explains each of `measurements`, which one's own `operator` has made. It reads an
+    /// example in the units and the order of [`Images::to_npy`] with floats, where a complex number is two values.
+    pub fn restore_with(self, measurements: &[Vec<f64>], operator: Arc<dyn LinearOperator>) -> Result<Drawn> {
+        let operator = InOwnUnits::new(operator, self.sampler.config());
+        let offset = operator.offset()?;
+        #[expect(clippy::arc_with_non_send_sync, reason = "samplers take operators in an `Arc`")]
+        let operator = Arc::new(operator);
+        let mut values = Vec::new();
+        for measurement in measurements {
+            ensure!(
+                measurement.len() == offset.len(),
+                "a measurement has {} values, and the operator gives {}",
+                measurement.len(),
+                offset.len()
+            );
+            values.extend(measurement.iter().zip(&offset).map(|(y, offset)| (y - offset) as f32));
+        }
+        let total = measurements.len();
+        let measurements = Images::new([total, 1, 1, offset.len()], values)?;
+        let count = total.min(self.count.unwrap_or(usize::MAX));
+        self.check_conditions(count, total)?;
+        self.start(Task::Restore, count)?.draw(|sampler, indices| {
+            sampler.restore(indices.start, &measurements.slice(indices), operator.clone())
+        })
     }
 
     fn restore_from(

@@ -97,6 +97,12 @@ impl<'a> DrawJob<'a> {
         Self { conditions: entries.into().map(Conditions::of_entries), ..self }
     }
 
+    /// Classes, in place of [`conditions`](Self::conditions) and taken in the same way.
+    pub fn classes(self, classes: Vec<usize>) -> Result<Self> {
+        ensure!(!classes.is_empty(), wrong_call("there are no classes in the list"));
+        Ok(Self { conditions: Some(Conditions::of_classes(classes)), ..self })
+    }
+
     /// Writes the images to a `.png`, `.npy`, `.npz`, `.csv` or folder as they come. With `wants_floats`, an
     /// array holds unclamped floats in the data's own units. Latents and scores always stay in memory.
     pub fn out(self, path: impl AsRef<Path>, wants_floats: bool) -> Self {
@@ -157,9 +163,10 @@ impl<'a> DrawJob<'a> {
         }
     }
 
-    pub(super) fn start(self, task: Task, count: usize) -> Result<Run<'a>> {
+    pub(super) fn start(mut self, task: Task, count: usize) -> Result<Run<'a>> {
         ensure!(count > 0, wrong_call(advice::word("<count> must be at least 1")));
         ensure!(self.batch != Some(0), wrong_call(advice::word("<batch> must be at least 1")));
+        self.sampler.warn_of_idle_keys(task);
         let conditions = self.conditions.filter(|_| !self.sampler.has_condition());
         let mut drawing = Drawing::for_task(self.workers, self.sampler, task, count, self.batch)?;
         drawing.conditions = conditions;

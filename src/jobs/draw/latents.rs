@@ -55,6 +55,7 @@ impl DrawJob<'_> {
         ensure!(ends >= 2, "interpolation needs two images, and there is one");
         ensure!(frames >= 2, wrong_call(advice::word("<frames> counts both ends, so it must be at least 2")));
         let count = (ends - 1).checked_mul(frames).context("there are too many frames")?;
+        self.sampler.warn_of_idle_keys(Task::Interpolate);
         // Decoding must undo the very method that encoded.
         let method = self.sampler.sampling_for(Task::Interpolate).method;
         self.sampler.configure(|settings| {

@@ -4,6 +4,7 @@ mod inverse;
 mod job;
 mod latents;
 mod likelihood;
+mod own_units;
 
 pub use job::{DrawJob, Drawn};
 pub use likelihood::{LikelihoodOptions, Likelihoods, mean_and_error};

@@ -13,12 +13,7 @@ use crate::runtime::{Array, Graph};
 
 /// A missing adapter skips a test, except under CI.
 fn or_skip<T>(opened: Result<T, impl std::fmt::Display>) -> Option<T> {
-    opened
-        .map_err(|error| {
-            assert!(std::env::var_os("CI").is_none(), "{error:#}");
-            eprintln!("skipped: {error:#}");
-        })
-        .ok()
+    opened.map_err(crate::skip::skip).ok()
 }
 
 /// The device in `f32`, with its limits changed. All of these share their pipelines, which are slow to compile.

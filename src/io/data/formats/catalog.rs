@@ -20,6 +20,9 @@ use crate::io::tree::{Tree, gzip};
 
 /// What `data.path` holds. An empty path stands for the embedded images.
 pub fn find(reading: &Reading) -> Result<Catalog> {
+    if let Some(blob) = &reading.npy {
+        return Ok(Catalog { format: "memory", ..of_file(Path::new("array"), blob.clone(), None, reading)? });
+    }
     let path = reading.settings.path.as_str();
     if path.is_empty() {
         return Ok(idx::embedded(reading));

@@ -16,6 +16,7 @@ use crate::io::data::sources::arrays::{self, Headings};
 use crate::io::limits::MAX_PICKLE_BYTES;
 use crate::io::torch::Value;
 use crate::io::torch::pickle::Pickle;
+use crate::report;
 use crate::runtime::Shape;
 
 const IMAGE: Shape = Shape::new(1, 32, 32, 3);
@@ -104,7 +105,12 @@ fn read_python_batch(blob: &Blob, name: String) -> Result<(Part, Vec<f64>)> {
     };
     let labels = ["labels", "fine_labels"].into_iter().find_map(|key| numbers(pickle.root().get(key)?));
     let labels = labels.context("it has no list of numbers under `labels` or `fine_labels`")?;
-    ensure!(labels.len() == count, "it has {} labels for {count} images", labels.len());
+    ensure!(
+        labels.len() == count,
+        "it has {} for {}",
+        report::counted(labels.len(), "labels"),
+        report::counted(count, "images")
+    );
 
     let data = if rows.is_fortran { transpose(&rows.data, 3072, count) } else { rows.data.into_owned() };
     Ok((part(name, data.into(), count, 0), labels))

@@ -117,7 +117,11 @@ impl Arrays {
             let more = member.read(|blob, _| {
                 let array = parse(&blob)?;
                 let rows = array.shape.first().copied().unwrap_or(1);
-                ensure!(rows <= count, "it has {rows} labels for {count} images");
+                ensure!(
+                    rows <= count,
+                    "it has {rows} labels for {}",
+                    crate::report::counted(count, "images")
+                );
                 Labels::from_array(&array)
             })?;
             all.classes = all.classes.max(more.classes);

@@ -45,7 +45,10 @@ pub fn set_aside(tree: &Tree, mut files: Vec<File>, reading: &Reading) -> Vec<Fi
         outputs.iter().for_each(|file| reading.pass_over("outputs of the engine", name_of(file).display()));
         if !outputs.is_empty() {
             let way = reading.ways(&["<data.include_outputs=true> keeps them"]);
-            reading.warn(format!("leaving out {} file(s) that the engine wrote{way}", outputs.len()));
+            reading.warn(format!(
+                "leaving out {} that the engine wrote{way}",
+                crate::report::counted(outputs.len(), "files")
+            ));
         }
     }
     files

@@ -103,7 +103,7 @@ impl Selection {
             .collect();
         ensure!(
             texts.is_empty(),
-            "its column(s) {} hold no numbers{}",
+            "there are no numbers under {}{}",
             listed(texts),
             reading.ways(&[
                 "take one as the classes with <data.label_column=NAME>",

@@ -229,7 +229,11 @@ impl Listing {
         for (name, (count, foreign)) in
             foreign_counts.into_iter().filter(|(_, (_, foreign))| foreign.is_picture)
         {
-            reading.warn(format!("{count} picture(s) are {name}, which is not read; {}", foreign.conversion));
+            reading.warn(format!(
+                "leaving out {} in {name}, which is not read; {}",
+                crate::report::counted(count, "pictures"),
+                foreign.conversion
+            ));
         }
     }
 

@@ -10,6 +10,7 @@ use crate::io::data::reading::Reading;
 use crate::io::limits::MAX_CLASSES;
 use crate::io::sheet::number;
 use crate::io::tally::shown;
+use crate::report;
 
 /// What programs write for a missing number.
 const MISSING: [&str; 6] = ["na", "n/a", "#n/a", "null", "none", "?"];
@@ -114,7 +115,12 @@ impl Labels {
 
     /// Fails unless there is one for each of `count` examples.
     pub fn counted(self, count: usize) -> Result<Self> {
-        ensure!(self.values.len() == count, "it has {} labels for {count} images", self.values.len());
+        ensure!(
+            self.values.len() == count,
+            "it has {} for {}",
+            report::counted(self.values.len(), "labels"),
+            report::counted(count, "images")
+        );
         Ok(self)
     }
 

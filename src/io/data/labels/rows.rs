@@ -14,6 +14,7 @@ use crate::io::data::reading::Reading;
 use crate::io::data::words::compare_numerically;
 use crate::io::sheet::{Sheet, cell_of, is_file_name, number};
 use crate::io::tally::{listed, shown};
+use crate::report;
 
 /// The examples that labels are wanted for.
 pub struct Examples<'a> {
@@ -169,7 +170,12 @@ impl Rows {
 
     fn in_order(&self, examples: &Examples, reading: &Reading) -> Result<Vec<usize>> {
         let count = examples.count;
-        ensure!(self.labels.len() == count, "it has {} labels for {count} images", self.labels.len());
+        ensure!(
+            self.labels.len() == count,
+            "it has {} for {}",
+            report::counted(self.labels.len(), "labels"),
+            report::counted(count, "images")
+        );
         let rows: Vec<usize> = (0..count).collect();
         let indices: Option<Vec<f64>> = self.keys.iter().map(|key| number(key)).collect();
         if let Some(indices) = indices.filter(|indices| !indices.is_empty()) {

@@ -23,7 +23,7 @@ fn floats_keep_their_precision_with_any_channel_count() {
     assert_eq!(read_all(&data), Images::new([2, 8, 8, 5], values).unwrap());
     assert!(!data.is_quantized());
     let error = Dataset::open(&settings, Fit { channels: Some(3), ..AS_STORED }).err().unwrap();
-    assert!(format!("{error:#}").contains("5 channel(s) and the network takes 3"));
+    assert!(format!("{error:#}").contains("5 channels and the network takes 3"));
 }
 
 #[test]

@@ -36,7 +36,7 @@ fn damaged_files_are_refused_with_their_name_and_the_cause() {
         (zip_of(&[("a.txt", vec![65])]), "only files such as a.txt"),
         (zip_of(&[("a.png", vec![65])]), "a.png: it is not PNG"),
         (zip_of(&[("data_batch_1.bin", cut(cifar_of(&[&[1]])))]), "data_batch_1.bin: it is truncated"),
-        (zip_of(&[("x-images", idx.clone()), ("x-labels", idx_of(&[1], &[0]))]), "1 labels for 3 images"),
+        (zip_of(&[("x-images", idx.clone()), ("x-labels", idx_of(&[1], &[0]))]), "1 label for 3 images"),
         (npy_of("|u1", &[0, 8, 8], &[]), "empty"),
         (npy_of("|O", &[2, 8], &[]), "Python objects"),
         (npy_of("<c32", &[2, 8], &[]), "`<c32` is not"),

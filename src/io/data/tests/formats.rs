@@ -84,7 +84,7 @@ fn known_formats_are_named_with_a_conversion() {
         }
     }
     let data = open(folder_of(&[("a.png", png(1)), ("b.png", png(2)), ("c.HEIC", vec![0; 9])]).path());
-    assert_says(&said(&data), &["1 picture(s) are HEIC"]);
+    assert_says(&said(&data), &["1 picture in HEIC"]);
     assert_eq!(data.describe()["corrupt"], 0);
 }
 

@@ -40,7 +40,7 @@ fn a_bad_cell_is_named_with_its_line() {
         ("a,b\n1,2\n3,4,5\n6,7\n", &["line 3 has 3 cells"]),
         ("a,b\n1,\"2,000\"\n3,4\n", &["`2,000` could mark"]),
         ("a;b\n1,5;2.000\n3;4\n", &["both `1,5` and `2.000`"]),
-        ("a,kind\n1,x\n2,y\n", &["`kind` hold no numbers", "data.label_column"]),
+        ("a,kind\n1,x\n2,y\n", &["no numbers under `kind`", "data.label_column"]),
         ("a,a\n1,2\n3,4\n", &["two of its columns have the heading `a`"]),
         ("a,b\n", &["no rows"]),
     ] {
