@@ -63,7 +63,7 @@ def engine_noise(step: int, shape: list[int]) -> Any:
     """The engine's first normal draw of a sampler's step, under the seed 0: Philox4x32-10 and Box-Muller."""
     count, channels, height, width = shape
     image, block = np.meshgrid(np.arange(count), np.arange(channels * height * width // 4), indexing="ij")
-    words = [np.broadcast_to(word, block.shape).astype(np.uint64) for word in (block, image, step, 2 << 24)]
+    words: list[Any] = [np.broadcast_to(word, block.shape).astype(np.uint64) for word in (block, image, step, 2 << 24)]
     mask = 2**32 - 1
     for turn in range(10):
         low, high = words[0] * 0xD2511F53, words[2] * 0xCD9E8D57

@@ -1,7 +1,12 @@
-"""One peer on one piece of work, in a process of its own. It prints its step times and peak memory as JSON."""
+"""One peer on one piece of work, in a process of its own.
+
+Once it is ready it prints its score's error as JSON. Then each line of its input starts a round, after which it prints
+its step times and peak memory. A name that ends in " bf16" asks for that precision.
+"""
 
 import argparse
 import json
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +19,11 @@ Step = Callable[[], object]
 Prepared = tuple[Step, Any]
 
 
+def sampler_step(score: Callable[[], Any], x: Any) -> Prepared:
+    random = np.random.default_rng(0)
+    return lambda: x + 0.01 * score() + 0.1 * random.standard_normal(x.shape, np.float32), score()
+
+
 def onnx_runtime(folder: Path, x: Any, threads: int, device: str) -> Prepared:
     import onnxruntime
 
@@ -23,12 +33,22 @@ def onnx_runtime(folder: Path, x: Any, threads: int, device: str) -> Prepared:
     provider = "CUDAExecutionProvider" if device == "cuda" else "CPUExecutionProvider"
     session = onnxruntime.InferenceSession(folder / "model.onnx", options, providers=[provider])
     feed = {"x": x, "t": np.full(len(x), 0.5, np.float32)}
-    random = np.random.default_rng(0)
+    return sampler_step(lambda: session.run(None, feed)[0], x)
 
-    def step() -> object:
-        return x + 0.01 * session.run(None, feed)[0] + 0.1 * random.standard_normal(x.shape, np.float32)
 
-    return step, session.run(None, feed)[0]
+def open_vino(folder: Path, x: Any, threads: int, in_bf16: bool) -> Prepared:
+    # Importing its converter would send telemetry, and the runtime reads ONNX by itself.
+    sys.modules["openvino.tools.ovc"] = None  # type: ignore[assignment]
+    import openvino
+
+    options = {
+        "PERFORMANCE_HINT": "LATENCY",
+        "INFERENCE_NUM_THREADS": threads,
+        "INFERENCE_PRECISION_HINT": "bf16" if in_bf16 else "f32",
+    }
+    request = openvino.Core().compile_model(folder / "model.onnx", "CPU", options).create_infer_request()
+    feed = {"x": x, "t": np.full(len(x), 0.5, np.float32)}
+    return sampler_step(lambda: request.infer(feed)[0], x)
 
 
 def load_network(folder: Path) -> Any:
@@ -80,7 +100,7 @@ def training_step(network: Any, score: Any, x: Any) -> Step:
     return step
 
 
-def pytorch(peer: str, mode: str, folder: Path, values: Any, threads: int, device: str) -> Prepared:
+def pytorch(peer: str, mode: str, folder: Path, values: Any, threads: int, device: str, in_bf16: bool) -> Prepared:
     import torch
 
     torch.set_num_threads(threads)
@@ -95,9 +115,18 @@ def pytorch(peer: str, mode: str, folder: Path, values: Any, threads: int, devic
     layout = torch.contiguous_format if peer == "pytorch" else torch.channels_last
     network = network.to(device, memory_format=layout).requires_grad_(mode == "train")
     x, t = torch.from_numpy(values).to(device, memory_format=layout), torch.full((len(values),), 0.5, device=device)
+    if in_bf16 and mode != "train":
+        # Autocast would otherwise convert every weight again in every step.
+        for weight in network.parameters():
+            weight.data = weight.data.bfloat16() if weight.ndim > 1 else weight.data
+    forward = torch.compile(network, options={"freezing": mode == "forward"}) if peer == "torch.compile" else network
+
+    def score(x: Any, t: Any, forward: Any = forward) -> Any:
+        with torch.autocast(device, torch.bfloat16, enabled=in_bf16):
+            return forward(x, t).float()
+
     with torch.no_grad():
-        expected = network(x, t).cpu().numpy()
-    score = torch.compile(network, options={"freezing": mode == "forward"}) if peer == "torch.compile" else network
+        expected = score(x, t, network).cpu().numpy()
 
     def sample() -> object:
         with torch.no_grad():
@@ -141,18 +170,24 @@ def main() -> None:
     if args.peer == "export":
         export_onnx(args.folder, x)
         return
-    if args.peer == "onnxruntime":
+    name = args.peer.removesuffix(" bf16")
+    in_bf16 = name != args.peer
+    if name == "onnxruntime":
         step, score = onnx_runtime(args.folder, x, args.threads, args.device)
+    elif name == "openvino":
+        step, score = open_vino(args.folder, x, args.threads, in_bf16)
     else:
-        step, score = pytorch(args.peer, args.mode, args.folder, x, args.threads, args.device)
-    ours, seconds = np.load(args.folder / "score.npy"), []
+        step, score = pytorch(name, args.mode, args.folder, x, args.threads, args.device, in_bf16)
+    exact = np.load(args.folder / "score.npy")
     step()
-    for _ in range(args.steps):
-        start = time.perf_counter()
-        step()
-        seconds.append(time.perf_counter() - start)
-    error = float(np.linalg.norm(score - ours) / np.linalg.norm(ours))
-    print(json.dumps({"step_seconds": seconds, "peak_resident_bytes": resident_bytes("VmHWM"), "error": error}))
+    print(json.dumps({"error": float(np.linalg.norm(score - exact) / np.linalg.norm(exact))}), flush=True)
+    for _ in sys.stdin:
+        seconds = []
+        for _ in range(args.steps):
+            start = time.perf_counter()
+            step()
+            seconds.append(time.perf_counter() - start)
+        print(json.dumps({"step_seconds": seconds, "peak_resident_bytes": resident_bytes("VmHWM")}), flush=True)
 
 
 if __name__ == "__main__":
