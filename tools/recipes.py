@@ -24,7 +24,9 @@ class Recipes:
         self.work.mkdir(parents=True, exist_ok=True)
 
     def engine(self, *words: object) -> Any:
-        command = [str(word) for word in (self.args.engine, *words, "--json", "--quiet", "--threads", self.args.threads)]
+        command = [
+            str(word) for word in (self.args.engine, *words, "--json", "--quiet", "--threads", self.args.threads)
+        ]
         return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=self.work).stdout)
 
     def train(self, name: str, *words: object) -> None:
@@ -141,15 +143,16 @@ class Recipes:
         drawn = self.sample("ring", "--count", 2000) / units
         distances = np.linalg.norm(drawn[:, None] - centres, axis=2)
         shares = np.mean(distances < 3 * deviation, axis=0)
-        print(f"ring: each mode has {shares.min():.1%} to {shares.max():.1%} of the samples, and all {shares.sum():.1%}")
+        print(f"ring: a mode has {shares.min():.1%} to {shares.max():.1%} of the samples; all have {shares.sum():.1%}")
         squares = np.sum((held_out[:, None] - centres) ** 2, axis=2)
         density = np.mean(np.exp(-squares / (2 * deviation**2)), axis=1) / (2 * np.pi * deviation**2 * units.prod())
         ours = np.array(self.engine("likelihood", "ring", "--data", "held-out.csv", "--count", 2000)["log_p_per_image"])
         gap = ours - np.log(density)
-        print(f"ring: log p is {ours.mean():.3f} nats, off the true one by {gap.mean():.3f} ± {gap.std() / len(gap) ** 0.5:.3f}")
+        error = gap.std() / len(gap) ** 0.5
+        print(f"ring: log p is {ours.mean():.3f} nats, off the true one by {gap.mean():.3f} ± {error:.3f}")
         plt.figure(figsize=(4.5, 4))
-        for points, label in ((data[:2000], "data"), (drawn, "samples")):
-            plt.scatter(*(points * units).T, s=2, label=label)
+        for points, label in ((data[:2000] * units, "data"), (drawn * units, "samples")):
+            plt.scatter(points[:, 0], points[:, 1], s=2, label=label)
         plt.gca().set(xlabel="metres", ylabel="pascals")
         plt.locator_params(nbins=4)
         plt.legend(loc="center")
