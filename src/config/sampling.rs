@@ -160,7 +160,7 @@ section! {
         threshold_max: f64 = 1.0,
         /// Whether a VE model starts from noise around its own mean image, and not around 0.
         centered_prior: bool = false,
-        /// Whether sampling starts from uniform noise between black and white, as NCSN does.
+        /// Whether a corrector with no predictor starts from uniform noise between black and white, as NCSN's does.
         uniform_prior: bool = false,
         /// The weight of classifier-free guidance: 1 is the conditional score, and 0 the unconditional.
         guidance: f64 = 1.0,
@@ -231,6 +231,11 @@ impl Sampling {
         }
     }
 
+    /// Whether a corrector does all the work, as in annealed Langevin dynamics.
+    pub(crate) fn has_corrector_alone(&self) -> bool {
+        self.method == Method::Pc && self.predictor == PredictorKind::None
+    }
+
     /// Why `key` changes nothing under these settings, if so.
     pub(super) fn why_idle(&self, key: &str) -> Option<&'static str> {
         let method = self.method;
@@ -251,6 +256,9 @@ impl Sampling {
             "snr" | "n_steps_each" if self.corrector == CorrectorKind::None => "there is no corrector",
             "per_image_norms" | "expected_noise_norm" if self.corrector != CorrectorKind::Langevin => {
                 "only the langevin corrector uses it"
+            }
+            "uniform_prior" if !self.has_corrector_alone() => {
+                "only a corrector with no predictor starts from it"
             }
             "leapfrog_steps" if self.corrector != CorrectorKind::Hmc => "only the hmc corrector uses it",
             "variance_type" if self.predictor != PredictorKind::AncestralSampling => {

@@ -20,7 +20,7 @@ use super::schedule::Schedule;
 use super::solvers::{Ddim, DpmSolver, Heun};
 use super::task::Task;
 use crate::advice::{self, wrong_call};
-use crate::config::{Method, Prediction, PredictorKind, Sampling, SdeKind, Variance};
+use crate::config::{CorrectorKind, Method, Prediction, PredictorKind, Sampling, SdeKind, Variance};
 use crate::io::Images;
 use crate::io::data::Form;
 use crate::report;
@@ -46,6 +46,21 @@ impl Route {
             return self;
         }
         Self { start, grid: self.grid.map(|grid| grid.starting_at(start)), is_published: false, ..self }
+    }
+}
+
+/// Annealed Langevin dynamics shrinks the noise by a share `2 snr²` in each step. A network that is not told the noise
+/// level pulls no harder when it lags behind, and is lost unless a level's steps give four times what ln σ falls by.
+fn warn_of_hasty_annealing(settings: &Sampling, grid: &Grid) {
+    let [first, .., last] = &grid.0[..] else { return };
+    let fall = (first.from.std / last.from.std).ln() / (grid.0.len() - 1) as f64;
+    let needed = (4.0 * fall / (2.0 * settings.snr.powi(2))).ceil();
+    let is_annealing = settings.has_corrector_alone() && settings.corrector == CorrectorKind::Ald;
+    if is_annealing && (settings.n_steps_each as f64) < needed {
+        report::warn(format!(
+            "the corrector's steps are too few to follow the noise down, so the samples may be noise{}",
+            advice::ways(&["raise <sampling.steps>", &format!("use <sampling.n_steps_each={needed}>")])
+        ));
     }
 }
 
@@ -144,6 +159,10 @@ impl Sampler {
         self.step.clip = Clip::of(&self.config, &settings, self.step.sde());
         if std::mem::take(&mut self.is_first_batch) {
             self.warn_of_bad_settings(start);
+            if let Some(grid) = grid.as_ref().filter(|_| self.predictor.is_none() && self.corrector.is_none())
+            {
+                warn_of_hasty_annealing(&settings, grid);
+            }
         }
         Ok(Route { settings, start, grid, is_published })
     }
@@ -169,7 +188,8 @@ impl Sampler {
 
     /// The noise that a batch starts from.
     pub(super) fn prior(&mut self, route: &Route) -> Result<Field> {
-        if route.settings.uniform_prior {
+        // A corrector forgets where it started. Any other sampler would take so little noise for the mean image.
+        if route.settings.uniform_prior && route.settings.has_corrector_alone() && self.predictor.is_none() {
             return self.uniform_prior();
         }
         let step = &mut self.step;

@@ -55,3 +55,12 @@ fn nothing_is_said_twice() {
         "{said}"
     );
 }
+
+#[test]
+fn annealing_that_cannot_follow_the_noise_says_so() {
+    let place = Workplace::new();
+    let tiny = "--size 6 --batch 1 --set model.nf=4 --set training.snapshot_sampling=false";
+    place.run(&format!("train --preset ve/ncsnv2/cifar10 {tiny} --steps 0 --out run"));
+    assert!(said(&place, "sample run --count 1 --steps 60 --out few.png").contains("--corrector-steps 10"));
+    assert!(!said(&place, "sample run --count 1 --out published.png").contains("too few"));
+}

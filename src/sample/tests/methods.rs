@@ -293,6 +293,16 @@ fn a_uniform_prior_lies_between_black_and_white() {
 }
 
 #[test]
+fn only_a_corrector_alone_starts_from_a_uniform_prior() {
+    for settings in ["method=dpmpp", "method=ode", "method=pc predictor=probability_flow corrector=none"] {
+        let settings = format!("uniform_prior=true {settings}");
+        let drawn = sampler(&gaussian(8), &config(SdeKind::Ve, 8, 1), &settings).sample(0..200).unwrap();
+        let (_, deviation) = moments(drawn.values.into_iter());
+        assert!((deviation / DATA_DEVIATION - 1.0).abs() < 0.15, "{settings}: {deviation}");
+    }
+}
+
+#[test]
 fn inverting_a_solver_finds_the_latent_of_the_flow() {
     let images = Images::new([1, 1, 4, 1], vec![0.1, 0.3, 0.6, 0.9]).unwrap();
     for sde in SDES {
