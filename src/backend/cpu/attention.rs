@@ -47,9 +47,9 @@ impl Heads {
             .from(head / self.per_image * self.pixels + pixel, head % self.per_image * self.width)
     }
 
-    /// The scratch that any of the products needs.
-    fn product_floats<S: Simd>(&self) -> usize {
-        self.arithmetic.scratch_floats::<S>(self.pixels, self.pixels.max(self.width))
+    /// The scratch that any of the products needs, if none has more than `rows`.
+    fn product_floats<S: Simd>(&self, rows: usize) -> usize {
+        self.arithmetic.scratch_floats::<S>(rows, self.pixels.max(self.width))
     }
 
     fn block_floats(&self) -> usize {
@@ -145,7 +145,7 @@ pub fn forward<S: Simd>(b: &mut Builder<S>, op: &Attention) {
     // With fewer heads than threads, shorter blocks keep all threads busy.
     let length = heads.pixels.div_ceil(b.machine().threads.div_ceil(all_heads)).min(QUERIES);
     let blocks = heads.pixels.div_ceil(length);
-    let block_start = heads.product_floats::<S>();
+    let block_start = heads.product_floats::<S>(length);
     b.step(
         all_heads * blocks,
         block_start + heads.block_floats(),
@@ -173,7 +173,7 @@ pub fn backward<S: Simd>(b: &mut Builder<S>, op: &AttentionGrad) {
     let [q, k, v] = [op.forward.q, op.forward.k, op.forward.v].map(|tensor| b.span(tensor));
     let [dy, dq, dk, dv] = [op.dy, op.dq, op.dk, op.dv].map(|tensor| b.span(tensor));
     let heads = Heads::of(&op.forward, b.machine().arithmetic);
-    let p_start = heads.product_floats::<S>();
+    let p_start = heads.product_floats::<S>(heads.pixels);
     let dp_start = p_start + heads.block_floats();
     b.step(
         op.dy.shape.n * heads.per_image,
