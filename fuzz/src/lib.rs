@@ -1,7 +1,7 @@
 //! What each fuzz target does with its input. Any error is fine; a panic, a hang or a huge allocation is not.
 //!
 //! The parsers are private to the engine, so their sources are included. That also spares building wgpu.
-#![allow(dead_code, unused_imports, reason = "the engine uses more of these modules than the targets do")]
+#![allow(dead_code, unused_imports, unexpected_cfgs, reason = "the engine uses more of these modules than the targets do")]
 
 #[path = "../../src/advice.rs"]
 mod advice;

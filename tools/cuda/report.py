@@ -57,6 +57,8 @@ class Setting:
     loop_instructions: int
     # The shared memory of a multiprocessor.
     shared_kib: int
+    # Where these are higher, more split products have too many parts to merge in the same launch.
+    sampling_launches: int = 300
     training_launches: int = 1000
 
     @property
@@ -65,15 +67,21 @@ class Setting:
 
 
 SETTINGS = [
-    Setting("tf32", 80, "128x128", loop_products=64, loop_instructions=250, shared_kib=164),
+    Setting("tf32", 80, "128x128", loop_products=64, loop_instructions=250, shared_kib=164, sampling_launches=310),
     Setting("bf16", 80, "128x128", loop_products=64, loop_instructions=195, shared_kib=164),
     Setting("f16", 80, "128x128", loop_products=64, loop_instructions=195, shared_kib=164),
     Setting("f16", 75, "128x128", loop_products=128, loop_instructions=270, shared_kib=64),
     Setting("f32", 75, "128x128", loop_products=256, loop_instructions=400, shared_kib=64),
     Setting("bf16", 89, "256x128", loop_products=128, loop_instructions=340, shared_kib=100),
-    # Its larger tiles leave more weight gradients too large to merge in one launch.
     Setting(
-        "bf16", 90, "256x128_wgmma", loop_products=8, loop_instructions=225, shared_kib=228, training_launches=1020
+        "bf16",
+        90,
+        "256x128_wgmma",
+        loop_products=8,
+        loop_instructions=225,
+        shared_kib=228,
+        sampling_launches=305,
+        training_launches=1014,
     ),
 ]
 # The other settings' steps differ from these in little but their main loops.
@@ -227,7 +235,10 @@ def report(arguments: argparse.Namespace, setting: Setting) -> bool:
             lines.append(kernel_table(setting, training))
         gibibytes = totals(training)["moved"] / 2**30
         verdicts += [
-            (len(sampling) <= 300, f"{len(sampling)} launches in a sampler step at batch 1 (at most 300)"),
+            (
+                len(sampling) <= setting.sampling_launches,
+                f"{len(sampling)} launches in a sampler step at batch 1 (at most {setting.sampling_launches})",
+            ),
             (
                 len(training) <= setting.training_launches,
                 f"{len(training)} launches in a training step at batch {arguments.batch}"

@@ -108,16 +108,12 @@ impl Tiling {
 
     /// Whether a tile's splits are small enough for its last block to add them up.
     pub fn is_quick_to_merge(&self, extents: Extents) -> bool {
-        self.splits <= extents.most_merged_splits(self.tile)
+        let tile_sums = self.tile.rows.min(extents.rows) * self.tile.columns.min(extents.columns);
+        self.splits * tile_sums * size_of::<f32>() <= MAX_MERGED_BYTES
     }
 }
 
 impl Extents {
-    fn most_merged_splits(self, tile: &Tile) -> usize {
-        let tile_sums = tile.rows.min(self.rows) * tile.columns.min(self.columns);
-        MAX_MERGED_BYTES / (tile_sums * size_of::<f32>())
-    }
-
     /// Each tile that the target has, whole, and split where it makes too few blocks.
     pub fn tilings(self, target: Target) -> impl Iterator<Item = Tiling> {
         let all_rounds = self.depth.div_ceil(self.step);
@@ -140,9 +136,6 @@ impl Extents {
                 }
             };
             let wanted = (resident * target.multiprocessors / tiles).min(all_rounds / OVERHEAD_ROUNDS);
-            // Giving up a third of the splits costs a few rounds, which is less than the launch that it saves.
-            let merged = self.most_merged_splits(tile);
-            let wanted = if 3 * merged >= 2 * wanted { wanted.min(merged) } else { wanted };
             std::iter::once(in_splits(1)).chain((wanted > 1).then(|| in_splits(wanted)))
         })
     }
