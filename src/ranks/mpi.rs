@@ -34,7 +34,10 @@ impl Transport for Mpi {
         world.all_gather_into(&(bytes.len() as Count), &mut counts[..]);
         let starts: Vec<Count> =
             counts.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count))).collect();
-        let mut all = vec![0_u8; counts.iter().sum::<Count>() as usize];
+        // An empty vector of bytes lies at address 1, which Open MPI takes for `MPI_IN_PLACE`. So neither buffer is one.
+        let mut all = vec![0_u8; 1 + counts.iter().sum::<Count>() as usize];
+        let spare = [0_u8];
+        let bytes = if bytes.is_empty() { &spare[..0] } else { bytes };
         world.all_gather_varcount_into(bytes, &mut PartitionMut::new(&mut all[..], &counts[..], &starts[..]));
         starts
             .iter()
