@@ -63,6 +63,9 @@ def test_a_callbacks_exception_comes_after_saving(tmp_path, tiny):
 
 
 def interrupt_once(condition):
+    # A shell makes its background jobs ignore the signal, and Python then leaves it so.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
     def wait():
         while not condition():
             time.sleep(0.01)
