@@ -9,9 +9,8 @@ use super::drawing::Drawing;
 use super::workers::Workers;
 use crate::advice::{self, wrong_call};
 use crate::eval::{Extractor, Record, Set};
-use crate::io::Images;
 use crate::io::data::{Dataset, Form, spread};
-use crate::io::output::Journal;
+use crate::io::output::{Journal, Quantizer};
 use crate::report;
 use crate::runtime::{Device, DeviceKind, Shape};
 use crate::sample::Sampler;
@@ -140,8 +139,9 @@ impl<'a> Measurer<'a> {
         let Resumed { mut record, remaining, extractor } = self.resume(count, drawing.batch, &stamp)?;
         let work = |sampler: &mut Sampler, indices: Range<usize>| {
             let mut images = sampler.sample(indices)?;
+            // Samples are written in 8 bits, and published figures take them so.
             if Form::of(&sampler.config.data).scale.is_none() {
-                round_to_8_bits(&mut images);
+                Quantizer::of(&sampler.config.data).apply(&mut images);
             }
             extractor.rows(&images, batch)
         };
@@ -181,11 +181,6 @@ impl<'a> Measurer<'a> {
         let done = world.min(record.as_ref().map_or(count, Record::count).min(count) as u64) as usize;
         Ok(Resumed { record, remaining: done..count, extractor })
     }
-}
-
-/// Samples are written so, and published figures take them so.
-fn round_to_8_bits(images: &mut Images) {
-    images.values.iter_mut().for_each(|value| *value = (value.clamp(0.0, 1.0) * 255.0).round() / 255.0);
 }
 
 fn keep(record: &mut Option<Record>, rows: &[f32]) -> Result<()> {

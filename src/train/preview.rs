@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::condition::condition_of;
 use crate::config::{ConditionKind, Method};
 use crate::io::data::{Dataset, Form, Kind, spread};
-use crate::io::output::{grid_png, grid_png_in_columns};
+use crate::io::output::{Quantizer, grid_png, grid_png_in_columns};
 use crate::io::{Images, plot};
 use crate::models::{Condition, ConditionInput, Model};
 use crate::runtime::{DeviceKind, Shape, largest_batch};
@@ -39,7 +39,10 @@ pub fn preview(model: &Model, data: &Dataset, budget: u64) -> Result<Vec<u8>> {
             Some(condition_of(kind, data, &indices, pairs)?)
         }
     };
-    let samples = draw(model, condition.as_ref(), count, budget)?;
+    let mut samples = draw(model, condition.as_ref(), count, budget)?;
+    if form.kind() == Kind::Images {
+        Quantizer::of(&config.data).apply(&mut samples);
+    }
     let pairs = match &condition {
         Some(pairs @ Condition::Paired(_)) => Some(like_samples(model, pairs, samples.shape)?),
         _ => None,

@@ -4,6 +4,7 @@ use std::io::{BufWriter, Read, Write};
 
 use anyhow::{Result, ensure};
 
+use super::levels::Quantizer;
 use crate::io::array::transpose;
 use crate::io::images::Images;
 use crate::io::mark;
@@ -17,10 +18,6 @@ pub fn square_columns(count: usize) -> usize {
     count.saturating_sub(1).isqrt() + 1
 }
 
-pub fn to_bytes(images: &Images) -> Vec<u8> {
-    images.values.iter().map(|value| (value * 255.0).round() as u8).collect()
-}
-
 /// The images in the squarest grid, as the bytes of a PNG.
 pub fn grid_png(images: &Images) -> Result<Vec<u8>> {
     grid_png_in_columns(images, square_columns(images.shape.n))
@@ -28,7 +25,7 @@ pub fn grid_png(images: &Images) -> Result<Vec<u8>> {
 
 pub fn grid_png_in_columns(images: &Images, columns: usize) -> Result<Vec<u8>> {
     let mut png = Vec::new();
-    write_grid(&mut png, images.shape, columns, &mut to_bytes(images).as_slice())?;
+    write_grid(&mut png, images.shape, columns, &mut Quantizer::Nearest.to_bytes(images).as_slice())?;
     Ok(png)
 }
 

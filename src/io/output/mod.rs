@@ -2,6 +2,7 @@
 
 mod grid;
 mod journal;
+mod levels;
 mod samples;
 mod table;
 #[cfg(test)]
@@ -9,5 +10,6 @@ mod tests;
 
 pub use grid::{grid_png, grid_png_in_columns};
 pub use journal::Journal;
+pub use levels::Quantizer;
 pub use samples::{Encoding, Output};
 pub use table::{ResultColumn, write_results};

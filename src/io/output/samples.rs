@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::grid::{square_columns, to_bytes, write_grid};
+use super::grid::{square_columns, write_grid};
 use super::journal::Journal;
+use super::levels::Quantizer;
 use super::table::write_rows;
 use crate::config::{self, Config};
 use crate::io::array::npy;
@@ -44,16 +45,17 @@ impl Container {
 #[derive(Clone, Debug)]
 pub struct Encoding {
     form: Form,
+    quantizer: Quantizer,
     wants_floats: bool,
 }
 
 impl Encoding {
     /// Ordinary 8-bit images.
-    pub const PLAIN: Self = Self { form: Form::PLAIN, wants_floats: false };
+    pub const PLAIN: Self = Self { form: Form::PLAIN, quantizer: Quantizer::Nearest, wants_floats: false };
 
     /// Arrays hold float32 in the data's own units if `wants_floats`, or if 8 bits would lose what the data mean.
     pub fn of(data: &config::Data, wants_floats: bool) -> Self {
-        Self { form: Form::of(data), wants_floats }
+        Self { form: Form::of(data), quantizer: Quantizer::of(data), wants_floats }
     }
 
     fn holds_floats(&self, container: Container) -> bool {
@@ -91,6 +93,7 @@ pub struct Output {
     container: Container,
     total: usize,
     form: Form,
+    quantizer: Quantizer,
     /// Whether the journal holds the values of [`Images`] as they are. Otherwise it holds 8-bit levels.
     holds_floats: bool,
     journal: Journal,
@@ -144,6 +147,7 @@ impl Output {
             container,
             total,
             form: encoding.form.clone(),
+            quantizer: encoding.quantizer,
             holds_floats,
             journal,
         })
@@ -159,7 +163,7 @@ impl Output {
             if self.holds_floats {
                 self.journal.append(images.shape, bytemuck::cast_slice(&images.values))
             } else {
-                self.journal.append(images.shape, &to_bytes(images))
+                self.journal.append(images.shape, &self.quantizer.to_bytes(images))
             }
         };
         push().with_context(|| format!("cannot write {}", self.path.display()))
@@ -291,7 +295,7 @@ impl Images {
             let mut values: &[u8] = bytemuck::cast_slice(&self.values);
             write_array(&mut file, Some(&encoding.form), self.shape, &mut values)?;
         } else {
-            write_array(&mut file, None, self.shape, &mut to_bytes(self).as_slice())?;
+            write_array(&mut file, None, self.shape, &mut encoding.quantizer.to_bytes(self).as_slice())?;
         }
         Ok(file)
     }

@@ -2,11 +2,12 @@ use std::fs;
 use std::io::Write;
 use std::path::Path;
 
-use super::grid::to_bytes;
 use super::*;
-use crate::config::{self, ArrayLayout};
+use crate::config::{self, ArrayLayout, Config};
 use crate::io::data::{Dataset, Fit};
 use crate::io::{Images, npy};
+use crate::runtime::philox::Key;
+use crate::train::dequantize;
 
 fn images(first: usize, count: usize, channels: usize) -> Images {
     let values =
@@ -57,15 +58,34 @@ fn floats_are_written_in_the_given_range_and_bytes_are_clipped() {
 }
 
 #[test]
+fn what_training_dequantised_is_written_as_the_levels_that_it_came_from() {
+    let levels: Vec<u8> = (0..=255).flat_map(|level| [level; 16]).collect();
+    let values = levels.iter().map(|&level| f32::from(level) / 255.0).collect();
+    let exact = Images::new([1, 64, 64, 1], values).unwrap();
+    let mut spread = exact.clone();
+    dequantize(&mut spread, Key { seed: 1, step: 0, first_image: 0 });
+    let config = Config::preset("quick").unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("s.npy");
+    // An inpainting's known pixels are the exact ones.
+    for images in [spread, exact] {
+        images.save_as(&path, &config).unwrap();
+        assert!(fs::read(&path).unwrap().ends_with(&levels));
+        assert!(images.to_npy(&config, false).unwrap().ends_with(&levels));
+    }
+}
+
+#[test]
 fn a_grid_has_each_image_in_its_place() {
     let grid = |images: &Images| image::load_from_memory(&grid_png(images).unwrap()).unwrap();
     let three = images(0, 3, 3);
     let picture = grid(&images(0, 3, 3));
     assert_eq!((picture.width(), picture.height()), (14, 12));
-    for (expected, (x, y)) in to_bytes(&three).chunks(90).zip([(0, 0), (8, 0), (0, 7)]) {
+    for (expected, (x, y)) in Quantizer::Nearest.to_bytes(&three).chunks(90).zip([(0, 0), (8, 0), (0, 7)]) {
         assert_eq!(picture.crop_imm(x, y, 6, 5).as_bytes(), expected);
     }
-    let second_channel: Vec<u8> = to_bytes(&images(0, 1, 2)).into_iter().skip(1).step_by(2).collect();
+    let second_channel: Vec<u8> =
+        Quantizer::Nearest.to_bytes(&images(0, 1, 2)).into_iter().skip(1).step_by(2).collect();
     assert_eq!(grid(&images(0, 1, 2)).crop_imm(6, 0, 6, 5).as_bytes(), second_channel);
 }
 
