@@ -6,6 +6,7 @@ use super::*;
 use crate::backend::reference;
 use crate::io::checkpoint::Role;
 use crate::models::{Architecture, Evaluation, Model, Pullback};
+use crate::runtime::passes::Passes;
 use crate::runtime::{Array, Graph, Plan, memory};
 use crate::train::{Objective, Split, Trainer};
 
@@ -39,9 +40,10 @@ fn plan_of(config: &Config, step: &str, device: &Device) -> Plan {
 }
 
 /// The passes use the room that kernels' scratch leaves, which differs between machines. The reference has none.
+/// The counts of ops are those of a GPU, where they are launches and attention is not folded.
 #[test]
 fn no_plan_has_grown() {
-    let device = reference::open();
+    let device = reference::open().with_passes(Passes::without("attention").unwrap());
     let limits = std::fs::read_to_string(folder().join("../fixtures/plan-limits.txt")).unwrap();
     let mut grown = Vec::new();
     for line in limits.lines().skip(1) {

@@ -80,6 +80,13 @@ impl DeviceInfo {
         format!("imitates_{dtype:?}").to_lowercase()
     }
 
+    /// Whether this is a CPU that rounds as a GPU would, and so should run a GPU's plans.
+    pub(crate) fn imitates_a_gpu(&self) -> bool {
+        [Dtype::Bf16, Dtype::F16]
+            .into_iter()
+            .any(|dtype| self.limits.contains_key(&Self::imitation_key(dtype)))
+    }
+
     /// Whether activations have the narrow range of `f16`, so that gradients need a loss scale.
     pub(crate) fn needs_loss_scale(&self) -> bool {
         self.precision == Precision::F16 || self.limits.contains_key(&Self::imitation_key(Dtype::F16))

@@ -1,12 +1,12 @@
 //! The plan passes change no result, on any backend.
 
 use crate::backend::reference;
-use crate::runtime::op::{BiasGrad, Cast, Conv, ConvInputGrad, ConvWeightGrad, Fill, Window};
+use crate::runtime::op::{
+    Attention, BiasGrad, Cast, Conv, ConvInputGrad, ConvWeightGrad, Fill, Filter, Resample, Window,
+};
 use crate::runtime::passes::Passes;
 use crate::runtime::philox::Key;
 use crate::runtime::{Array, Device, Graph, Op, Plan, Precision, Shape, Tensor};
-
-const POINTWISE: Window = Window::new(1, 0);
 
 /// A plan with random inputs, and the arrays that its results go to.
 struct Recording {
@@ -60,10 +60,46 @@ impl Recording {
         self.graph.push(Fill { y, value: 0.0 });
     }
 
-    fn project(&mut self, x: Tensor, weight: Tensor, bias: Option<Tensor>) {
+    fn product(&mut self, x: Tensor, weight: Tensor, bias: Option<Tensor>) -> Tensor {
         let y = self.graph.activation(x.shape.with_c(weight.shape.c));
-        self.graph.push(Conv { bias, ..Conv::plain(x, weight, y, POINTWISE) });
+        self.graph.push(Conv { bias, ..Conv::plain(x, weight, y, Window::POINTWISE) });
+        y
+    }
+
+    fn project(&mut self, x: Tensor, weight: Tensor, bias: Option<Tensor>) {
+        let y = self.product(x, weight, bias);
         self.keep(y);
+    }
+
+    /// A 1×1 convolution of a map that a FIR filter has doubled. Returns that map.
+    fn upsampled_shortcut(&mut self) -> Tensor {
+        let x = self.activations(Shape::new(2, 3, 4, 8));
+        let weight = self.floats(Shape::new(1, 1, 8, 12));
+        let bias = self.floats(Shape::vector(12));
+        let y = self.graph.activation(x.shape.with_size(6, 8));
+        let filter = Filter { taps: vec![0.25, 0.75, 0.75, 0.25], up: 2, down: 1, pad: 2 };
+        self.graph.push(Resample { x, y, filter, bias: None });
+        self.project(y, weight, Some(bias));
+        y
+    }
+
+    /// An attention block with its residual sum. `biased` tells which of the four projections have a bias. Returns the
+    /// keys.
+    fn attention_block(&mut self, heads: usize, biased: [bool; 4]) -> Tensor {
+        let h = self.activations(Shape::new(2, 3, 5, 8));
+        let [query, key, value, output] = biased.map(|biased| {
+            (self.floats(Shape::new(1, 1, 8, 8)), biased.then(|| self.floats(Shape::vector(8))))
+        });
+        let [q, k, v] = [query, key, value].map(|(weight, bias)| self.product(h, weight, bias));
+        let mixed = self.graph.like(h);
+        let log_sums = self.graph.temporary([2, 1, heads, 15]);
+        self.graph.push(Attention { q, k, v, y: mixed, log_sums });
+        let (weight, bias) = output;
+        let y = self.graph.like(h);
+        let plain = Conv::plain(mixed, weight, y, Window::POINTWISE);
+        self.graph.push(Conv { bias, residual: Some(h), scale: 0.7, ..plain });
+        self.keep(y);
+        k
     }
 
     /// Linear layers of one input, forward and then backward, as a network records its time projections.
@@ -92,8 +128,15 @@ impl Recording {
             let accumulate = layer % 2 == 0;
             let dx = self.graph.like(x);
             self.graph.push(BiasGrad { dy, dbias, dimage_bias: None, scale, accumulate });
-            self.graph.push(ConvWeightGrad { x, dy, dweight, window: POINTWISE, scale, accumulate });
-            self.graph.push(ConvInputGrad { dy, weight, dx, window: POINTWISE, scale, add: Some(sum) });
+            self.graph.push(ConvWeightGrad { x, dy, dweight, window: Window::POINTWISE, scale, accumulate });
+            self.graph.push(ConvInputGrad {
+                dy,
+                weight,
+                dx,
+                window: Window::POINTWISE,
+                scale,
+                add: Some(sum),
+            });
             sum = dx;
         }
         self.keep(sum);
@@ -121,16 +164,22 @@ impl Outcome {
         let groups = self.plan.ops().iter().map(Op::members).filter(|members| members.len() > 1);
         groups.map(|members| (members[0].name(), members.len())).collect()
     }
+
+    fn has(&self, is_wanted: impl Fn(&Op) -> bool) -> bool {
+        self.plan.ops().iter().any(is_wanted)
+    }
+
+    fn upsamples_last(&self) -> bool {
+        self.has(|op| matches!(op, Op::Resample(resample) if resample.bias.is_some()))
+    }
+
+    fn is_folded(&self) -> bool {
+        self.has(|op| matches!(op, Op::Attention(attention) if attention.k == attention.v))
+    }
 }
 
 /// Runs what `record` records with `skipped` turned off, and holds the results to those with every pass off.
 fn compare(device: &Device, skipped: &str, record: impl Fn(&mut Recording)) -> Outcome {
-    let [plain, rewritten] = ["all", skipped].map(|skipped| {
-        let mut recording = Recording::new(device, skipped);
-        record(&mut recording);
-        recording.run()
-    });
-    assert_eq!(plain.groups(), []);
     // On a GPU the order of sums differs, and with it which partial sums a narrow type rounds.
     let tolerance = match device.info().precision {
         _ if device.info().id == "cpu" => 0.0,
@@ -138,6 +187,31 @@ fn compare(device: &Device, skipped: &str, record: impl Fn(&mut Recording)) -> O
         Precision::F16 => 3e-3,
         _ => 2e-6,
     };
+    compare_within(tolerance, device, skipped, record)
+}
+
+/// The same for the passes that change the order of products, and so round other values on every device.
+fn compare_reordered(device: &Device, record: impl Fn(&mut Recording)) -> Outcome {
+    let tolerance = match device.info().precision {
+        Precision::F32 => 1e-5,
+        Precision::Bf16 | Precision::Fast => 2e-2,
+        _ => 3e-3,
+    };
+    compare_within(tolerance, device, "", record)
+}
+
+fn compare_within(
+    tolerance: f32,
+    device: &Device,
+    skipped: &str,
+    record: impl Fn(&mut Recording),
+) -> Outcome {
+    let [plain, rewritten] = ["all", skipped].map(|skipped| {
+        let mut recording = Recording::new(device, skipped);
+        record(&mut recording);
+        recording.run()
+    });
+    assert_eq!(plain.groups(), []);
     for (expected, actual) in plain.results.iter().zip(&rewritten.results) {
         let largest = expected.iter().fold(0.0, |largest: f32, value| largest.max(value.abs()));
         assert!(expected.iter().zip(actual).all(|(a, b)| (a - b).abs() <= tolerance * largest));
@@ -156,6 +230,28 @@ pub fn assert_passes_keep_results(device: &Device) {
     assert_eq!(merged.groups(), [("Conv", 6), ("BiasGrad", 6), ("ConvWeightGrad", 6), ("ConvInputGrad", 6)]);
     let merged = compare(device, "", |recording| recording.sibling_layers(Shape::new(2, 5, 7, 16), &[16; 3]));
     assert_eq!(merged.groups(), [("Conv", 3), ("BiasGrad", 3), ("ConvWeightGrad", 3)]);
+    assert!(compare_reordered(device, |recording| _ = recording.upsampled_shortcut()).upsamples_last());
+}
+
+#[test]
+fn attention_of_one_head_is_folded_whichever_biases_it_has() {
+    let cpu = crate::backend::cpu::open(&Default::default()).unwrap();
+    for biases in 0..16 {
+        let biased = [1, 2, 4, 8].map(|bit| biases & bit != 0);
+        assert!(compare_reordered(&cpu, |recording| _ = recording.attention_block(1, biased)).is_folded());
+    }
+    assert!(!compare(&cpu, "", |recording| _ = recording.attention_block(2, [true; 4])).is_folded());
+}
+
+#[test]
+fn a_tensor_that_is_read_again_is_still_made() {
+    let outcome = compare(&reference::open(), "", |recording| {
+        let upsampled = recording.upsampled_shortcut();
+        let keys = recording.attention_block(1, [true; 4]);
+        recording.keep(upsampled);
+        recording.keep(keys);
+    });
+    assert!(!outcome.upsamples_last() && !outcome.is_folded());
 }
 
 #[test]
@@ -208,7 +304,7 @@ fn gradients_of_a_tied_weight_stay_apart() {
                 x,
                 dy,
                 dweight,
-                window: POINTWISE,
+                window: Window::POINTWISE,
                 scale: 1.0,
                 accumulate,
             });
@@ -231,7 +327,7 @@ fn a_chain_is_cut_where_its_partial_sum_is_read_or_a_gradient_is_overwritten() {
                     dy,
                     weight,
                     dx,
-                    window: POINTWISE,
+                    window: Window::POINTWISE,
                     scale: 1.0,
                     add: sum,
                 });

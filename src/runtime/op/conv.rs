@@ -42,6 +42,9 @@ pub struct Window {
 }
 
 impl Window {
+    /// That of a 1×1 convolution or a linear layer.
+    pub const POINTWISE: Self = Self::new(1, 0);
+
     pub const fn new(stride: usize, pad: usize) -> Self {
         Self { stride, dilation: 1, pad_top: pad, pad_left: pad }
     }

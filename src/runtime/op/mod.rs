@@ -142,6 +142,13 @@ pub struct Group {
     pub members: Vec<Op>,
 }
 
+impl Group {
+    /// One group of `members`, or they themselves where they are too few.
+    pub fn of(members: Vec<Op>) -> Vec<Op> {
+        if members.len() > 1 { vec![Self { members }.into()] } else { members }
+    }
+}
+
 impl Operation for Group {
     /// The plan refuses an output that overlaps another operand, which proves the members independent.
     fn operands(&self) -> Operands {

@@ -7,8 +7,9 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use super::motion::{Motion, is_pointwise};
+use super::neighbours::Handovers;
 use crate::runtime::op::{BiasGrad, ConvInputGrad, Group};
-use crate::runtime::{Backend, DeviceKind, Dtype, Op, Plan, Shape, Slot, Tensor};
+use crate::runtime::{Backend, DeviceKind, Dtype, Op, Plan, Shape, Tensor};
 
 /// The product and the sum take up to four launches, so a shorter chain, such as Q, K and V's, gains nothing.
 const MIN_LINKS: usize = 5;
@@ -39,8 +40,7 @@ pub fn run(plan: &mut Plan, backend: &dyn Backend) {
 
 /// The chains of one stage. Only the next link reads what a link writes.
 fn chains(plan: &Plan, stage: Range<usize>) -> Vec<Vec<Link>> {
-    let mut uses = vec![0; plan.slots().len()];
-    plan.ops().iter().flat_map(Op::operands).for_each(|operand| uses[operand.tensor.slot] += 1);
+    let handovers = Handovers::of(plan);
     let mut chains: Vec<Vec<Link>> = Vec::new();
     let mut chain_ending_in: HashMap<Tensor, usize> = HashMap::new();
     for index in stage {
@@ -54,7 +54,7 @@ fn chains(plan: &Plan, stage: Range<usize>) -> Vec<Vec<Link>> {
             chains.len() - 1
         });
         chains[chain].push(Link { index, op: op.clone() });
-        if uses[op.dx.slot] == 2 && matches!(plan.slots()[op.dx.slot], Slot::Temporary { .. }) {
+        if handovers.contains(op.dx) {
             chain_ending_in.insert(op.dx, chain);
         }
     }

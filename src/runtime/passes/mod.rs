@@ -1,12 +1,15 @@
 //! Rewrites of a plan between recording and compiling. They serve every backend and every network.
 //!
-//! A pass keeps the plan's results, up to the order of a sum, and keeps every op in its stage. To add one, write
+//! A pass keeps the plan's results, up to rounding, and keeps every op in its stage. To add one, write
 //! a file with a function from a checked [`Plan`] to a better one, list it in [`ALL`], and test it by comparing
 //! results with it on and off.
 
+mod attention;
 mod input_gradients;
 mod motion;
+mod neighbours;
 mod products;
+mod upsampling;
 mod weight_gradients;
 
 use anyhow::{Result, ensure};
@@ -23,7 +26,9 @@ struct Pass {
 }
 
 /// Every pass, in the order in which they run.
-const ALL: [Pass; 3] = [
+const ALL: [Pass; 5] = [
+    Pass { name: "upsampling", run: upsampling::run },
+    Pass { name: "attention", run: attention::run },
     Pass { name: "products", run: products::run },
     Pass { name: "input-gradients", run: input_gradients::run },
     Pass { name: "weight-gradients", run: weight_gradients::run },

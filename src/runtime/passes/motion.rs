@@ -132,6 +132,5 @@ pub fn group_siblings(
             places[place].push(op.clone());
         }
     }
-    let grouped = |members: Vec<Op>| if members.len() > 1 { vec![Group { members }.into()] } else { members };
-    plan.replace_ops(places.into_iter().map(grouped).collect());
+    plan.replace_ops(places.into_iter().map(Group::of).collect());
 }
