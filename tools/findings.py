@@ -23,6 +23,8 @@ ROOT = Path(__file__).resolve().parents[1]
 PAPER = "--set model.prediction=published --set training.noise_distribution=uniform --set optim.lr=2e-3"
 # These two models are trained briefly, at noise levels that do not depend on the data.
 BRIEF = "--set training.noise_mean=-0.6 --set training.noise_std=1.5"
+# `quick` with the optimiser and the noise of Karras et al. (2022), and a rate that does not heed the clock.
+PLAIN = "--set optim.optimizer=Adam --set training.noise_distribution=lognormal --set optim.decay_by_clock=false"
 # The bundled model is a denoiser of any noise level, so it serves the VE SDE too.
 AS_VE = "--set training.sde=vesde"
 # How many test images are inpainted, restored and encoded.
@@ -121,11 +123,24 @@ class Study:
     def train(self, name: str, flags: str, steps: int = 2500, command: str = "train") -> None:
         if not (self.work / name / "latest.safetensors").exists():
             length = f"--steps {steps} --set optim.decay_steps={steps} --set training.snapshot_sampling=false"
-            self.engine(f"{command} --out {name} {length} {flags}")
+            self.engine(f"{command} --out {name} {length} {PLAIN} {flags}")
 
     def sheet(self, name: str, rows: list[Pixels]) -> None:
         picture = np.vstack([np.hstack(list(images)) for images in rows]).repeat(2, 0).repeat(2, 1)
         plt.imsave(self.args.pictures / f"{name}.png", np.broadcast_to(picture, (*picture.shape[:2], 3)).copy())
+
+    def recipe(self) -> None:
+        """Times `quick`, so run it alone, with --threads 2."""
+        count = self.args.recipe_count
+        measures = [Distance(patches, self.test[:1000]), Distance(thumbnails, self.test)]
+        table("Images", "Steps", "Texture", "Shapes")
+        sets = self.training[: 10 * count].reshape(10, count, 28, 28, 1)
+        values = np.array([[measure(images) for measure in measures] for images in sets])
+        row("Real", "", *(f"{column.min():.2f} to {column.max():.2f}" for column in values.T))
+        for name, flags in {"quick": "", "plain": PLAIN}.items():
+            steps = self.engine(f"train --out {name} {flags}")["step"]
+            images, _ = self.draw(f"sample {name} --count {count}")
+            row(name, steps, *(f"{measure(images):.2f}" for measure in measures))
 
     def samplers(self) -> None:
         count = self.args.count
@@ -275,7 +290,7 @@ class Study:
         self.sheet("colorization", [dyed[:12], faded, coloured, self.draw(f"{line} --seed 1")[0]])
 
 
-PARTS = ("samplers", "solvers", "prior", "likelihoods", "latents", "interpolation", "guidance", "inverse")
+PARTS = ("recipe", "samplers", "solvers", "prior", "likelihoods", "latents", "interpolation", "guidance", "inverse")
 
 
 def main() -> None:
@@ -286,6 +301,7 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=ROOT / "runs/findings")
     parser.add_argument("--pictures", type=Path, default=ROOT / "docs/pictures")
     parser.add_argument("--count", type=int, default=32, help="images of each sampler that is compared")
+    parser.add_argument("--recipe-count", type=int, default=5000, help="images of each recipe that is compared")
     parser.add_argument("--calls", type=int, default=100, help="network calls of those samplers")
     parser.add_argument("--threads", default="1")
     study = Study(parser.parse_args())

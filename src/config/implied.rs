@@ -148,7 +148,10 @@ impl<'a> Implied<'a> {
     fn drop_own_recipe(&mut self) {
         self.use_published_loss();
         let defaults = Config::default();
-        take!(self, defaults: training.max_minutes, optim.decay_steps, optim.beta2, sampling.method, sampling.centered_prior);
+        take!(self, defaults:
+            training.max_minutes, optim.optimizer, optim.decay_steps, optim.decay_by_clock, optim.beta2,
+            sampling.method, sampling.centered_prior,
+        );
     }
 
     fn use_published_loss(&mut self) {

@@ -6,6 +6,7 @@ use toml::{Table, Value};
 use super::data::Data;
 use super::root::{Config, flatten};
 use super::spelling::nearest;
+use super::training::Optim;
 
 /// Reads a value as Python or a shell would write it, too.
 fn parse(text: &str) -> Value {
@@ -30,6 +31,9 @@ fn names(text: &str) -> Vec<&str> {
 fn coerce(key: &str, value: Value, current: &Value) -> Value {
     match (value, current) {
         (Value::String(text), Value::String(_)) if Data::VERBATIM.contains(&key) => text.into(),
+        (Value::String(text), Value::String(_)) if key == "optim.optimizer" => {
+            Optim::optimizer_named(&text).unwrap_or(&text).into()
+        }
         (Value::String(text), Value::String(now)) if now.eq_ignore_ascii_case(text.trim()) => {
             now.as_str().into()
         }

@@ -1,15 +1,22 @@
-//! The `training` and `optim` sections: the loss, the length of a run, and Adam.
+//! The `training` and `optim` sections: the loss, the length of a run, and the optimiser.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
-use super::section::{NEVER_READ, only_built, section, within};
+use super::section::{NEVER_READ, section, within};
 use crate::choice::choices;
 
 choices! {
     /// One of the SDEs of Song et al.
     SdeKind { Ve = "vesde" | "ve", Vp = "vpsde" | "vp", Subvp = "subvpsde" | "subvp" }
-    /// How training draws its noise levels: uniformly in time, or lognormally in σ.
-    NoiseDistribution { Uniform = "uniform", Lognormal = "lognormal" }
+    /// How training draws its noise levels.
+    NoiseDistribution {
+        /// Time is uniform.
+        Uniform = "uniform",
+        /// ln σ is normal.
+        Lognormal = "lognormal",
+        /// ln σ is logistic, which has more in its middle and in its far tails. A batch's levels are spread evenly.
+        Loglogistic = "loglogistic",
+    }
 }
 
 section! {
@@ -39,9 +46,10 @@ section! {
         sde: SdeKind = SdeKind::Vp,
         /// The minutes after which the run saves and stops, or 0 for no limit.
         max_minutes: f64 = 0.0,
-        /// How training draws noise levels: uniform in time, or lognormal in σ.
+        /// How training draws noise levels: uniform in time, or with ln σ normal or logistic. The last also spreads
+        /// them evenly over each batch.
         noise_distribution: NoiseDistribution = NoiseDistribution::Uniform,
-        /// The mean of ln σ, under the lognormal distribution.
+        /// The mean of ln σ, unless time is uniform.
         noise_mean: f64 = -1.2,
         /// Its deviation.
         noise_std: f64 = 1.2,
@@ -53,7 +61,7 @@ section! {
 section! {
     /// The `optim` section.
     Optim {
-        /// Only Adam is built.
+        /// `Adam`, or `Muon`, which steps the inner convolutions' kernels and leaves all else to Adam.
         optimizer: String = "Adam".into(),
         /// The learning rate.
         lr: f64 = 2e-4,
@@ -74,6 +82,9 @@ section! {
         /// The rate falls linearly over the second half of these steps, and then stays at a twentieth. 0 for a
         /// constant rate.
         decay_steps: u64 = 0,
+        /// Whether the rate also falls over the last third of `training.max_minutes`, for a run that this will cut
+        /// short.
+        decay_by_clock: bool = false,
     }
 }
 
@@ -109,11 +120,31 @@ impl Optim {
             optim.weight_decay in 0.0..=1e6,
             optim.grad_clip in -1e30..=1e30,
         );
-        only_built("optim.optimizer", &self.optimizer, &["Adam"])
+        ensure!(
+            Self::optimizer_named(&self.optimizer).is_some(),
+            "optim.optimizer is `{}`, and only `Adam` and `Muon` are built",
+            self.optimizer
+        );
+        Ok(())
+    }
+
+    /// The usual spelling of an optimiser that is built.
+    pub(super) fn optimizer_named(name: &str) -> Option<&'static str> {
+        ["Adam", "Muon"].into_iter().find(|known| known.eq_ignore_ascii_case(name.trim()))
+    }
+
+    pub(crate) fn is_muon(&self) -> bool {
+        Self::optimizer_named(&self.optimizer) == Some("Muon")
     }
 
     /// Why `key` changes nothing under these settings, if so.
     pub(super) fn why_idle(&self, key: &str) -> Option<&'static str> {
-        (key == "amsgrad").then_some(NEVER_READ)
+        match key {
+            "amsgrad" => Some(NEVER_READ),
+            "decay_by_clock" if self.decay_steps == 0 => {
+                Some("optim.decay_steps is 0, so the rate is constant")
+            }
+            _ => None,
+        }
     }
 }

@@ -47,15 +47,13 @@ impl Config {
         if training.continuous {
             return Ok(());
         }
+        let distribution = format!("training.noise_distribution = {}", training.noise_distribution);
         for (holds, what) in [
             (training.sde == SdeKind::Subvp, "the sub-VP SDE"),
             (training.likelihood_weighting, "training.likelihood_weighting"),
             (model.embedding_type == EmbeddingType::Fourier, "model.embedding_type = fourier"),
             (model.prediction == Prediction::Edm, "model.prediction = edm"),
-            (
-                training.noise_distribution == NoiseDistribution::Lognormal,
-                "training.noise_distribution = lognormal",
-            ),
+            (training.noise_distribution != NoiseDistribution::Uniform, distribution.as_str()),
         ] {
             ensure!(!holds, "{what} needs training.continuous = true");
         }
@@ -80,6 +78,9 @@ impl Config {
             ("model", key) => self.model.why_idle(key, self.training.sde),
             ("eval", "batch_size") if !self.has_batch_norms() => {
                 Some("only the langevin corrector depends on the batch, and <batch> sets any other's")
+            }
+            ("optim", "optimizer") if self.optim.is_muon() && self.model.name == NetworkName::Mlp => {
+                Some("Muon steps convolutions' kernels, and this network has none")
             }
             ("optim", key) => self.optim.why_idle(key),
             _ => None,

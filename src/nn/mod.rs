@@ -39,7 +39,7 @@ pub(crate) use noise_features::{Frequencies, NoiseFeatures};
 pub use norm::GroupNorm;
 pub(crate) use norm::NormSettings;
 pub use parameters::Parameters;
-pub(crate) use parameters::{Spec, Weights};
+pub(crate) use parameters::{Param, Spec, Weights};
 pub use pass::Pass;
 pub(crate) use resample::ConvResampling;
 pub use resample::{Direction, Resampler};

@@ -5,6 +5,7 @@
 mod families;
 mod fashion;
 mod fill;
+mod muon;
 mod networks;
 mod plans;
 mod rounding;

@@ -53,6 +53,7 @@ pub fn suit_kind(config: &mut Config, settings: &Settings) {
                 training.snapshot_freq = MORE_STEPS * steps.snapshot_freq,
                 training.snapshot_freq_for_preemption = MORE_STEPS * steps.snapshot_freq_for_preemption,
                 optim.decay_steps = MORE_STEPS * preset.optim.decay_steps,
+                optim.optimizer = "Adam".into(),
                 optim.lr = preset.optim.lr / 2.0,
             );
             if is_built_in {

@@ -7,6 +7,7 @@ mod folder;
 mod general;
 mod held_out;
 mod kinds;
+mod muon;
 mod noise;
 mod objective;
 mod optimizer;
@@ -31,8 +32,12 @@ pub use held_out::Losses;
 pub use held_out::{UNSEEN_STEP, held_out_loss};
 pub use kinds::suit_kind;
 pub use objective::{Example, LossScale, Objective};
+#[cfg(test)]
+pub use optimizer::Optimizer;
 pub use run::{Job, Start};
 pub use saved::{InitRecord, Saved, check_resumable};
+#[cfg(test)]
+pub use state::State;
 pub use steps::Ending;
 #[cfg(test)]
 pub use trainer::Split;

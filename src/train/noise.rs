@@ -130,13 +130,13 @@ fn widen_prior(config: &mut Config, settings: &Settings, extent: &Extent) {
     }
 }
 
-/// Moves the ends of the lognormal distribution outwards, where the data reach beyond them.
+/// Moves the ends of the distribution of ln σ outwards, where the data reach beyond them.
 fn widen_distribution(config: &mut Config, settings: &Settings, extent: &Extent) {
     // The distribution is stated for data from -1 to 1.
     let to_centred = 2.0 / f64::from(config.data_range().1);
     let training = &mut config.training;
     let is_chosen = settings.is_explicit("training.noise_mean") || settings.is_explicit("training.noise_std");
-    if is_chosen || training.noise_distribution != NoiseDistribution::Lognormal {
+    if is_chosen || training.noise_distribution == NoiseDistribution::Uniform {
         return;
     }
     let top = training.noise_mean + REACH * training.noise_std;

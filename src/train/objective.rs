@@ -2,6 +2,7 @@
 //!
 //! All that a micro-batch needs is packed into one upload, so the step itself has no constants.
 
+use std::f64::consts::{GOLDEN_RATIO, PI};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -168,16 +169,15 @@ impl Objective {
             let scales = self.config.model.num_scales as f64;
             return (share * scales).floor() / (scales - 1.0);
         }
-        match training.noise_distribution {
-            NoiseDistribution::Uniform => Sde::EARLIEST + share * (1.0 - Sde::EARLIEST),
-            NoiseDistribution::Lognormal => {
-                let z = key.normals(purpose::TIME, image, 0)[0];
-                // The distribution's σ is for data in [-1, 1].
-                let sigma = (training.noise_mean + training.noise_std * z).exp();
-                let (_, span) = self.config.data_range();
-                self.preconditioner.sde.time_of(sigma * f64::from(span) / 2.0)
-            }
-        }
+        let z = match training.noise_distribution {
+            NoiseDistribution::Uniform => return Sde::EARLIEST + share * (1.0 - Sde::EARLIEST),
+            NoiseDistribution::Lognormal => key.normals(purpose::TIME, image, 0)[0],
+            NoiseDistribution::Loglogistic => spread_logistic(key, image),
+        };
+        // The distribution's σ is for data in [-1, 1].
+        let sigma = (training.noise_mean + training.noise_std * z).exp();
+        let (_, span) = self.config.data_range();
+        self.preconditioner.sde.time_of(sigma * f64::from(span) / 2.0)
     }
 
     pub fn upload_size(&self, count: usize) -> usize {
@@ -345,4 +345,14 @@ impl Objective {
             weight: weighting * self.reduction(),
         }
     }
+}
+
+/// A logistic variable of variance 1, for the batch's image `image`.
+///
+/// Its quantile is a step's one random number plus a multiple of the golden ratio. So a batch of any size covers all
+/// noise levels evenly, which takes their luck out of the gradient.
+fn spread_logistic(key: Key, image: usize) -> f64 {
+    let shift = uniform(Key { first_image: 0, ..key }.bits(purpose::TIME, 0, 0)[0]);
+    let quantile = (shift + GOLDEN_RATIO * (f64::from(key.first_image) + image as f64)).fract();
+    3_f64.sqrt() / PI * (quantile / (1.0 - quantile)).ln()
 }

@@ -1,12 +1,13 @@
-//! Clipping, Adam and the moving average, with their schedules and a log of each step.
+//! Clipping, Adam or Muon, and the moving average, with their schedules and a log of each step.
 
 use anyhow::Result;
 
+use super::muon;
 use super::state::State;
 use crate::config::Optim;
 use crate::io::checkpoint::Progress;
-use crate::nn::{Parameters, Weights};
-use crate::runtime::op::{Adam, ClipGradient, Dot, Fill};
+use crate::nn::{Param, Parameters, Weights};
+use crate::runtime::op::{Adam, ClipGradient, Combine, Dot, Fill};
 use crate::runtime::{Array, Device, Graph, Shape, Tensor};
 
 /// What the device logs of one step.
@@ -16,10 +17,29 @@ pub struct StepLog {
     pub grad_norm: f32,
 }
 
+/// Where each part of a step's settings starts.
+mod place {
+    /// Those of [`ClipGradient`](super::ClipGradient).
+    pub const CLIP: usize = 0;
+    /// Those of [`Adam`](super::Adam).
+    pub const ADAM: usize = 4;
+    /// Those with which that op changes its moments alone.
+    pub const MOMENTS: usize = 8;
+    /// Those with which it steps along a given direction.
+    pub const DIRECTION: usize = 12;
+    /// The weights of the first moment and of the gradient in Nesterov's momentum.
+    pub const NESTEROV: usize = 16;
+    pub const MUON_CONSTANTS: usize = 20;
+}
+
 pub struct Optimizer {
     pub gradients: Weights,
     /// The buckets that are trained.
     pub buckets: Vec<usize>,
+    /// The share of `training.max_minutes` that has passed, under `optim.decay_by_clock`.
+    pub time_used: f64,
+    /// The tensors that Muon steps, in the order in which they lie.
+    kernels: Vec<Param>,
     optim: Optim,
     ema_rate: f64,
     status: Array,
@@ -29,14 +49,17 @@ pub struct Optimizer {
 impl Optimizer {
     /// The device keeps the losses of this many steps before the host must read them.
     pub const LOG_ROWS: u64 = 1024;
-    pub const SETTINGS: usize = 8;
+    pub const SETTINGS: usize = place::MUON_CONSTANTS + muon::CONSTANTS.len();
 
     pub fn new(parameters: &Parameters, device: &Device, optim: &Optim, ema_rate: f64) -> Self {
+        let kernels = parameters.specs().iter().filter(|spec| optim.is_muon() && muon::takes(spec));
         Self {
             gradients: parameters.zeros(device),
             buckets: (0..parameters.buckets().len())
                 .filter(|&bucket| parameters.buckets()[bucket].is_trainable)
                 .collect(),
+            time_used: 0.0,
+            kernels: kernels.map(|spec| spec.param).collect(),
             optim: optim.clone(),
             ema_rate,
             status: Array::zeros(device, Shape::vector(2)),
@@ -44,14 +67,18 @@ impl Optimizer {
         }
     }
 
-    /// The rate rises over the warm-up. A decay starts halfway to `decay_steps`.
+    /// The rate rises over the warm-up. A decay starts halfway to `decay_steps`, or when a third of the time is left.
+    ///
+    /// The clock's is the steeper, so it never touches a run that keeps up a pace at which it will finish.
     pub fn learning_rate(&self, step: u64) -> f64 {
         let Optim { lr, warmup, decay_steps, .. } = self.optim;
         let warmed = if warmup == 0 { 1.0 } else { (step as f64 / warmup as f64).min(1.0) };
         let decayed = if decay_steps == 0 {
             1.0
         } else {
-            (2.0 - 2.0 * step as f64 / decay_steps as f64).clamp(0.05, 1.0)
+            let by_steps = 2.0 - 2.0 * step as f64 / decay_steps as f64;
+            let by_clock = 3.0 - 3.0 * self.time_used;
+            by_steps.min(by_clock).clamp(0.05, 1.0)
         };
         lr * warmed * decayed
     }
@@ -62,12 +89,23 @@ impl Optimizer {
         let updates = (progress.step + 1) as f64;
         let adam_updates = (progress.step.saturating_sub(progress.adam_start) + 1) as f64;
         let max_norm = if optim.grad_clip < 0.0 { 1e30 } else { optim.grad_clip };
-        let step_size = self.learning_rate(progress.step) / (1.0 - optim.beta1.powf(adam_updates));
+        let rate = self.learning_rate(progress.step);
+        let step_size = rate / (1.0 - optim.beta1.powf(adam_updates));
         let second_correction = (1.0 - optim.beta2.powf(adam_updates)).sqrt().recip();
         let ema_weight = 1.0 - self.ema_rate.min((1.0 + updates) / (10.0 + updates));
         let row = (progress.step % Self::LOG_ROWS) as f64;
-        [max_norm, gradient_scale.recip(), row, 0.0, step_size, second_correction, ema_weight, 0.0]
-            .map(|value| value as f32)
+
+        let mut settings = [0.0; Self::SETTINGS];
+        let mut write = |start: usize, values: &[f64]| {
+            settings[start..].iter_mut().zip(values).for_each(|(setting, &value)| *setting = value as f32);
+        };
+        write(place::CLIP, &[max_norm, gradient_scale.recip(), row]);
+        write(place::ADAM, &[step_size, second_correction, ema_weight]);
+        write(place::MOMENTS, &[0.0, second_correction, 0.0]);
+        write(place::DIRECTION, &[rate, 0.0, ema_weight]);
+        write(place::NESTEROV, &[optim.beta1, 1.0 - optim.beta1]);
+        write(place::MUON_CONSTANTS, &muon::CONSTANTS.map(f64::from));
+        settings
     }
 
     pub fn record(&self, graph: &mut Graph, state: &State, settings: Tensor, losses: Tensor) {
@@ -82,7 +120,7 @@ impl Optimizer {
         graph.push(ClipGradient {
             squares,
             losses,
-            settings: settings.slice(0, Shape::vector(4)),
+            settings: settings.slice(place::CLIP, Shape::vector(4)),
             status,
             log,
         });
@@ -96,19 +134,26 @@ impl Optimizer {
             ];
             let [weight, gradient, first, second, average] =
                 stores.map(|store| graph.bind(&store.buckets()[bucket]));
-            graph.push(Adam {
+            let adam = Adam {
                 weight,
                 gradient,
                 first,
                 second,
                 average,
-                settings: settings.slice(4, Shape::vector(4)),
+                settings: settings.slice(place::ADAM, Shape::vector(4)),
                 status,
                 first_rate: (1.0 - self.optim.beta1) as f32,
                 second_rate: (1.0 - self.optim.beta2) as f32,
                 eps: self.optim.eps as f32,
                 weight_decay: self.optim.weight_decay as f32,
-            });
+            };
+            let kernels: Vec<Param> =
+                self.kernels.iter().copied().filter(|kernel| kernel.bucket == bucket).collect();
+            if kernels.is_empty() {
+                graph.push(adam);
+            } else {
+                record_muon(graph, &adam, &kernels, settings);
+            }
         }
     }
 
@@ -134,4 +179,52 @@ impl Optimizer {
         }
         Ok(rows)
     }
+}
+
+/// Takes the place of `adam`, a whole bucket's step, where the bucket holds `kernels` that Muon steps.
+///
+/// Every write is still an [`Adam`] op's, which changes nothing once the run has halted. Both moments are kept up for
+/// all tensors, so a run may resume with the other optimiser.
+fn record_muon(graph: &mut Graph, adam: &Adam, kernels: &[Param], settings: Tensor) {
+    /// Kernels that start within this many elements share their products. More would save launches, but a small
+    /// network's memory would then peak here.
+    const STRETCH: usize = 1 << 17;
+    let four_from = |start: usize| settings.slice(start, Shape::vector(4));
+    graph.push(Adam { settings: four_from(place::MOMENTS), ..adam.clone() });
+    let keeping_moments = Adam { first_rate: 0.0, second_rate: 0.0, ..adam.clone() };
+
+    let constants = settings.slice(place::MUON_CONSTANTS, Shape::vector(muon::CONSTANTS.len()));
+    for neighbours in kernels.chunk_by(|a, b| a.offset / STRETCH == b.offset / STRETCH) {
+        let momenta = nesterov_momenta(graph, adam, neighbours, settings);
+        for (kernel, direction) in neighbours.iter().zip(muon::directions(graph, &momenta, constants)) {
+            // With no second moment in it, the divisor is `eps`.
+            graph.push(Adam {
+                first: direction,
+                settings: four_from(place::DIRECTION),
+                eps: 1.0,
+                ..keeping_moments.part(kernel.offset, kernel.shape)
+            });
+        }
+    }
+
+    let ends = kernels.iter().map(|kernel| (kernel.offset + kernel.shape.elements()).next_multiple_of(4));
+    let starts = kernels.iter().map(|kernel| kernel.offset);
+    for (start, end) in std::iter::once(0).chain(ends).zip(starts.chain([adam.weight.elements()])) {
+        if start < end {
+            graph.push(keeping_moments.part(start, Shape::vector(end - start)));
+        }
+    }
+}
+
+/// A temporary for each of `kernels`, with its first moment taken one step further along the clipped gradient.
+fn nesterov_momenta(graph: &mut Graph, adam: &Adam, kernels: &[Param], settings: Tensor) -> Vec<Tensor> {
+    let start = kernels[0].offset;
+    let last = kernels[kernels.len() - 1];
+    let stretch = adam.part(start, Shape::vector(last.offset + last.shape.elements() - start));
+    let momentum = graph.like(stretch.first);
+    let clip_factor = adam.status.slice(0, Shape::vector(1));
+    graph.push(Combine::of(&[stretch.gradient], clip_factor, momentum));
+    let nesterov = settings.slice(place::NESTEROV, Shape::vector(2));
+    graph.push(Combine::of(&[stretch.first, momentum], nesterov, momentum));
+    kernels.iter().map(|kernel| momentum.slice(kernel.offset - start, kernel.shape)).collect()
 }

@@ -109,6 +109,7 @@ impl Steps<'_, '_> {
             if uploads.is_err() && self.trainer.read_log(first_unread).is_ok() {
                 self.save(LATEST)?;
             }
+            self.tell_time(started);
             self.trainer.step(&uploads?)?;
             let step = self.step();
             let minutes = started.elapsed().as_secs_f64() / 60.0;
@@ -156,6 +157,15 @@ impl Steps<'_, '_> {
             }
         }
         Ok(Ending::Finished)
+    }
+
+    fn tell_time(&mut self, started: Instant) {
+        let max_minutes = self.config.training.max_minutes;
+        if self.config.optim.decay_by_clock && max_minutes > 0.0 {
+            // All ranks must step at the same rate, or their weights would part.
+            let microseconds = self.world.min(started.elapsed().as_micros() as u64);
+            self.trainer.set_time_used(microseconds as f64 / 60e6 / max_minutes);
+        }
     }
 
     fn batches(&self) -> Result<Batches> {

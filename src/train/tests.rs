@@ -1,4 +1,4 @@
-//! The discrete losses, against the formulas of their papers.
+//! The discrete losses against the formulas of their papers, and the distributions of noise levels.
 
 use super::held_out::Losses;
 use super::objective::{Example, LossScale, Objective};
@@ -8,6 +8,7 @@ use crate::io::checkpoint::Role;
 use crate::models::Model;
 use crate::oracle::device;
 use crate::runtime::philox::Key;
+use crate::sde::Sde;
 
 const SCALES: usize = 40;
 const PIXELS: usize = 16;
@@ -80,4 +81,25 @@ fn discrete_training_draws_every_scale_equally_and_none_between() {
         counts[scale.round() as usize] += 1;
     }
     assert!(counts.iter().all(|count| (320..480).contains(count)), "{counts:?}");
+}
+
+#[test]
+fn loglogistic_levels_have_the_stated_moments_and_each_batch_covers_them_however_it_is_split() {
+    let mut settings = Settings::default();
+    settings.training().noise_mean(0.25).noise_std(0.5);
+    let config = settings.finish().unwrap();
+    let objective = Objective::new(&config, Role::Score, None).unwrap();
+    let sde = Sde::new(&config);
+    let log_sigma = |key: Key, image: usize| sde.noise_level(objective.draw_time(key, image)).ln();
+    let mut all = Vec::new();
+    for step in 0..500 {
+        let key = Key { step, ..KEY };
+        let batch: Vec<f64> = (0..32).map(|image| log_sigma(key, image)).collect();
+        assert!((14..=18).contains(&batch.iter().filter(|&&level| level < 0.25).count()), "{batch:?}");
+        assert_eq!(log_sigma(Key { first_image: 20, ..key }, 3), batch[23]);
+        all.extend(batch);
+    }
+    let mean = all.iter().sum::<f64>() / all.len() as f64;
+    let variance = all.iter().map(|level| (level - mean).powi(2)).sum::<f64>() / all.len() as f64;
+    assert!((mean - 0.25).abs() < 0.005 && (variance.sqrt() - 0.5).abs() < 0.01, "{mean} {variance}");
 }

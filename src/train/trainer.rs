@@ -1,4 +1,4 @@
-//! One optimiser step as one plan: forward, backward, clipping, Adam and the moving average.
+//! One optimiser step as one plan: forward, backward, clipping, the update and the moving average.
 //!
 //! A batch that does not fit is split. The plan then has a stage that clears the gradients, stages that add one
 //! micro-batch's, and a stage that updates. Among ranks, a stage ends as each bucket's gradients are complete.
@@ -117,6 +117,11 @@ impl Trainer {
 
     pub fn plan(&self) -> Result<Plan> {
         Ok(self.plan_for(self.split)?.0)
+    }
+
+    /// Tells the schedule what share of `training.max_minutes` has passed.
+    pub fn set_time_used(&mut self, share: f64) {
+        self.optimizer.time_used = share;
     }
 
     pub fn learning_rate(&self) -> f64 {

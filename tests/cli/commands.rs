@@ -182,7 +182,8 @@ fn listings_checks_and_benchmarks_report_in_json() {
     assert!(place.run("completions bash")["script"].as_str().unwrap().contains("--predictor"));
     assert!(place.run("bench kernels squared")["ops"][0]["bytes_per_second"].as_f64().unwrap() > 0.0);
     let flops = |mode| {
-        place.run(&format!("bench model --batch 1 --steps 1 --mode {mode}"))["flops"].as_f64().unwrap()
+        let line = format!("bench model --batch 1 --steps 1 --mode {mode} --set optim.optimizer=Adam");
+        place.run(&line)["flops"].as_f64().unwrap()
     };
     assert!((flops("train") / flops("forward") - 3.0).abs() < 0.05);
 }

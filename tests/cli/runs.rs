@@ -30,6 +30,36 @@ fn a_run_learns_and_leaves_its_folder() {
 }
 
 #[test]
+fn a_run_that_the_clock_cuts_short_ends_at_a_low_rate() {
+    let place = Workplace::new();
+    let rate = |folder: &str, flags: &str| {
+        place.run(&format!("train {TINY} --set optim.warmup=0 --set optim.lr=0.02 --out {folder} {flags}"));
+        assert_eq!(steps_logged(&place, folder), [1]);
+        let metrics = place.read(&format!("{folder}/metrics.jsonl"));
+        serde_json::from_slice::<serde_json::Value>(&metrics).unwrap()["lr"].as_f64().unwrap()
+    };
+    let late = "--set training.max_minutes=1e-9";
+    assert_eq!(rate("late", late), 0.001);
+    assert_eq!(rate("as-released", &format!("{late} --set optim.decay_by_clock=false")), 0.02);
+    assert_eq!(rate("in-time", "--set training.max_minutes=1e3 --steps 1"), 0.02);
+}
+
+#[test]
+fn a_run_resumes_with_its_own_optimiser_unless_another_is_named() {
+    let place = Workplace::new();
+    let weights = |folder: &str| place.tensors(&format!("{folder}/latest.safetensors"), "");
+    let adam = format!("train {TINY} --set optim.optimizer=Adam");
+    place.run(&format!("{adam} --steps 8 --out whole"));
+    for (folder, flags) in [("same", "--preset quick"), ("changed", "--set optim.optimizer=Muon")] {
+        place.run(&format!("{adam} --steps 4 --out {folder}"));
+        place.run(&format!("train {TINY} --resume --steps 8 --out {folder} {flags}"));
+    }
+    assert!(weights("same") == weights("whole"));
+    assert!(weights("changed") != weights("whole"));
+    place.fails("train --set optim.optimizer=SGD", 1, "only `Adam` and `Muon` are built");
+}
+
+#[test]
 fn a_killed_run_resumes_bit_for_bit_on_any_number_of_threads() {
     let (place, train) = (
         Workplace::new(),

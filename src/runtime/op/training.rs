@@ -175,6 +175,20 @@ pub struct Adam {
     pub weight_decay: f32,
 }
 
+impl Adam {
+    /// The same step of the elements from `start` on, as many as `shape` holds.
+    pub fn part(&self, start: usize, shape: Shape) -> Self {
+        Self {
+            weight: self.weight.slice(start, shape),
+            gradient: self.gradient.slice(start, shape),
+            first: self.first.slice(start, shape),
+            second: self.second.slice(start, shape),
+            average: self.average.slice(start, shape),
+            ..*self
+        }
+    }
+}
+
 impl Operation for Adam {
     fn operands(&self) -> Operands {
         Operands::default()

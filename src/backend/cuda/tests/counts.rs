@@ -47,7 +47,10 @@ fn passes_save_launches_and_no_memory_is_spent_on_them() {
         let device = open(Precision::Bf16).unwrap();
         let target = Target::of(device.info());
         for (preset, most_launches) in [("quick", 343), ("ve/cifar10_ncsnpp_continuous", 1000)] {
-            let objective = Objective::new(&Config::preset(preset).unwrap(), Role::Score, None).unwrap();
+            let mut config = Config::preset(preset).unwrap();
+            // Muon's launches are none of the passes' doing.
+            config.optim.optimizer = "Adam".into();
+            let objective = Objective::new(&config, Role::Score, None).unwrap();
             let [plain, merged] = ["all", ""].map(|skipped| {
                 let device = device.with_passes(Passes::without(skipped).unwrap());
                 target.lower(&Trainer::new(objective.clone(), &device, 128, None).plan().unwrap()).unwrap()

@@ -110,6 +110,7 @@ fn passes_keep_results() {
 const NETWORKS: &str = "oracle::networks::tiny_networks_match";
 const SCORES: &str = "oracle::networks::tiny_scores_and_input_gradients_match";
 const ROUNDING: &str = "oracle::rounding::weight_gradients_are_within_the_noise_of_their_storage";
+const MUON: &str = "oracle::muon::steps_follow_the_definition";
 const TRAINING: &str = "oracle::training::eight_steps_match";
 
 fn run_oracle(names: &[&str], precision: &str, architecture: &str) {
@@ -125,7 +126,7 @@ fn run_oracle(names: &[&str], precision: &str, architecture: &str) {
 
 #[test]
 fn networks_and_training_match_in_tf32() {
-    run_oracle(&[NETWORKS, TRAINING], "tf32", "sm_80");
+    run_oracle(&[NETWORKS, TRAINING, MUON], "tf32", "sm_80");
 }
 
 #[test]
@@ -135,17 +136,17 @@ fn one_network_of_each_family_matches() {
 
 #[test]
 fn networks_and_training_match_in_f32_as_sm_75() {
-    run_oracle(&[NETWORKS, TRAINING], "f32", "sm_75");
+    run_oracle(&[NETWORKS, TRAINING, MUON], "f32", "sm_75");
 }
 
 #[test]
 fn scores_input_gradients_and_training_match_in_bf16() {
-    run_oracle(&[SCORES, TRAINING], "bf16", "sm_80");
+    run_oracle(&[SCORES, TRAINING, MUON], "bf16", "sm_80");
 }
 
 #[test]
 fn scores_input_gradients_and_training_match_in_f16_as_sm_75() {
-    run_oracle(&[SCORES, TRAINING], "f16", "sm_75");
+    run_oracle(&[SCORES, TRAINING, MUON], "f16", "sm_75");
 }
 
 #[test]
