@@ -158,7 +158,7 @@ section! {
         threshold_ratio: f64 = 0.995,
         /// The largest threshold.
         threshold_max: f64 = 1.0,
-        /// Whether a VE model starts from noise around its own mean image, and not around 0.
+        /// Whether a model starts from noise around its own mean image, and not around 0.
         centered_prior: bool = false,
         /// Whether a corrector with no predictor starts from uniform noise between black and white, as NCSN's does.
         uniform_prior: bool = false,

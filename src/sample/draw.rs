@@ -195,13 +195,13 @@ impl Sampler {
         let step = &mut self.step;
         let Level { t, mean, .. } = route.start;
         let noise = step.noisy_sum(&[], step.sde().prior_std(t));
-        // The paper's stochastic samplers forget where they started, and VP keeps next to nothing of the data.
-        let is_centred = route.settings.centered_prior && route.settings.method != Method::Pc;
-        if !is_centred || step.sde().kind != SdeKind::Ve {
+        // The paper's stochastic samplers forget where they started.
+        if !route.settings.centered_prior || route.settings.method == Method::Pc {
             return Ok(noise);
         }
-        // VE's last marginal lies around the mean image, and the probability flow carries a share of any offset
-        // all the way down. So much noise hides all but that mean, which is therefore what it is denoised to.
+        // The last marginal lies around what is left of the mean image, and the probability flow carries a share of
+        // any offset all the way down, even under VP. So much noise hides all but that mean, which is therefore what
+        // it is denoised to.
         let score = step.unclipped_score(&noise, t)?;
         let denoised = step.denoised_by(&noise, t, &score)?;
         let x = step.sum(&[(1.0, &noise), (mean, &denoised)]);

@@ -283,6 +283,20 @@ fn a_centred_prior_gives_ve_its_brightness() {
     }
 }
 
+/// VP's last marginal has `α` times the data's mean, so it too has an offset from noise around 0.
+#[test]
+fn a_centred_prior_gives_vp_and_sub_vp_their_brightness() {
+    for sde in [SdeKind::Vp, SdeKind::Subvp] {
+        let mut config = config(sde, 8, 1);
+        config.model.beta_max = 4.0;
+        let [dark, centred] = [false, true].map(|is_centred| {
+            let settings = format!("method=dpmpp centered_prior={is_centred}");
+            moments(sampler(&gaussian(8), &config, &settings).sample(0..500).unwrap().values.into_iter()).0
+        });
+        assert!(dark < 0.375 && (centred - 0.4).abs() < 0.012, "{sde}: {dark} {centred}");
+    }
+}
+
 #[test]
 fn a_uniform_prior_lies_between_black_and_white() {
     let settings = "uniform_prior=true predictor=none corrector=ald snr=0 steps=1";
