@@ -70,13 +70,20 @@ impl Algorithm {
         able.into_iter().find(|algorithm| Some(algorithm.name()) == variant)
     }
 
-    fn for_convolution(g: &Geometry, panel: usize, variant: Option<&str>) -> Self {
+    fn for_convolution<S: Simd>(g: &Geometry, variant: Option<&str>) -> Self {
+        // A narrow tile means 16 registers, which hold the sums of half as many tiles. The weights' transform is then
+        // repeated twice as often, and for a transpose it never pays.
+        let most_in_registers = match S::TILE_VECTORS {
+            3.. => 32,
+            _ if g.transposed => 0,
+            _ => 16,
+        };
         Self::tuned(Self::able_for_convolution(g), variant).unwrap_or_else(|| match g.tiles() {
             _ if suits_col2im(g) => Self::Col2im,
             _ if !g.gains_by_winograd() => Self::Direct,
             // So few outputs would make one task of the channels.
-            _ if g.output.c < 2 * panel => Self::WinogradByTiles,
-            0..=32 if !g.has_flat_tiles() => Self::WinogradInRegisters,
+            _ if g.output.c < 2 * S::PANEL => Self::WinogradByTiles,
+            tiles if tiles <= most_in_registers && !g.has_flat_tiles() => Self::WinogradInRegisters,
             0..=64 => Self::WinogradByChannels,
             _ => Self::WinogradByTiles,
         })
@@ -118,7 +125,7 @@ fn takes_integers<S: Simd>(b: &Builder<S>, g: &Geometry) -> bool {
 }
 
 fn convolve<S: Simd>(b: &mut Builder<S>, conv: Convolution) {
-    match Algorithm::for_convolution(&conv.geometry, S::PANEL, b.variant()) {
+    match Algorithm::for_convolution::<S>(&conv.geometry, b.variant()) {
         Algorithm::Direct => direct::convolve(b, conv),
         Algorithm::Col2im => col2im::convolve(b, conv),
         split if b.machine().arithmetic == Arithmetic::Integers => winograd_among_integers(b, conv, split),
@@ -172,6 +179,7 @@ pub fn weight_grad<S: Simd>(b: &mut Builder<S>, op: &ConvWeightGrad) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::backend::cpu::simd::Portable;
     use crate::runtime::Shape;
     use crate::runtime::op::{Kernel, Window};
 
@@ -186,8 +194,8 @@ mod tests {
         for input in [[1, 8, 8, 256], [8, 8, 12, 256], [8, 32, 32, 256], [8, 32, 32, 3]] {
             let g = geometry(input, 3, Window::new(1, 1));
             assert_eq!(
-                Algorithm::for_convolution(&g, 16, Some("128x64")),
-                Algorithm::for_convolution(&g, 16, None)
+                Algorithm::for_convolution::<Portable<4>>(&g, Some("128x64")),
+                Algorithm::for_convolution::<Portable<4>>(&g, None)
             );
             assert_eq!(Algorithm::for_weight_grad(&g, Some("128x64")), Algorithm::for_weight_grad(&g, None));
         }
@@ -199,7 +207,7 @@ mod tests {
         let signal = geometry([8, 1, 64, 256], 1, Window { pad_top: 0, ..Window::new(1, 1) });
         for g in [dilated, signal] {
             assert_eq!(g.tiles(), 128);
-            assert_eq!(Algorithm::for_convolution(&g, 16, None), Algorithm::WinogradByTiles);
+            assert_eq!(Algorithm::for_convolution::<Portable<4>>(&g, None), Algorithm::WinogradByTiles);
             assert_eq!(Algorithm::for_weight_grad(&g, None), Algorithm::WinogradByChannels);
         }
     }
