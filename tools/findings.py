@@ -139,7 +139,8 @@ class Study:
         row("Real", "", *(f"{column.min():.2f} to {column.max():.2f}" for column in values.T))
         for name, flags in {"quick": "", "plain": PLAIN}.items():
             steps = self.engine(f"train --out {name} {flags}")["step"]
-            images, _ = self.draw(f"sample {name} --count {count}")
+            prior = f"--set sampling.centered_prior={name == 'quick'}"
+            images, _ = self.draw(f"sample {name} --count {count} {prior}")
             row(name, steps, *(f"{measure(images):.2f}" for measure in measures))
 
     def samplers(self) -> None:
