@@ -242,7 +242,9 @@ fn a_run_folder_of_format_2_opens_and_resumes() {
         place.write(&format!("run/{name}"), fixture(&format!("format-2/{name}")));
     }
     place.write("expected.npy", fixture("format-2/samples.npy"));
-    place.run("sample run --class sneaker --guidance 2 --count 2 --float --out s.npy");
+    // The stored samples are from noise around 0.
+    let prior = "--set sampling.centered_prior=false";
+    place.run(&format!("sample run --class sneaker --guidance 2 --count 2 --float --out s.npy {prior}"));
     assert!(relative_difference(&place.array("s.npy").0, &place.array("expected.npy").0) < 1e-4);
     assert_eq!(place.run("train --out run --resume --steps 101")["step"], 101);
     assert_eq!(steps_logged(&place, "run"), [50, 100, 101]);

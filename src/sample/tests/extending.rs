@@ -171,12 +171,16 @@ fn a_network_is_compiled_once_for_all_steps_batches_and_calls() {
     for settings in
         ["method=dpmpp", "method=dpmpp solver_order=3 eta=1", "method=ddim clip=true", "corrector=langevin"]
     {
-        let mut sampler = with(Sampler::new(&model), &format!("{settings} steps=5"));
+        let mut sampler = with(Sampler::new(&model), &format!("{settings} steps=5 centered_prior=false"));
         for batch in [0..2, 2..4] {
             sampler.sample(batch).unwrap();
         }
         assert_eq!(sampler.step.queue.compilations, 1, "{settings}");
     }
+    // Centring the prior is a plan of its own, and a drawing keeps only one network's workspace.
+    let mut sampler = with(Sampler::new(&model), "steps=5 centered_prior=true");
+    sampler.sample(0..2).unwrap();
+    assert_eq!(sampler.step.queue.compilations, 2);
     let mut sampler = Sampler::new(&model);
     let x = waves(2, 0.7);
     for t in [0.2, 0.5, 0.8] {
