@@ -4,7 +4,7 @@ use nalgebra::{DMatrix, DVector};
 
 use super::*;
 use crate::nn::{Axes, Conv, Param, Parameters, Weights};
-use crate::runtime::{Array, Graph};
+use crate::runtime::{Array, Executable, Graph};
 use crate::train::{Optimizer, State};
 
 const RATE: f64 = 0.01;
@@ -80,19 +80,42 @@ fn floats(values: &DVector<f64>) -> Vec<f32> {
     values.iter().map(|&value| value as f32).collect()
 }
 
-fn check(device: &Device) {
-    let mut settings = Settings::from(Config::default());
-    settings.optim().optimizer("muon".to_owned()).lr(RATE).warmup(0).beta1(BETA1).beta2(BETA2);
-    let parameters = layers();
-    let mut state = State::zeros(&parameters, device);
-    let optimizer = Optimizer::new(&parameters, device, &settings.finish().unwrap().optim, 0.999);
-    let upload = Array::zeros(device, Shape::vector(Optimizer::SETTINGS));
-    let mut graph = Graph::new(device);
-    let bound = graph.bind(&upload);
-    let losses = graph.bind(&Array::zeros(device, Shape::vector(1)));
-    optimizer.record(&mut graph, &state, bound, losses);
-    let mut executable = graph.compile().unwrap();
+/// The optimiser by itself, with all weights at zero.
+struct Rig {
+    state: State,
+    optimizer: Optimizer,
+    upload: Array,
+    executable: Executable,
+}
 
+impl Rig {
+    fn new(parameters: &Parameters, device: &Device) -> Self {
+        let mut settings = Settings::from(Config::default());
+        settings.optim().optimizer("muon".to_owned()).lr(RATE).warmup(0).beta1(BETA1).beta2(BETA2);
+        let state = State::zeros(parameters, device);
+        let optimizer = Optimizer::new(parameters, device, &settings.finish().unwrap().optim, 0.999);
+        let upload = Array::zeros(device, Shape::vector(Optimizer::SETTINGS));
+        let mut graph = Graph::new(device);
+        let bound = graph.bind(&upload);
+        let losses = graph.bind(&Array::zeros(device, Shape::vector(1)));
+        optimizer.record(&mut graph, &state, bound, losses);
+        Self { state, optimizer, upload, executable: graph.compile().unwrap() }
+    }
+
+    fn set_gradient(&self, param: Param, gradient: &DVector<f64>) {
+        self.optimizer.gradients.array(param).upload(&floats(&(LOSS_SCALE * gradient))).unwrap();
+    }
+
+    fn step(&mut self) {
+        self.upload.upload(&self.optimizer.settings(&self.state.progress, LOSS_SCALE)).unwrap();
+        self.executable.run().unwrap();
+        self.state.progress.step += 1;
+    }
+}
+
+fn check(device: &Device) {
+    let parameters = layers();
+    let mut rig = Rig::new(&parameters, device);
     let mut tensors: Vec<_> =
         parameters.specs().iter().map(|spec| Expected::new(&spec.name, spec.param)).collect();
     for step in 1..=3 {
@@ -100,13 +123,12 @@ fn check(device: &Device) {
         assert!(norm > 2.0, "the gradient is to be clipped");
         for tensor in &mut tensors {
             let gradient = tensor.gradient(step);
-            optimizer.gradients.array(tensor.param).upload(&floats(&(LOSS_SCALE * &gradient))).unwrap();
+            rig.set_gradient(tensor.param, &gradient);
             tensor.step(&(gradient / norm), step);
         }
-        upload.upload(&optimizer.settings(&state.progress, LOSS_SCALE)).unwrap();
-        executable.run().unwrap();
-        state.progress.step += 1;
+        rig.step();
     }
+    let Rig { state, optimizer, mut executable, .. } = rig;
     let stores = [&state.weights, &state.average, &state.first_moments, &state.second_moments];
     for tensor in &tensors {
         for (store, expected) in
@@ -125,6 +147,35 @@ fn check(device: &Device) {
     executable.run().unwrap();
     assert!(optimizer.has_halted().unwrap());
     assert_eq!(checksums(), before, "a step whose gradient is not finite changes nothing");
+}
+
+/// Layers behind those that start at zero get gradients whose squares underflow.
+fn check_faint_gradients(device: &Device) {
+    let mut parameters = Parameters::empty();
+    Conv::spatial(Axes::Two, 3, 16, 16).without_bias().build(&mut parameters, "faint");
+    let param = parameters.specs()[0].param;
+    let mut rig = Rig::new(&parameters, device);
+    for exponent in -90..-30 {
+        let mut gradient = DVector::repeat(param.shape.elements(), 2_f64.powi(exponent));
+        gradient[0] *= 4.0;
+        rig.set_gradient(param, &gradient);
+        let weight = rig.state.weights.array(param);
+        weight.upload(&vec![0.0; gradient.len()]).unwrap();
+        rig.step();
+        let squares: f64 = weight.download().unwrap().into_iter().map(|w| f64::from(w).powi(2)).sum();
+        let root_mean_square = (squares / gradient.len() as f64).sqrt();
+        assert!(root_mean_square < RATE / 2.0, "a gradient of 2^{exponent} steps by {root_mean_square:e}");
+    }
+}
+
+#[test]
+fn a_faint_gradient_takes_no_long_step() {
+    check_faint_gradients(&device());
+}
+
+#[test]
+fn on_wgpu_a_faint_gradient_takes_no_long_step() {
+    wgpu_device().inspect(check_faint_gradients);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use super::state::State;
 use crate::config::Optim;
 use crate::io::checkpoint::Progress;
 use crate::nn::{Param, Parameters, Weights};
-use crate::runtime::op::{Adam, ClipGradient, Combine, Dot, Fill};
+use crate::runtime::op::{Adam, ClipGradient, Dot, Fill};
 use crate::runtime::{Array, Device, Graph, Shape, Tensor};
 
 /// What the device logs of one step.
@@ -23,13 +23,7 @@ mod place {
     pub const CLIP: usize = 0;
     /// Those of [`Adam`](super::Adam).
     pub const ADAM: usize = 4;
-    /// Those with which that op changes its moments alone.
-    pub const MOMENTS: usize = 8;
-    /// Those with which it steps along a given direction.
-    pub const DIRECTION: usize = 12;
-    /// The weights of the first moment and of the gradient in Nesterov's momentum.
-    pub const NESTEROV: usize = 16;
-    pub const MUON_CONSTANTS: usize = 20;
+    pub const MUON: usize = 8;
 }
 
 pub struct Optimizer {
@@ -49,7 +43,7 @@ pub struct Optimizer {
 impl Optimizer {
     /// The device keeps the losses of this many steps before the host must read them.
     pub const LOG_ROWS: u64 = 1024;
-    pub const SETTINGS: usize = place::MUON_CONSTANTS + muon::CONSTANTS.len();
+    pub const SETTINGS: usize = place::MUON + muon::SETTINGS;
 
     pub fn new(parameters: &Parameters, device: &Device, optim: &Optim, ema_rate: f64) -> Self {
         let kernels = parameters.specs().iter().filter(|spec| optim.is_muon() && muon::takes(spec));
@@ -101,10 +95,7 @@ impl Optimizer {
         };
         write(place::CLIP, &[max_norm, gradient_scale.recip(), row]);
         write(place::ADAM, &[step_size, second_correction, ema_weight]);
-        write(place::MOMENTS, &[0.0, second_correction, 0.0]);
-        write(place::DIRECTION, &[rate, 0.0, ema_weight]);
-        write(place::NESTEROV, &[optim.beta1, 1.0 - optim.beta1]);
-        write(place::MUON_CONSTANTS, &muon::CONSTANTS.map(f64::from));
+        write(place::MUON, &muon::settings(rate, optim.beta1, ema_weight));
         settings
     }
 
@@ -152,7 +143,12 @@ impl Optimizer {
             if kernels.is_empty() {
                 graph.push(adam);
             } else {
-                record_muon(graph, &adam, &kernels, settings);
+                muon::record(
+                    graph,
+                    &adam,
+                    &kernels,
+                    settings.slice(place::MUON, Shape::vector(muon::SETTINGS)),
+                );
             }
         }
     }
@@ -179,52 +175,4 @@ impl Optimizer {
         }
         Ok(rows)
     }
-}
-
-/// Takes the place of `adam`, a whole bucket's step, where the bucket holds `kernels` that Muon steps.
-///
-/// Every write is still an [`Adam`] op's, which changes nothing once the run has halted. Both moments are kept up for
-/// all tensors, so a run may resume with the other optimiser.
-fn record_muon(graph: &mut Graph, adam: &Adam, kernels: &[Param], settings: Tensor) {
-    /// Kernels that start within this many elements share their products. More would save launches, but a small
-    /// network's memory would then peak here.
-    const STRETCH: usize = 1 << 17;
-    let four_from = |start: usize| settings.slice(start, Shape::vector(4));
-    graph.push(Adam { settings: four_from(place::MOMENTS), ..adam.clone() });
-    let keeping_moments = Adam { first_rate: 0.0, second_rate: 0.0, ..adam.clone() };
-
-    let constants = settings.slice(place::MUON_CONSTANTS, Shape::vector(muon::CONSTANTS.len()));
-    for neighbours in kernels.chunk_by(|a, b| a.offset / STRETCH == b.offset / STRETCH) {
-        let momenta = nesterov_momenta(graph, adam, neighbours, settings);
-        for (kernel, direction) in neighbours.iter().zip(muon::directions(graph, &momenta, constants)) {
-            // With no second moment in it, the divisor is `eps`.
-            graph.push(Adam {
-                first: direction,
-                settings: four_from(place::DIRECTION),
-                eps: 1.0,
-                ..keeping_moments.part(kernel.offset, kernel.shape)
-            });
-        }
-    }
-
-    let ends = kernels.iter().map(|kernel| (kernel.offset + kernel.shape.elements()).next_multiple_of(4));
-    let starts = kernels.iter().map(|kernel| kernel.offset);
-    for (start, end) in std::iter::once(0).chain(ends).zip(starts.chain([adam.weight.elements()])) {
-        if start < end {
-            graph.push(keeping_moments.part(start, Shape::vector(end - start)));
-        }
-    }
-}
-
-/// A temporary for each of `kernels`, with its first moment taken one step further along the clipped gradient.
-fn nesterov_momenta(graph: &mut Graph, adam: &Adam, kernels: &[Param], settings: Tensor) -> Vec<Tensor> {
-    let start = kernels[0].offset;
-    let last = kernels[kernels.len() - 1];
-    let stretch = adam.part(start, Shape::vector(last.offset + last.shape.elements() - start));
-    let momentum = graph.like(stretch.first);
-    let clip_factor = adam.status.slice(0, Shape::vector(1));
-    graph.push(Combine::of(&[stretch.gradient], clip_factor, momentum));
-    let nesterov = settings.slice(place::NESTEROV, Shape::vector(2));
-    graph.push(Combine::of(&[stretch.first, momentum], nesterov, momentum));
-    kernels.iter().map(|kernel| momentum.slice(kernel.offset - start, kernel.shape)).collect()
 }

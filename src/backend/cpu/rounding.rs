@@ -111,7 +111,7 @@ mod tests {
             let [x, weight, y] = [1.2345, 0.7771, 0.0]
                 .map(|value| Array::from_values(&device, Shape::vector(1), &[value]).unwrap());
             let mut graph = Graph::new(&device);
-            let conv = Conv::plain(graph.bind(&x), graph.bind(&weight), graph.bind(&y), Window::new(1, 0));
+            let conv = Conv::plain(graph.bind(&x), graph.bind(&weight), graph.bind(&y), Window::POINTWISE);
             graph.push(conv);
             graph.compile().unwrap().run().unwrap();
             assert_eq!(y.download().unwrap(), [dtype.round(dtype.round(1.2345) * dtype.round(0.7771))]);

@@ -170,7 +170,7 @@ impl Loader<'_> {
             }
             layers.push(Layer::Branches(loaded));
         }
-        layers.push(Layer::Pool { kind: PoolKind::Mean, size: 8, window: Window::new(1, 0) });
+        layers.push(Layer::Pool { kind: PoolKind::Mean, size: 8, window: Window::POINTWISE });
         Ok(layers)
     }
 
@@ -178,7 +178,7 @@ impl Loader<'_> {
         let shape = Shape::new(1, 1, FEATURES, CLASSES);
         let weight = self.tensor("fc.weight", Layout::Linear, shape)?;
         let bias = self.fetch("fc.bias", &[shape.c])?;
-        self.upload(shape, &weight, &bias, Window::new(1, 0), false)
+        self.upload(shape, &weight, &bias, Window::POINTWISE, false)
     }
 
     /// `width` goes from the input's channels to the output's.

@@ -43,7 +43,7 @@ impl Layer {
         let weight = graph.bind(&self.weight);
         let wide = graph.bind(&output);
         graph.push(Fill { y: x, value: 1.0 });
-        graph.push(Conv::plain(x, weight, y, Window::new(1, 0)));
+        graph.push(Conv::plain(x, weight, y, Window::POINTWISE));
         graph.push(Cast { x: y, y: wide });
         output
     }

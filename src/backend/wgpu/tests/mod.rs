@@ -142,7 +142,7 @@ fn deep_sums_are_complete() {
             x,
             dy,
             dweight,
-            window: Window::new(1, 0),
+            window: Window::POINTWISE,
             scale: 1.0,
             accumulate: false,
         });

@@ -1,11 +1,10 @@
-//! The direction of a step of Muon (Jordan et al., 2024): the momentum, with its singular values brought close to 1.
+//! The direction of a step of Muon: the momentum, with its singular values brought close to 1.
 //!
 //! A kernel's gradient has a few large singular values, so under Adam its other directions learn slowly. The kernel is
 //! taken as a matrix with a column for each output channel. Its products are then those of a 1×1 convolution, so Muon
 //! needs no kernel of its own, and takes each device's fastest.
 
-use crate::nn::Spec;
-use crate::runtime::op::{Combine, Conv, ConvWeightGrad, Dot, Group, Kernel, NormRatio, Window};
+use crate::runtime::op::{Combine, Conv, ConvWeightGrad, Dot, Group, NormRatio, Window};
 use crate::runtime::{Graph, Op, Shape, Tensor};
 
 /// The root mean square of a step over the learning rate, where all singular values reach 1. With it, one rate suits
@@ -19,20 +18,17 @@ const C: f32 = 2.0315;
 /// Three raise a small singular value fortyfold. The authors' five train `quick` no better.
 const ITERATIONS: usize = 3;
 
-/// Whether Muon steps this tensor. A network's first and last convolutions have too few channels to gain, and its
-/// linear layers too few weights.
-pub fn takes(spec: &Spec) -> bool {
-    const FEWEST_CHANNELS: usize = 8;
-    let [_, _, inputs, outputs] = spec.param.shape.into();
-    Kernel::of(spec.param.shape).taps() > 1 && inputs.min(outputs) >= FEWEST_CHANNELS
-}
+/// Added to a sum of squares, it outweighs all that were lost to underflow. A norm that came out too small would leave
+/// singular values above 1.3, which the iteration drives to infinity.
+const LEAST_SQUARES: f64 = 1e-30;
 
-/// The values that [`directions`] reads as its `constants`: a one, and the polynomial that leaves a ratio as it is.
-pub const CONSTANTS: [f32; 8] = [1.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0];
+/// The values that [`of_each`] reads as its `constants`: a one, [`LEAST_SQUARES`], and from the fifth on the polynomial
+/// that leaves a ratio as it is.
+pub const CONSTANTS: [f64; 8] = [1.0, LEAST_SQUARES, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0];
 
 /// The direction of each of `momenta`, which it overwrites. All go through each product together, since one is too
 /// small to fill a device.
-pub fn directions(graph: &mut Graph, momenta: &[Tensor], constants: Tensor) -> Vec<Tensor> {
+pub fn of_each(graph: &mut Graph, momenta: &[Tensor], constants: Tensor) -> Vec<Tensor> {
     let mut matrices: Vec<Tensor> =
         momenta.iter().map(|&momentum| normalized_matrix(graph, momentum, constants)).collect();
     for _ in 1..ITERATIONS {
@@ -49,6 +45,7 @@ fn normalized_matrix(graph: &mut Graph, momentum: Tensor, constants: Tensor) -> 
     let matrix = momentum.reshape([1, 1, momentum.elements() / columns, columns]);
     let square = graph.temporary(Shape::vector(1));
     graph.push(Dot { a: matrix, b: matrix, sums: square });
+    graph.push(Combine::of(&[square], constants.slice(0, Shape::vector(2)), square).plus_constant());
     let inverse_norm = graph.like(square);
     graph.push(NormRatio {
         numerators: constants.slice(0, Shape::vector(1)),
