@@ -25,6 +25,7 @@ PAPER = "--set model.prediction=published --set training.noise_distribution=unif
 BRIEF = "--set training.noise_mean=-0.6 --set training.noise_std=1.5"
 # `quick` with the optimiser and the noise of Karras et al. (2022), and a rate that does not heed the clock.
 PLAIN = "--set optim.optimizer=Adam --set training.noise_distribution=lognormal --set optim.decay_by_clock=false"
+HALF_AS_LONG = "--set training.n_iters=5000 --set optim.decay_steps=5000 --set training.max_minutes=4.5"
 # The bundled model is a denoiser of any noise level, so it serves the VE SDE too.
 AS_VE = "--set training.sde=vesde"
 # How many test images are inpainted, restored and encoded.
@@ -137,7 +138,9 @@ class Study:
         sets = self.training[: 10 * count].reshape(10, count, 28, 28, 1)
         values = np.array([[measure(images) for measure in measures] for images in sets])
         row("Real", "", *(f"{column.min():.2f} to {column.max():.2f}" for column in values.T))
-        for name, flags in {"quick": "", "plain": PLAIN}.items():
+        images, _ = self.draw(f"sample --count {count}")
+        row("The bundled model", 28_000, *(f"{measure(images):.2f}" for measure in measures))
+        for name, flags in {"quick": "", "plain": f"{PLAIN} {HALF_AS_LONG}"}.items():
             steps = self.engine(f"train --out {name} {flags}")["step"]
             prior = f"--set sampling.centered_prior={name == 'quick'}"
             images, _ = self.draw(f"sample {name} --count {count} {prior}")

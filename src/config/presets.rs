@@ -183,7 +183,8 @@ pub(super) fn quick() -> Config {
     model.ema_rate = 0.999;
     model.prediction = Prediction::Edm;
     training.batch_size = 32;
-    training.n_iters = 5000;
+    // Two cores mostly reach the time limit first, and the rate then follows the clock.
+    training.n_iters = 10_000;
     training.max_minutes = 4.5;
     training.noise_distribution = NoiseDistribution::Loglogistic;
     training.noise_mean = -0.6;
