@@ -130,8 +130,8 @@ class Comparison:
         is_brief = work.network == "quick" or work.batch == 1 and "256" not in work.network
         steps = self.args.steps * (5 if is_brief else 1)
         bench = ["bench", "model", "--preset", NETWORKS[work.network], "--mode", work.mode, "--batch", work.batch]
-        # The peers step with Adam.
-        bench += ["--set", "optim.optimizer=Adam"]
+        # The peers step with Adam, from weights that have left their first zeros.
+        bench += [*SETTINGS, "--set", "optim.optimizer=Adam"]
         with ExitStack() as stack:
             peers = {name: stack.enter_context(Peer(self.peer(name, work, folder, steps))) for name in self.peers(work)}
             errors = {name: peer.answer()["error"] for name, peer in peers.items()}
