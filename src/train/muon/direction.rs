@@ -4,7 +4,7 @@
 //! taken as a matrix with a column for each output channel. Its products are then those of a 1×1 convolution, so Muon
 //! needs no kernel of its own, and takes each device's fastest.
 
-use crate::runtime::op::{Combine, Conv, ConvWeightGrad, Dot, Group, NormRatio, Window};
+use crate::runtime::op::{Combine, Conv, ConvWeightGrad, Dot, Fill, Group, NormRatio, Window};
 use crate::runtime::{Graph, Op, Shape, Tensor};
 
 /// The root mean square of a step over the learning rate, where all singular values reach 1. With it, one rate suits
@@ -29,8 +29,7 @@ pub const CONSTANTS: [f64; 8] = [1.0, LEAST_SQUARES, 0.0, 0.0, 0.0, 1.0, 0.0, 0.
 /// The direction of each of `momenta`, which it overwrites. All go through each product together, since one is too
 /// small to fill a device.
 pub fn of_each(graph: &mut Graph, momenta: &[Tensor], constants: Tensor) -> Vec<Tensor> {
-    let mut matrices: Vec<Tensor> =
-        momenta.iter().map(|&momentum| normalized_matrix(graph, momentum, constants)).collect();
+    let mut matrices = normalized_matrices(graph, momenta, constants);
     for _ in 1..ITERATIONS {
         matrices = newton_schulz(graph, &matrices, |_| 1.0);
     }
@@ -39,23 +38,38 @@ pub fn of_each(graph: &mut Graph, momenta: &[Tensor], constants: Tensor) -> Vec<
     matrices.into_iter().zip(momenta).map(|(x, momentum)| graph.widen(x).reshape(momentum.shape)).collect()
 }
 
-/// `momentum` over its Frobenius norm, so that no singular value is above 1. Zeros stay zeros.
-fn normalized_matrix(graph: &mut Graph, momentum: Tensor, constants: Tensor) -> Tensor {
-    let columns = momentum.shape.c;
-    let matrix = momentum.reshape([1, 1, momentum.elements() / columns, columns]);
-    let square = graph.temporary(Shape::vector(1));
-    graph.push(Dot { a: matrix, b: matrix, sums: square });
-    graph.push(Combine::of(&[square], constants.slice(0, Shape::vector(2)), square).plus_constant());
-    let inverse_norm = graph.like(square);
+/// Each of `momenta` over its Frobenius norm, so that no singular value is above 1. Zeros stay zeros.
+fn normalized_matrices(graph: &mut Graph, momenta: &[Tensor], constants: Tensor) -> Vec<Tensor> {
+    // A tensor starts at a multiple of 16 bytes, so each matrix has every fourth row.
+    let row = |column: Tensor, index: usize| column.slice(4 * index, Shape::vector(1));
+    let squares = graph.temporary(Shape::rows(4 * momenta.len(), 1));
+    graph.push(Fill { y: squares, value: 0.0 });
+    for (index, &momentum) in momenta.iter().enumerate() {
+        let a = as_matrix(momentum);
+        graph.push(Dot { a, b: a, sums: row(squares, index) });
+    }
+    graph.push(Combine::of(&[squares], constants.slice(0, Shape::vector(2)), squares).plus_constant());
+    let ones = graph.like(squares);
+    graph.push(Fill { y: ones, value: 1.0 });
+    let inverse_norms = graph.like(squares);
     graph.push(NormRatio {
-        numerators: constants.slice(0, Shape::vector(1)),
-        denominators: square,
+        numerators: ones,
+        denominators: squares,
         polynomials: constants.slice(4, Shape::vector(3)),
-        coefficients: inverse_norm,
+        coefficients: inverse_norms,
         batch_mean: false,
     });
-    graph.push(Combine::of(&[matrix], inverse_norm, matrix));
-    graph.narrow(matrix)
+    let normalized = |(index, &momentum): (usize, &Tensor)| {
+        let matrix = as_matrix(momentum);
+        graph.push(Combine::of(&[matrix], row(inverse_norms, index), matrix));
+        graph.narrow(matrix)
+    };
+    momenta.iter().enumerate().map(normalized).collect()
+}
+
+fn as_matrix(kernel: Tensor) -> Tensor {
+    let columns = kernel.shape.c;
+    kernel.reshape([1, 1, kernel.elements() / columns, columns])
 }
 
 /// `gain * (A X + B X XᵀX + C X (XᵀX)²)` of each X, in Horner's form, whose sums are the products' epilogues.
