@@ -14,6 +14,7 @@ mod optimizer;
 mod preview;
 mod run;
 mod saved;
+mod squares;
 mod state;
 mod steps;
 #[cfg(test)]

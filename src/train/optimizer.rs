@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 
-use super::muon;
 use super::state::State;
+use super::{muon, squares};
 use crate::config::Optim;
 use crate::io::checkpoint::Progress;
 use crate::nn::{Param, Parameters, Weights};
-use crate::runtime::op::{Adam, ClipGradient, Dot, Fill};
+use crate::runtime::op::{Adam, ClipGradient};
 use crate::runtime::{Array, Device, Graph, Shape, Tensor};
 
 /// What the device logs of one step.
@@ -100,16 +100,13 @@ impl Optimizer {
     }
 
     pub fn record(&self, graph: &mut Graph, state: &State, settings: Tensor, losses: Tensor) {
-        let squares = graph.temporary(Shape::vector(4 * self.buckets.len()));
-        graph.push(Fill { y: squares, value: 0.0 });
-        for (index, &bucket) in self.buckets.iter().enumerate() {
-            let a = graph.bind(&self.gradients.buckets()[bucket]);
-            graph.push(Dot { a, b: a, sums: squares.slice(4 * index, Shape::vector(1)) });
-        }
+        let gradients: Vec<Tensor> =
+            self.buckets.iter().map(|&bucket| graph.bind(&self.gradients.buckets()[bucket])).collect();
+        let squares = squares::record(graph, &gradients);
         let status = graph.bind(&self.status);
         let log = graph.bind(&self.log);
         graph.push(ClipGradient {
-            squares,
+            squares: squares.reshape(Shape::vector(squares.elements())),
             losses,
             settings: settings.slice(place::CLIP, Shape::vector(4)),
             status,

@@ -4,8 +4,9 @@
 //! taken as a matrix with a column for each output channel. Its products are then those of a 1×1 convolution, so Muon
 //! needs no kernel of its own, and takes each device's fastest.
 
-use crate::runtime::op::{Combine, Conv, ConvWeightGrad, Dot, Fill, Group, NormRatio, Window};
+use crate::runtime::op::{Combine, Conv, ConvWeightGrad, Fill, Group, NormRatio, Window};
 use crate::runtime::{Graph, Op, Shape, Tensor};
+use crate::train::squares;
 
 /// The root mean square of a step over the learning rate, where all singular values reach 1. With it, one rate suits
 /// both Muon and Adam.
@@ -40,14 +41,8 @@ pub fn of_each(graph: &mut Graph, momenta: &[Tensor], constants: Tensor) -> Vec<
 
 /// Each of `momenta` over its Frobenius norm, so that no singular value is above 1. Zeros stay zeros.
 fn normalized_matrices(graph: &mut Graph, momenta: &[Tensor], constants: Tensor) -> Vec<Tensor> {
-    // A tensor starts at a multiple of 16 bytes, so each matrix has every fourth row.
-    let row = |column: Tensor, index: usize| column.slice(4 * index, Shape::vector(1));
-    let squares = graph.temporary(Shape::rows(4 * momenta.len(), 1));
-    graph.push(Fill { y: squares, value: 0.0 });
-    for (index, &momentum) in momenta.iter().enumerate() {
-        let a = as_matrix(momentum);
-        graph.push(Dot { a, b: a, sums: row(squares, index) });
-    }
+    let matrices: Vec<Tensor> = momenta.iter().copied().map(as_matrix).collect();
+    let squares = squares::record(graph, &matrices);
     graph.push(Combine::of(&[squares], constants.slice(0, Shape::vector(2)), squares).plus_constant());
     let ones = graph.like(squares);
     graph.push(Fill { y: ones, value: 1.0 });
@@ -59,12 +54,11 @@ fn normalized_matrices(graph: &mut Graph, momenta: &[Tensor], constants: Tensor)
         coefficients: inverse_norms,
         batch_mean: false,
     });
-    let normalized = |(index, &momentum): (usize, &Tensor)| {
-        let matrix = as_matrix(momentum);
-        graph.push(Combine::of(&[matrix], row(inverse_norms, index), matrix));
+    let normalized = |(index, matrix)| {
+        graph.push(Combine::of(&[matrix], squares::row(inverse_norms, index), matrix));
         graph.narrow(matrix)
     };
-    momenta.iter().enumerate().map(normalized).collect()
+    matrices.into_iter().enumerate().map(normalized).collect()
 }
 
 fn as_matrix(kernel: Tensor) -> Tensor {
