@@ -31,6 +31,7 @@ mod ranks;
 mod report;
 mod runtime;
 mod sample;
+mod schema;
 mod sde;
 #[cfg(test)]
 #[path = "../tests/common/skip.rs"]
@@ -55,6 +56,7 @@ pub use sample::{
     Corrector, Field, LinearOperator, Masked, Predictor, Sampler, Score, Separable, Step,
     spherical_interpolation,
 };
+pub use schema::{Table, Values};
 pub use sde::{
     GeneralSde, Level, LinearSde, Sde, probability_flow_drift, reverse_drift, try_probability_flow_drift,
     try_reverse_drift,

@@ -69,6 +69,18 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// "a, b, c and 5 more".
+pub fn listed(names: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
+    const NAMES_LISTED: usize = 8;
+    let mut names = names.into_iter();
+    let first: Vec<String> =
+        names.by_ref().take(NAMES_LISTED).map(|name| printable(&name.to_string())).collect();
+    match names.count() {
+        0 => first.join(", "),
+        more => format!("{} and {more} more", first.join(", ")),
+    }
+}
+
 /// A count with its noun, which is given as a regular plural.
 pub fn counted(count: usize, plural: &str) -> String {
     let ending = if plural.ends_with("sses") { "es" } else { "s" };

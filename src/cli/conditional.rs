@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::Report;
 use super::flags::{DataFlags, ModelFlags, SamplerFlags};
-use super::sample::OutputFlags;
+use super::sample::{DrawsFlags, OutputFlags};
 use super::session::Session;
 use super::values::positive;
 use crate::advice::wrong_call;
@@ -60,25 +60,31 @@ impl Conditional {
     }
 }
 
-/// Fill in part of each image
+/// Fill in part of each image, or the gaps of a table
 #[derive(Args)]
 #[command(
-    after_help = "Example:\n  engine inpaint runs/quick-1 --data pictures --mask mask.png --out filled.png"
+    after_help = "Examples:\n  engine inpaint runs/quick-1 --data pictures --mask mask.png --out filled.png\n  engine inpaint runs/table --data gaps.csv --draws 8 --out draws.csv --mean filled.csv"
 )]
 pub struct Inpaint {
-    /// White is filled in and black is kept: one image for all, or a folder or array with one for each
+    /// White is filled in and black is kept: one image for all, or a folder or array with one for each [default:
+    /// what is missing]
     #[arg(long, value_name = "FILE")]
-    mask: PathBuf,
+    mask: Option<PathBuf>,
     #[command(flatten)]
     common: Conditional,
+    #[command(flatten)]
+    draws: DrawsFlags,
 }
 
 impl Inpaint {
     pub fn run(self, session: &Session) -> Result<Report> {
         let sampler = self.common.open(Task::Complete, session)?;
-        let data = self.common.data.open_for(sampler.config())?;
-        let masks = data.read_masks(&self.mask)?;
-        self.common.draw(session, sampler, data, |job, data| job.inpaint(data, &masks))
+        let data = self.common.data.open_to_fill(sampler.config())?;
+        let masks = self.mask.as_ref().map(|path| data.read_masks(path)).transpose()?;
+        self.common.draw(session, sampler, data, |job, data| match &masks {
+            Some(masks) => self.draws.apply(job).inpaint(data, masks),
+            None => self.draws.apply(job).fill(data),
+        })
     }
 }
 
@@ -119,6 +125,8 @@ pub struct Restore {
     measured: bool,
     #[command(flatten)]
     common: Conditional,
+    #[command(flatten)]
+    draws: DrawsFlags,
 }
 
 impl Restore {
@@ -142,6 +150,7 @@ impl Restore {
         let data = self.common.data.open_sized(sampler.config(), size)?;
         let masks = mask.map(|path| data.read_masks_at(path, operator.measured_size())).transpose()?;
         self.common.draw(session, sampler, data, |job, data| {
+            let job = self.draws.apply(job);
             if self.measured {
                 job.restore(data, operator, masks.as_ref())
             } else {

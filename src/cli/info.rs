@@ -9,8 +9,10 @@ use serde_json::{Value, json};
 use super::Report;
 use super::flags::{self, DataFlags, SettingsFlags, open_checkpoint};
 use crate::io::checkpoint::{self, Checkpoint, Group};
+use crate::io::data::Form;
 use crate::models::Bundled;
 use crate::report;
+use crate::schema::Field;
 use crate::train::{Objective, open_dataset, settle};
 
 /// Describe a checkpoint, or a data set as training will see it
@@ -34,7 +36,34 @@ fn lines(object: &Value) -> String {
         let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         format!("{key}: {}\n", report::printable(&text))
     };
-    object.as_object().into_iter().flatten().map(line).collect()
+    let is_fields = |key: &str| key.ends_with("fields");
+    let entries = || object.as_object().into_iter().flatten();
+    let fields = entries()
+        .filter(|(key, _)| is_fields(key))
+        .map(|(key, fields)| format!("{key}:\n{}", field_lines(fields)));
+    entries().filter(|(key, _)| !is_fields(key)).map(line).chain(fields).collect()
+}
+
+/// A line for each field: its name, its kind, its gaps, and why it is taken so.
+fn field_lines(fields: &Value) -> String {
+    let fields = fields.as_array().map_or(&[][..], Vec::as_slice);
+    let text = |field: &Value, key: &str| report::printable(field[key].as_str().unwrap_or_default());
+    let width = fields.iter().map(|field| text(field, "name").chars().count()).max().unwrap_or(0).min(32);
+    let line = |field: &Value| {
+        let missing = field["missing"].as_u64().unwrap_or(0) as usize;
+        let gaps = if missing > 0 {
+            format!("; it has {}", report::counted(missing, "gaps"))
+        } else {
+            String::new()
+        };
+        format!(
+            "  {:width$}  {:8}  {}{gaps}\n",
+            text(field, "name"),
+            text(field, "kind"),
+            text(field, "reason")
+        )
+    };
+    fields.iter().map(line).collect()
 }
 
 impl Info {
@@ -91,6 +120,9 @@ fn describe(checkpoint: &Checkpoint) -> Result<Report> {
         .into_iter()
         .flatten()
         .for_each(|(key, value)| json[key] = value.clone());
+    if let Some(codec) = Form::of(&header.config.data).table {
+        json["fields"] = codec.schema.fields.iter().map(Field::describe).collect();
+    }
     let text = format!("{}\n{}", lines(&json), header.config.to_toml()?);
     json["config"] = serde_json::to_value(&header.config)?;
     Ok(Report::new(json, text))

@@ -9,7 +9,7 @@ use clap::{Arg, ArgMatches, Command};
 use crate::io::guard::check_output;
 
 /// The ids of the arguments that name what is written.
-const OUTPUTS: [&str; 3] = ["out", "save_stats", "csv"];
+const OUTPUTS: [&str; 5] = ["out", "mean", "spread", "save_stats", "csv"];
 
 /// Refuses an output that would replace any other path of the call, or a run's state.
 pub fn check_outputs(parser: &Command, matches: &ArgMatches) -> Result<()> {

@@ -19,7 +19,7 @@ use crate::sample::{Sampler, Task};
 
 #[derive(Args)]
 pub struct OutputFlags {
-    /// A .png for a grid or a plot, a .npy or .npz for an array, a .csv for rows, or a folder for numbered PNGs
+    /// A .png for a grid or a plot, a .npy or .npz for an array, a .csv or .parquet for rows, or a folder for numbered PNGs
     #[arg(long, value_name = "OUT")]
     out: PathBuf,
     /// Write an array as float32 in the data's own range, unclamped, and not as uint8
@@ -59,6 +59,32 @@ impl OutputFlags {
     }
 }
 
+/// The flags for several draws of each input.
+#[derive(Args)]
+#[command(next_help_heading = "Several draws")]
+pub struct DrawsFlags {
+    /// Draw this many for each input, and write them to --out one input after the other
+    #[arg(long, value_name = "K", value_parser = positive)]
+    draws: Option<usize>,
+    /// Write the mean of each input's draws, and a category's mode
+    #[arg(long, value_name = "FILE")]
+    mean: Option<PathBuf>,
+    /// Write their deviation, in the data's units
+    #[arg(long, value_name = "FILE")]
+    spread: Option<PathBuf>,
+}
+
+impl DrawsFlags {
+    pub fn apply<'a>(&self, job: DrawJob<'a>) -> DrawJob<'a> {
+        job.draws(self.draws).mean(self.mean.as_ref()).spread(self.spread.as_ref())
+    }
+}
+
+fn name_and_value(text: &str) -> Result<(String, String), String> {
+    let (name, value) = text.split_once('=').ok_or("write it as NAME=VALUE")?;
+    Ok((name.to_owned(), value.to_owned()))
+}
+
 /// Draw images from a model
 #[derive(Args)]
 #[command(
@@ -81,6 +107,11 @@ pub struct Sample {
     /// How far --from is noised: 0 returns the images, and 1 keeps next to nothing of them
     #[arg(long, value_name = "S", default_value_t = 0.3, requires = "from")]
     strength: f64,
+    /// Draw only rows of a table that have this value; it may be repeated
+    #[arg(id = "fixed", long = "where", value_name = "NAME=VALUE", value_parser = name_and_value, conflicts_with = "from")]
+    fixed: Vec<(String, String)>,
+    #[command(flatten)]
+    draws: DrawsFlags,
     #[command(flatten)]
     sampler: SamplerFlags,
 }
@@ -98,12 +129,19 @@ impl Sample {
         let Some(from) = &self.from else {
             let entries = self.sampler.condition.entries(sampler.config())?;
             return self.output.draw(session, &self.model, sampler, |job| {
-                job.count(self.count).conditions(entries).resumable(&model).sample()
+                self.draws
+                    .apply(job)
+                    .count(self.count)
+                    .conditions(entries)
+                    .fixed(&self.fixed)?
+                    .resumable(&model)
+                    .sample()
             });
         };
         let data = Dataset::for_model(from, sampler.config())?;
         let data = self.sampler.condition.pair(data, &mut sampler)?;
-        self.output
-            .draw(session, &self.model, sampler, |job| job.count(self.count).vary(&data, self.strength))
+        self.output.draw(session, &self.model, sampler, |job| {
+            self.draws.apply(job).count(self.count).vary(&data, self.strength)
+        })
     }
 }

@@ -1,11 +1,19 @@
 //! The names of a model's classes.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
 use super::root::Config;
 use super::spelling::nearest;
 
 impl Config {
+    /// The classes that a model of classes draws in turn, where it is not told one.
+    pub(crate) fn classes_in_turn(&self) -> Vec<usize> {
+        let all = 0..self.model.condition_size;
+        let learnt: Vec<usize> =
+            all.clone().filter(|class| !self.data.empty_classes.contains(class)).collect();
+        if learnt.is_empty() { all.collect() } else { learnt }
+    }
+
     /// The number of the class that `text` names. A class's own name comes before a number, and then any name that
     /// differs only in letter case. A number is not checked against the model's count of classes.
     pub fn class_index(&self, text: &str) -> Result<usize> {
@@ -14,6 +22,10 @@ impl Config {
         let lowered = text.trim().to_lowercase();
         let found = names.iter().position(|name| name == text).or_else(|| text.trim().parse().ok());
         if let Some(index) = found.or_else(|| names.iter().position(|name| name.to_lowercase() == lowered)) {
+            ensure!(
+                !self.data.empty_classes.contains(&index),
+                "the class `{text}` had no examples in training, so the model has not learnt it"
+            );
             return Ok(index);
         }
         match names.len() {

@@ -1,10 +1,13 @@
 //! The `data` section: where the data are, how they are read, and what training found out about them.
 
-use anyhow::{Result, ensure};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
 
 use super::section::{section, within};
 use crate::choice::choices;
 use crate::runtime::Shape;
+use crate::schema::{Codec, FieldKind};
 
 const MAX_SIDE: usize = 16_384;
 const MAX_SIGNAL_LENGTH: usize = 1 << 24;
@@ -24,6 +27,8 @@ choices! {
         Nlc = "nlc",
         Nd = "nd",
     }
+    /// How the numbers of a table are mapped for the network.
+    TableEncoding { Auto = "auto", Linear = "linear", Quantile = "quantile" }
     /// A part of a data set.
     Split { Train = "train", Test = "test" }
 }
@@ -35,7 +40,7 @@ section! {
         dataset: String = "CIFAR10".into(),
         /// The height of an example, which is 1 for signals and tables.
         image_size: usize = 32,
-        /// The channels of an example, or a table's columns.
+        /// The channels of an example, or those that encode a table's row.
         num_channels: usize = 3,
         /// Whether the network sees values from −1 to 1, and not from 0 to 1.
         centered: bool = true,
@@ -85,7 +90,26 @@ section! {
         condition_std: Vec<f64> = Vec::new(),
         /// `columns`, for the condition.
         condition_columns: Vec<String> = Vec::new(),
+        /// Kinds that overrule the guesses for a table's columns, each as `NAME=KIND`.
+        column_kinds: Vec<String> = Vec::new(),
+        /// Whether a table's numbers are only normalised, or go through their quantiles. Training records its choice.
+        encoding: TableEncoding = TableEncoding::Auto,
+        /// `encoding`, for the condition.
+        condition_encoding: TableEncoding = TableEncoding::Auto,
+        /// Training records the levels of a condition of label maps here.
+        condition_levels: Vec<usize> = Vec::new(),
+        /// Training records here the classes that have a number and no example. They are never drawn.
+        empty_classes: Vec<usize> = Vec::new(),
     }
+    /// A checkpoint stores them beside its configuration.
+    fitted codecs: Codecs;
+}
+
+/// The codecs of a model of a table, and of one that is conditioned on a table.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Codecs {
+    pub data: Option<Arc<Codec>>,
+    pub condition: Option<Arc<Codec>>,
 }
 
 impl Data {
@@ -94,8 +118,8 @@ impl Data {
         &["data.path", "data.labels", "data.dataset", "data.label_column", "data.condition"];
 
     /// The keys whose values are lists of names.
-    pub(super) const LISTS_OF_NAMES: [&str; 3] =
-        ["data.class_names", "data.columns", "data.condition_columns"];
+    pub(super) const LISTS_OF_NAMES: [&str; 4] =
+        ["data.class_names", "data.columns", "data.condition_columns", "data.column_kinds"];
 
     /// The value of `condition` that stands for the data's own classes.
     pub(crate) const LABELS: &str = "labels";
@@ -125,9 +149,32 @@ impl Data {
             channel_mean: self.condition_mean.clone(),
             channel_std: self.condition_std.clone(),
             columns: self.condition_columns.clone(),
+            encoding: self.condition_encoding,
+            condition_levels: self.condition_levels.clone(),
+            num_channels: self.condition_shape.last().copied().unwrap_or(0),
+            codecs: Codecs { data: self.codecs.condition.clone(), condition: None },
             include_outputs: self.include_outputs,
             ..Self::default()
         }
+    }
+
+    /// Each entry of `column_kinds` as a name and a kind.
+    pub(crate) fn asked_kinds(&self) -> Result<Vec<(String, FieldKind)>> {
+        use FieldKind::{Boolean, Category, Date, Ignore, Integer, Key, Real};
+        let parse = |entry: &String| {
+            let (name, kind) = entry.rsplit_once('=')?;
+            let is_named = |known: &FieldKind| known.to_string().eq_ignore_ascii_case(kind.trim());
+            Some((
+                name.trim().to_owned(),
+                [Real, Integer, Category, Boolean, Date, Key, Ignore].into_iter().find(is_named)?,
+            ))
+        };
+        let misfit = |entry: &String| {
+            format!(
+                "`{entry}` is not NAME=KIND, with real, integer, category, boolean, date, key or ignore as the kind"
+            )
+        };
+        self.column_kinds.iter().map(|entry| parse(entry).with_context(|| misfit(entry))).collect()
     }
 
     /// These settings without what belongs to one set of files, for fine-tuning on other data.
@@ -152,6 +199,8 @@ impl Data {
             data.image_width in 0..=widest,
             data.num_channels in 1..=4096,
         );
+        self.asked_kinds()?;
+        ensure!(self.condition_levels.is_sorted_by(|a, b| a < b), "data.condition_levels must rise");
         check_range("data.value_range", &self.value_range)?;
         check_range("data.condition_range", &self.condition_range)?;
         check_moments("data.channel", &self.channel_mean, &self.channel_std)?;

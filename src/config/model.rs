@@ -147,6 +147,8 @@ section! {
         condition: ConditionKind = ConditionKind::None,
         /// The number of classes, the paired image's channels, or the vector's length.
         condition_size: usize = 0,
+        /// Whether the network of a table is told which cells are known, so that it fills in the others directly.
+        known_cells: bool = false,
         /// The value that marks a class in its one-hot row. The class embedding learns this many times as fast.
         class_gain: f64 = 1.0,
         /// The name of the `Blueprint` of a network that is not one of the engine's.
@@ -278,6 +280,10 @@ impl Network {
             NetworkName::Ncsnv2Deepest => 8,
             _ => 1 << (self.level_widths().len().clamp(1, 16) - 1),
         }
+    }
+
+    pub(crate) fn takes_class(&self) -> bool {
+        self.condition == ConditionKind::Class
     }
 
     /// Makes the network conditional on this many classes, or unconditional.

@@ -22,9 +22,12 @@ fn parse(text: &str) -> Value {
 }
 
 /// Names with commas between them, which keep their case. Brackets and quotes may stand around them.
-fn names(text: &str) -> Vec<&str> {
-    let names = text.trim().trim_start_matches('[').trim_end_matches(']').split(',');
-    names.map(|name| name.trim().trim_matches(['"', '\''])).filter(|name| !name.is_empty()).collect()
+fn names(text: &str) -> Vec<String> {
+    serde_json::from_str(text).unwrap_or_else(|_| {
+        let names = text.trim().trim_start_matches('[').trim_end_matches(']').split(',');
+        let names = names.map(|name| name.trim().trim_matches(['"', '\'']));
+        names.filter(|name| !name.is_empty()).map(str::to_owned).collect()
+    })
 }
 
 /// `value` in the type of the `current` one, where the meaning is plain.
@@ -103,7 +106,7 @@ impl Config {
         let shown = value.to_string();
         section.insert(name.to_owned(), value);
         match root.try_into::<Self>() {
-            Ok(config) => Ok(config),
+            Ok(config) => Ok(config.with_codecs_of(self)),
             Err(error) if error.message().starts_with("unknown field") => Err(unknown()),
             Err(error) => bail!("{key} cannot be {shown}: {}", error.message().trim()),
         }
@@ -124,6 +127,12 @@ impl Config {
                 section.extend(value.map(|value| (name.to_owned(), value)));
             }
         }
-        Ok(ours.try_into()?)
+        Ok(ours.try_into::<Self>()?.with_codecs_of(self))
+    }
+
+    /// Codecs are no keys, so the way through TOML loses them.
+    fn with_codecs_of(mut self, other: &Self) -> Self {
+        self.data.codecs.clone_from(&other.data.codecs);
+        self
     }
 }

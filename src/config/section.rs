@@ -11,24 +11,26 @@ pub struct Setter<'a, Section> {
     pub(super) explicit: &'a mut BTreeSet<String>,
 }
 
-/// Defines a section from its keys, each with a type and a default.
+/// Defines a section from its keys, each with a type and a default. What is `fitted` is no key, and is not written.
 macro_rules! section {
     (
         $(#[$about:meta])*
         $name:ident {
             $($(#[doc = $doc:literal])* $(#[serde $serde:tt])? $key:ident: $kind:ty = $default:expr,)*
         }
+        $($(#[doc = $fitted_doc:literal])* fitted $fitted:ident: $fitted_kind:ty;)?
     ) => {
         $(#[$about])*
         #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
         #[serde(default, deny_unknown_fields)]
         pub struct $name {
             $($(#[doc = $doc])* $(#[serde $serde])? pub(crate) $key: $kind,)*
+            $($(#[doc = $fitted_doc])* #[serde(skip)] pub(crate) $fitted: $fitted_kind,)?
         }
 
         impl Default for $name {
             fn default() -> Self {
-                Self { $($key: $default,)* }
+                Self { $($key: $default,)* $($fitted: Default::default(),)? }
             }
         }
 

@@ -15,28 +15,39 @@ pub fn read_text(path: &Path) -> Result<String> {
         let mut bytes = Vec::new();
         std::fs::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= MAX_BYTES, "it is over the limit of 1 MiB for a text file");
-        decode_text(&bytes, path)
+        decode_text(bytes, path)
     };
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
 /// Decodes UTF-8, UTF-16 or Latin-1, with or without a byte-order mark, and ends every line with `\n`.
-pub fn decode_text(bytes: &[u8], path: &Path) -> Result<String> {
-    let text = decode(bytes, path)?.replace("\r\n", "\n").replace('\r', "\n");
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\u{1a}']);
+pub fn decode_text(bytes: Vec<u8>, path: &Path) -> Result<String> {
+    // A table may be most of the memory, so it is changed in place.
+    let mut bytes = decode(bytes, path)?.into_bytes();
+    if bytes.contains(&b'\r') {
+        let mut follows_return = false;
+        bytes.retain_mut(|byte| {
+            let is_second_half = std::mem::replace(&mut follows_return, *byte == b'\r') && *byte == b'\n';
+            *byte = if follows_return { b'\n' } else { *byte };
+            !is_second_half
+        });
+    }
+    let mut text = String::from_utf8(bytes)?;
+    text.truncate(text.trim_end_matches(['\0', '\u{1a}']).len());
+    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
     ensure!(!text.contains('\0'), "it is not a text file");
     ensure!(!text.trim().is_empty(), "it is empty");
-    Ok(text.to_owned())
+    Ok(text)
 }
 
-fn decode(bytes: &[u8], path: &Path) -> Result<String> {
-    let unit: fn([u8; 2]) -> u16 = match bytes {
+fn decode(bytes: Vec<u8>, path: &Path) -> Result<String> {
+    let unit: fn([u8; 2]) -> u16 = match bytes[..] {
         [0xFF, 0xFE, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
         [0xFE, 0xFF, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
         _ => {
-            return Ok(String::from_utf8(bytes.to_vec()).unwrap_or_else(|_| {
+            return Ok(String::from_utf8(bytes).unwrap_or_else(|error| {
                 report::warn(format!("{} is not UTF-8 or UTF-16, so it is read as Latin-1", path.display()));
-                bytes.iter().copied().map(char::from).collect()
+                error.as_bytes().iter().copied().map(char::from).collect()
             }));
         }
     };

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use half::{bf16, f16};
@@ -19,11 +20,15 @@ use super::safetensors::{Safetensors, Source, is_safetensors};
 use super::tensor::Region;
 use crate::advice;
 use crate::choice::choices;
-use crate::config::Config;
+use crate::config::{Config, TableEncoding};
+use crate::schema::Codec;
 
 const FORMAT: &str = "score-engine";
-/// Version 2 has keys in its configuration that version 1 lacks. Their defaults are what version 1 did.
-const FORMAT_VERSION: u32 = 2;
+/// Each version has keys in its configuration that the one before lacks. Their defaults are what that one did.
+/// Version 3 also stores the codecs of tables.
+const FORMAT_VERSION: u32 = 3;
+/// The keys of the metadata that hold the codec of the data, and that of the condition.
+const CODECS: [&str; 2] = ["data_codec", "data_codec_of_condition"];
 
 /// What a checkpoint's network is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -139,13 +144,19 @@ fn serialize(
     mut fetch: impl FnMut(usize) -> Result<Vec<f32>>,
 ) -> Result<()> {
     let stored = |entry: &Entry| if entry.is_exact { StoredType::F32 } else { stored };
-    let metadata = json!({
+    let mut metadata = json!({
         "format": FORMAT,
         "format_version": FORMAT_VERSION.to_string(),
         "role": serde_json::to_string(&header.role)?,
         "config": header.config.to_toml()?,
         "progress": serde_json::to_string(&header.progress)?,
     });
+    let codecs = &header.config.data.codecs;
+    for (key, codec) in CODECS.into_iter().zip([&codecs.data, &codecs.condition]) {
+        if let Some(codec) = codec {
+            metadata[key] = serde_json::to_string(&**codec)?.into();
+        }
+    }
     let mut table = BTreeMap::from([("__metadata__".to_owned(), metadata)]);
     let mut end = 0;
     for entry @ Entry { group, name, shape, .. } in entries {
@@ -320,7 +331,21 @@ fn read_header(file: &Safetensors) -> Result<Header> {
         version.parse::<u32>().is_ok_and(|version| (1..=FORMAT_VERSION).contains(&version)),
         "it has format version {version}, and this engine reads up to {FORMAT_VERSION}; upgrade the engine"
     );
-    let config = Config::from_toml(field("config")?).context("its configuration is damaged")?;
+    let mut config = Config::from_toml(field("config")?).context("its configuration is damaged")?;
+    let codec = |key: &str, encoding: TableEncoding, channels: usize| -> Result<Option<Arc<Codec>>> {
+        if encoding == TableEncoding::Auto {
+            return Ok(None);
+        }
+        let codec: Codec = serde_json::from_str(field(key)?)?;
+        codec.check(channels)?;
+        Ok(Some(Arc::new(codec)))
+    };
+    let data = &mut config.data;
+    let condition = data.of_condition();
+    data.codecs.data = codec(CODECS[0], data.encoding, data.image_shape().per_image())
+        .context("its table's codec is damaged")?;
+    data.codecs.condition = codec(CODECS[1], condition.encoding, condition.num_channels)
+        .context("its condition's codec is damaged")?;
     config.validate().context("its configuration cannot work")?;
     Ok(Header {
         role: serde_json::from_str(field("role")?).context("its role is damaged")?,

@@ -12,6 +12,7 @@ pub const MAX_PICKLE_BYTES: u64 = 1 << 30;
 /// A text file of labels or numbers is held in memory while it is parsed.
 pub const MAX_SHEET_BYTES: u64 = 2 << 30;
 pub const MAX_ARRAY_HEADER_BYTES: usize = 64 << 10;
+pub const MAX_CHANNELS: usize = 4096;
 pub const MAX_AXES: usize = 8;
 pub const MAX_CLASSES: usize = 1 << 16;
 

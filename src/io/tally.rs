@@ -3,22 +3,11 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
-/// How many names a message lists before it only counts the rest.
-const NAMES_LISTED: usize = 8;
+pub use crate::report::listed;
 
 /// A name from a user's files, on one line and with no character that could steer a terminal.
 pub fn shown(name: impl Display) -> String {
     crate::report::printable(&name.to_string())
-}
-
-/// "a, b, c and 5 more".
-pub fn listed(names: impl IntoIterator<Item = impl Display>) -> String {
-    let mut names = names.into_iter();
-    let first: Vec<String> = names.by_ref().take(NAMES_LISTED).map(shown).collect();
-    match names.count() {
-        0 => first.join(", "),
-        more => format!("{} and {more} more", first.join(", ")),
-    }
 }
 
 #[derive(Clone)]

@@ -25,16 +25,18 @@ pub struct Conditions {
     source: Source,
     /// The entry of each image, where it is not simply the image's own index.
     order: Option<Vec<usize>>,
+    /// This many images in a row share an entry.
+    draws: usize,
 }
 
 impl Conditions {
     /// Paired images or vectors, as [`Dataset::open_condition`] reads them.
     pub fn of_entries(entries: Dataset) -> Self {
-        Self { source: Source::Entries(entries), order: None }
+        Self { source: Source::Entries(entries), order: None, draws: 1 }
     }
 
     pub fn of_classes(classes: Vec<usize>) -> Self {
-        Self { source: Source::Classes(classes), order: None }
+        Self { source: Source::Classes(classes), order: None, draws: 1 }
     }
 
     /// What `data` bring for the model of `config`: their labels or their pairs, if they have those.
@@ -46,7 +48,7 @@ impl Conditions {
             }
             _ => return Ok(None),
         };
-        Ok(Some(Self { source, order: None }))
+        Ok(Some(Self { source, order: None, draws: 1 }))
     }
 
     pub fn len(&self) -> usize {
@@ -71,9 +73,15 @@ impl Conditions {
         Self { order: Some(order), ..self }
     }
 
+    /// Gives `draws` images in a row the same entry.
+    pub fn for_draws(self, draws: usize) -> Self {
+        Self { draws, ..self }
+    }
+
     /// The conditions of these images, for the model of `config`.
     pub fn read(&self, config: &Config, images: Range<usize>) -> Result<Condition> {
-        let entry = |image: usize| self.order.as_ref().map_or(image, |order| order[image]) % self.len();
+        let entry =
+            |image: usize| self.order.as_ref().map_or(image / self.draws, |order| order[image]) % self.len();
         let indices: Vec<usize> = images.map(entry).collect();
         let entries = match &self.source {
             Source::Classes(classes) => {

@@ -9,6 +9,9 @@ use super::workers::Workers;
 use crate::models::Model;
 use crate::sample::{Sampler, Task};
 
+/// The values of one layer in a batch of rows.
+const ROW_VALUES: usize = 1 << 18;
+
 /// A sampler at work on many images.
 pub struct Drawing<'a> {
     pub workers: &'a Workers,
@@ -39,6 +42,10 @@ impl<'a> Drawing<'a> {
         let device = sampler.device();
         let pixels = sampler.config.image_shape().pixels();
         let batch = batch.or(sampler.config.published_batch().filter(|_| task == Task::Sample));
+        // A row is so little work that a usual batch would leave the device waiting.
+        let of_rows = (ROW_VALUES / sampler.config.model.nf).clamp(1, count.div_ceil(workers.world.size));
+        let batch =
+            batch.or(Some(of_rows).filter(|_| sampler.config.model.known_cells && task == Task::Sample));
         let batch =
             workers.batch(&device, count, pixels, batch, |batch| sampler.footprint_of(batch, task))?;
         Ok(Self { workers, sampler, batch, conditions: None, evaluations: 0, batches: 0 })

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::convert::open_any;
 use super::workers::Workers;
-use crate::config::{ConditionKind, Config, Purpose, Settings};
+use crate::config::{ConditionKind, Config, Data, Purpose, Settings};
 use crate::io::checkpoint::{Checkpoint, Role};
 use crate::io::data::Dataset;
 use crate::io::guard::check_output;
@@ -157,7 +157,16 @@ impl<'a> TrainingRun<'a> {
         );
         let Plan { settings, start, is_new } = self.plan()?;
         let data = self.open_data(&settings, &start)?;
-        let config = settle(&settings, &data, is_new)?;
+        let mut config = settle(&settings, &data, is_new)?;
+        if let Some(earlier) = start.checkpoint().map(|checkpoint| &checkpoint.header.config) {
+            // A class that only the earlier data had is still known.
+            let is_new_class =
+                |class: &usize| !earlier.model.takes_class() || *class >= earlier.model.condition_size;
+            config
+                .data
+                .empty_classes
+                .retain(|class| is_new_class(class) || earlier.data.empty_classes.contains(class));
+        }
         let purpose = if self.is_classifier { Purpose::ClassifierTraining } else { Purpose::Training };
         settings.idle_keys(&config, purpose).into_iter().for_each(report::warn);
         let role = self.role(&config, &data)?;
@@ -250,7 +259,7 @@ impl<'a> TrainingRun<'a> {
             let derived =
                 ["data.", "model.sigma_max", "model.beta_max", "model.scale_by_sigma", "model.condition"];
             let mut asked = Config { data: saved.data.clone(), ..self.settings.settled() };
-            train::suit_kind(&mut asked, &self.settings);
+            train::suit_kind(&mut asked, &self.settings, 1);
             check_resumable(saved, &asked, &derived)?;
         }
         let step = checkpoint.header.progress.step;
@@ -294,10 +303,24 @@ impl<'a> TrainingRun<'a> {
             Start::Resume(checkpoint) => checkpoint.header.progress.data_fingerprint.as_deref(),
             _ => None,
         };
-        match &self.data {
-            Some(data) => data.fitted(fit_for(settings)?),
-            None => open_dataset(settings, fingerprint),
+        let mut data = match &self.data {
+            Some(data) if data.rows().is_some() => data.clone(),
+            Some(data) => data.fitted(fit_for(settings)?)?,
+            None => open_dataset(settings, fingerprint)?,
+        };
+        let config = settings.settled();
+        let takes_class = config.data.condition == Data::LABELS || config.model.takes_class();
+        if takes_class || self.is_classifier {
+            data = data.with_labels_apart()?;
         }
+        data = match (start, fingerprint) {
+            (Start::FineTune(checkpoint, _), _) => data.continuing(&checkpoint.header.config.data)?,
+            (Start::Resume(checkpoint), Some(known)) if self.data.is_some() => {
+                data.resumed(&checkpoint.header.config.data, known)
+            }
+            _ => data,
+        };
+        data.fitted(fit_for(settings)?)
     }
 
     fn role(&self, config: &Config, data: &Dataset) -> Result<Role> {

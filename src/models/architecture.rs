@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::cells;
 use super::condition::{ConditionInput, input_shapes, named_inputs};
-use super::mlp::ResidualMlp;
+use super::mlp::{self, ResidualMlp};
 use super::ncsn::RefineNet;
 use super::resnet::WideResNet;
 use super::unet;
@@ -31,6 +32,7 @@ pub struct Architecture {
     network: Arc<dyn Network>,
     condition: ConditionKind,
     is_custom: bool,
+    is_told_cells: bool,
 }
 
 impl Architecture {
@@ -61,7 +63,8 @@ impl Architecture {
                 (features, network.into())
             }
             None if config.model.name == NetworkName::Mlp => {
-                let features = usual_features(&mut parameters, config, "noise_level");
+                let features =
+                    features_of_width(&mut parameters, config, "noise_level", mlp::feature_width(config));
                 let network = ResidualMlp::new(&mut parameters, config, &input_shapes(config, &features));
                 (features, Arc::new(network))
             }
@@ -92,6 +95,7 @@ impl Architecture {
             network,
             condition: config.model.condition,
             is_custom: blueprint.is_some(),
+            is_told_cells: config.model.known_cells,
         })
     }
 
@@ -105,6 +109,7 @@ impl Architecture {
             network: Arc::new(network),
             condition: ConditionKind::None,
             is_custom: false,
+            is_told_cells: false,
         }
     }
 
@@ -151,7 +156,8 @@ impl Architecture {
 
     /// The network's inputs as activations.
     fn activations(&self, pass: &mut Pass, input: NetworkInput) -> Inputs {
-        let x = pass.narrow(input.x);
+        let told = input.condition.filter(|_| self.is_told_cells).map(|all| cells::split(pass, input.x, all));
+        let x = told.as_ref().map_or_else(|| pass.narrow(input.x), |told| told.x);
         let noise_level = if self.features.is_label() {
             // Half precision could not tell one label from the next.
             input.noise_level
@@ -161,6 +167,12 @@ impl Architecture {
         } else {
             pass.narrow(input.noise_level)
         };
+        if let Some(told) = told {
+            return Inputs {
+                paired: Some(told.cells),
+                ..named_inputs(x, noise_level, self.condition, told.asked)
+            };
+        }
         let condition = input.condition.map(|condition| pass.narrow(condition));
         named_inputs(x, noise_level, self.condition, condition)
     }
@@ -168,9 +180,18 @@ impl Architecture {
 
 /// score_sde's sinusoids, which suit the label that the preconditioning gives under the same settings.
 fn usual_features(parameters: &mut Parameters, config: &Config, name: &str) -> NoiseFeatures {
+    features_of_width(parameters, config, name, config.model.effective().nf)
+}
+
+fn features_of_width(
+    parameters: &mut Parameters,
+    config: &Config,
+    name: &str,
+    width: usize,
+) -> NoiseFeatures {
     let model = config.model.effective();
     match model.embedding_type {
-        EmbeddingType::Positional => NoiseFeatures::positional(model.nf, 1.0),
-        EmbeddingType::Fourier => NoiseFeatures::fourier(parameters, name, model.nf, model.fourier_scale),
+        EmbeddingType::Positional => NoiseFeatures::positional(width, 1.0),
+        EmbeddingType::Fourier => NoiseFeatures::fourier(parameters, name, width, model.fourier_scale),
     }
 }

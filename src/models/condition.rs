@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 
+use super::cells;
 use crate::config::{ConditionKind, Config};
 use crate::io::Images;
 use crate::nn::{InputShapes, Inputs, NoiseFeatures};
@@ -43,14 +44,34 @@ impl Condition {
 /// could not be told from a dropped one.
 #[derive(Clone, Copy, Debug)]
 pub enum ConditionInput {
-    Class { classes: usize, gain: f32 },
-    Paired { channels: usize },
-    Vector { length: usize },
+    Class {
+        classes: usize,
+        gain: f32,
+    },
+    Paired {
+        channels: usize,
+    },
+    Vector {
+        length: usize,
+    },
+    /// The known cells of a row, after as many channels of what the model is asked for. See [`cells`].
+    Cells {
+        asked: usize,
+    },
 }
 
 impl ConditionInput {
-    /// Absent for an unconditional model.
+    /// All that the network reads besides its input and the noise level.
     pub fn of(config: &Config) -> Option<Self> {
+        let asked = Self::asked(config);
+        match config.model.known_cells {
+            true => Some(Self::Cells { asked: asked.map_or(0, |asked| asked.shape(config.image_shape()).c) }),
+            false => asked,
+        }
+    }
+
+    /// The part of that which a caller must give. It is absent for an unconditional model.
+    pub fn asked(config: &Config) -> Option<Self> {
         let size = config.model.condition_size;
         match config.model.condition {
             ConditionKind::None => None,
@@ -66,6 +87,7 @@ impl ConditionInput {
             Self::Class { classes, .. } => Shape::rows(x.n, classes),
             Self::Paired { channels } => x.with_c(channels + 1),
             Self::Vector { length } => Shape::rows(x.n, length + 1),
+            Self::Cells { asked } => Shape::rows(x.n, asked + cells::width(x.c)),
         }
     }
 
@@ -76,6 +98,7 @@ impl ConditionInput {
             Self::Paired { channels: 1 } => "a paired image of one channel".into(),
             Self::Paired { channels } => format!("a paired image of {channels} channels"),
             Self::Vector { length } => format!("a vector of length {length}"),
+            Self::Cells { .. } => "the known cells of a row".into(),
         }
     }
 
@@ -110,11 +133,25 @@ impl ConditionInput {
     }
 }
 
+/// The whole tensor that the network of `config` reads, from its `asked` part and the `known` cells of each row.
+pub fn network_condition(
+    config: &Config,
+    asked: Option<Images>,
+    known: Option<&Images>,
+    x: Shape,
+) -> Option<Images> {
+    if config.model.known_cells { Some(cells::join(asked.as_ref(), known, x)) } else { asked }
+}
+
 /// The shapes that a network with `features` reads for one example.
 pub(super) fn input_shapes(config: &Config, features: &NoiseFeatures) -> InputShapes {
     let x = config.image_shape();
-    let condition = ConditionInput::of(config).map(|condition| condition.shape(x));
-    named_inputs(x, Shape::vector(features.width()), config.model.condition, condition)
+    let condition = ConditionInput::asked(config).map(|condition| condition.shape(x));
+    let shapes = named_inputs(x, Shape::vector(features.width()), config.model.condition, condition);
+    match config.model.known_cells {
+        true => InputShapes { paired: Some(x.with_c(cells::width(x.c))), ..shapes },
+        false => shapes,
+    }
 }
 
 pub(super) fn named_inputs<T: Copy>(

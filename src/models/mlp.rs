@@ -9,7 +9,7 @@ use crate::runtime::Tensor;
 pub struct ResidualMlp {
     embedding: TimeEmbedding,
     stem: Conv,
-    /// Reads paired rows, and adds to the stem.
+    /// Reads paired rows or the known cells, and adds to the stem.
     paired_stem: Option<Conv>,
     blocks: Vec<Block>,
     head: Conv,
@@ -20,16 +20,27 @@ impl ResidualMlp {
     pub fn new(parameters: &mut Parameters, config: &Config, shapes: &InputShapes) -> Self {
         let model = &config.model;
         let width = model.nf;
-        let embedding = TimeEmbedding::new(parameters, "time", shapes, width);
+        // A vector comes in through the embedding, and needs the whole width.
+        let embedding_width = if shapes.vector.is_some() { width } else { feature_width(config) };
+        let embedding = TimeEmbedding::new(parameters, "time", shapes, embedding_width);
         let stem = Conv::linear(shapes.x.c, width).init_scale(stem_scale(width)).build(parameters, "stem");
         let paired_stem = shapes.paired.map(|paired| {
             let name = format!("{}stem", Parameters::CONDITION_PREFIX);
             Conv::linear(paired.c, width).without_bias().build(parameters, &name)
         });
-        let blocks = (0..model.num_res_blocks).map(|index| Block::new(parameters, index, width)).collect();
+        let blocks = (0..model.num_res_blocks)
+            .map(|index| Block::new(parameters, index, width, embedding_width))
+            .collect();
         let head = Conv::linear(width, config.output_channels()).init_scale(0.0).build(parameters, "head");
         Self { embedding, stem, paired_stem, blocks, head }
     }
+}
+
+/// How many features describe the noise level. At the full width they are half of the work, for one number. Networks
+/// that are not told known cells keep that width, which their checkpoints have.
+pub fn feature_width(config: &Config) -> usize {
+    const ENOUGH: usize = 32;
+    if config.model.known_cells { config.model.nf.min(ENOUGH) } else { config.model.nf }
 }
 
 /// Offsets the stem's large fan-out, so that its outputs reach the bend of the SiLU from the start.
@@ -58,12 +69,12 @@ struct Block {
 }
 
 impl Block {
-    fn new(parameters: &mut Parameters, index: usize, width: usize) -> Self {
+    fn new(parameters: &mut Parameters, index: usize, width: usize, embedding_width: usize) -> Self {
         let part = |part: &str| format!("blocks.{index}.{part}");
         let linear = Conv::linear(width, width);
         Self {
             first: linear.init_scale(2.0).build(parameters, &part("linear_0")),
-            time_projection: linear.build(parameters, &part("time")),
+            time_projection: Conv::linear(embedding_width, width).build(parameters, &part("time")),
             second: linear.build(parameters, &part("linear_1")),
         }
     }

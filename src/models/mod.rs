@@ -2,6 +2,7 @@
 
 mod architecture;
 mod bundled;
+mod cells;
 mod classifier;
 mod condition;
 mod edm_precond;
@@ -19,7 +20,7 @@ mod weights;
 pub use architecture::{Architecture, NetworkInput};
 pub use bundled::Bundled;
 pub use classifier::Classifier;
-pub use condition::{Condition, ConditionInput};
+pub use condition::{Condition, ConditionInput, network_condition};
 pub use edm_precond::iddpm_sigmas;
 pub use inception::{Inception, InceptionProgram};
 pub use preconditioning::Preconditioner;

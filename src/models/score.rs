@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 
 use super::architecture::{Architecture, NetworkInput};
-use super::condition::{Condition, ConditionInput};
+use super::condition::{Condition, ConditionInput, network_condition};
 use super::preconditioning::{Preconditioner, Preconditioning};
 use super::weights::load_weights;
 use crate::config::Config;
@@ -113,16 +113,17 @@ impl Model {
     /// The score of `x` at time `t`, as one batch. Both are in the model's own range: [-1, 1] if its data
     /// were centred, and [0, 1] otherwise.
     pub fn score(&self, x: &Images, t: f64) -> Result<Images> {
-        if let Some(input) = ConditionInput::of(&self.config) {
+        if let Some(input) = ConditionInput::asked(&self.config) {
             bail!("the model is conditional, and its score needs {}", input.describe());
         }
-        self.evaluate(x, t, None)
+        self.evaluate(x, t, network_condition(&self.config, None, None, x.shape))
     }
 
     /// The same, for a conditional model.
     pub fn conditional_score(&self, x: &Images, t: f64, condition: &Condition) -> Result<Images> {
-        let Some(input) = ConditionInput::of(&self.config) else { bail!("the model takes no condition") };
-        self.evaluate(x, t, Some(input.encode(condition, x.shape)?))
+        let Some(input) = ConditionInput::asked(&self.config) else { bail!("the model takes no condition") };
+        let asked = input.encode(condition, x.shape)?;
+        self.evaluate(x, t, network_condition(&self.config, Some(asked), None, x.shape))
     }
 
     pub(crate) fn from_checkpoint(checkpoint: &Checkpoint, device: &Device, raw: bool) -> Result<Self> {

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
+use crate::config::ConditionKind;
 use crate::io::checkpoint::{self, Checkpoint, Entry, Group, Header, StoredType};
 use crate::nn::{Parameters, Spec, Weights};
 
@@ -14,24 +15,39 @@ pub fn load_weights(
     parameters: &Parameters,
     weights: &Weights,
 ) -> Result<()> {
-    load(checkpoint, group, &stored_specs(parameters, group).collect::<Vec<_>>(), weights)
+    load(checkpoint, group, &stored_specs(parameters, group).collect::<Vec<_>>(), 0, weights)
 }
 
 /// The same, but a checkpoint with no condition may start a network that has one. The tensors that bring the
-/// condition in are then zeros, so the score is at first the checkpoint's.
+/// condition in are then zeros, so the score is at first the checkpoint's. So are the rows of added classes.
 pub fn load_for_fine_tuning(
     checkpoint: &Checkpoint,
     group: Group,
     parameters: &Parameters,
     weights: &Weights,
 ) -> Result<()> {
-    let is_conditional = checkpoint.header.config.model.condition != crate::config::ConditionKind::None;
-    let (added, stored): (Vec<_>, Vec<_>) =
-        stored_specs(parameters, group).partition(|spec| spec.is_for_condition() && !is_conditional);
-    load(checkpoint, group, &stored, weights)?;
-    added
-        .iter()
-        .try_for_each(|spec| weights.array(spec.param).upload(&vec![0.0; spec.param.shape.elements()]))
+    let model = &checkpoint.header.config.model;
+    let mut stored = Vec::new();
+    let mut grown = 0;
+    for spec in stored_specs(parameters, group) {
+        let [_, _, rows, width] = spec.param.shape.into();
+        let mut values = match checkpoint.shape(group, &spec.name) {
+            None if spec.is_for_condition() && model.condition == ConditionKind::None => Vec::new(),
+            Some(&[1, 1, classes, own])
+                if spec.is_for_condition() && model.takes_class() && own == width && classes < rows =>
+            {
+                grown += 1;
+                checkpoint.read(group, &spec.name, [1, 1, classes, width])?
+            }
+            _ => {
+                stored.push(spec);
+                continue;
+            }
+        };
+        values.resize(spec.param.shape.elements(), 0.0);
+        weights.array(spec.param).upload(&values)?;
+    }
+    load(checkpoint, group, &stored, grown, weights)
 }
 
 pub fn save_weights(
@@ -60,12 +76,19 @@ fn stored_specs(parameters: &Parameters, group: Group) -> impl Iterator<Item = &
     parameters.specs().iter().filter(move |spec| spec.is_trainable() || !group.is_adam())
 }
 
-fn load(checkpoint: &Checkpoint, group: Group, specs: &[&Spec], weights: &Weights) -> Result<()> {
+/// `others` of the group's tensors have been read already.
+fn load(
+    checkpoint: &Checkpoint,
+    group: Group,
+    specs: &[&Spec],
+    others: usize,
+    weights: &Weights,
+) -> Result<()> {
     for spec in specs {
         checkpoint.expect(group, &spec.name, spec.param.shape.into())?;
     }
     ensure!(
-        checkpoint.tensor_count(group) <= specs.len(),
+        checkpoint.tensor_count(group) <= specs.len() + others,
         "{} holds {} tensors, but the network has only {}",
         checkpoint.path.display(),
         checkpoint.tensor_count(group),

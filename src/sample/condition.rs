@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use crate::advice::{self, wrong_call};
 use crate::config::{Config, Sampling};
 use crate::io::Images;
-use crate::models::{Condition, ConditionInput};
+use crate::models::{Condition, ConditionInput, network_condition};
 
 /// The score `unconditional + weight * (conditional − unconditional)`, within an interval of noise levels.
 #[derive(Clone, Copy)]
@@ -55,15 +55,28 @@ pub enum Unasked {
 }
 
 /// What the network reads for the images with these `indices`: their conditions, and then as many dropped ones.
-/// An unconditional model reads nothing.
+/// An unconditional model reads nothing. The `known` cells of rows are never dropped.
 pub fn encode(
+    config: &Config,
+    condition: Option<&Condition>,
+    known: Option<&Images>,
+    indices: Range<usize>,
+    unasked: Unasked,
+) -> Result<Option<Images>> {
+    let x = config.image_shape().with_n(2 * indices.len());
+    let asked = encode_asked(config, condition, indices, unasked)?;
+    let twice = known.map(|known| Images { shape: x, values: known.values.repeat(2) });
+    Ok(network_condition(config, asked, twice.as_ref(), x))
+}
+
+fn encode_asked(
     config: &Config,
     condition: Option<&Condition>,
     indices: Range<usize>,
     unasked: Unasked,
 ) -> Result<Option<Images>> {
     let guidance = Guidance::of(&config.sampling);
-    let Some(input) = ConditionInput::of(config) else {
+    let Some(input) = ConditionInput::asked(config) else {
         let ways = advice::ways(&["give a <classifier>", "train it with a condition"]);
         ensure!(
             guidance.weight == 1.0,
@@ -87,13 +100,19 @@ pub fn encode(
             Images { shape: blank.shape, values: one.values.repeat(x.n) }
         }
         (Some(condition), _) => input.encode(condition, x)?,
-        (None, ConditionInput::Class { classes, .. }) if unasked == Unasked::TakesTurns => {
-            input.encode(&Condition::Classes(indices.map(|index| index % classes).collect()), x)?
+        (None, ConditionInput::Class { .. }) if unasked == Unasked::TakesTurns => {
+            input.encode(&Condition::Classes(in_turn(config, indices)), x)?
         }
         (None, _) => bail!(missing(input)),
     };
     encoded.append(&blank);
     Ok(Some(encoded))
+}
+
+/// The classes of the images with these `indices`, where a model goes through its own.
+pub fn in_turn(config: &Config, indices: Range<usize>) -> Vec<usize> {
+    let classes = config.classes_in_turn();
+    indices.map(|index| classes[index % classes.len()]).collect()
 }
 
 /// The error of a conditional model that was given no condition.

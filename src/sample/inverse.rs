@@ -35,6 +35,9 @@ impl Sampler {
             mask.shape,
             images.shape
         );
+        if self.tells_known_cells() {
+            return self.draw_unknown_cells(first, images, mask);
+        }
         let Shape { h, w, c, .. } = images.shape;
         let identity = Arc::new(Separable::identity([h, w, c]));
         let masked = |mask| Ok(Arc::new(Masked::new(identity.clone(), mask)?) as Arc<dyn LinearOperator>);
@@ -50,6 +53,20 @@ impl Sampler {
             &operators,
             Some(Exact { images: &images, part: Part::Elements(&is_known) }),
         )
+    }
+
+    fn draw_unknown_cells(&mut self, first: usize, rows: &Images, mask: &Images) -> Result<Images> {
+        let cells = rows.values.iter().zip(mask.values.iter().cycle());
+        let values: Vec<f32> =
+            cells.map(|(&value, &white)| if white < 0.5 { value } else { f32::NAN }).collect();
+        self.known = Some(Images { shape: rows.shape, values: values.clone() });
+        let drawn = self.sample(first..first + rows.shape.n);
+        self.known = None;
+        let mut drawn = drawn?;
+        for (drawn, known) in drawn.values.iter_mut().zip(values).filter(|(_, known)| !known.is_nan()) {
+            *drawn = known;
+        }
+        Ok(drawn)
     }
 
     /// Gives `images` new colours. Only the mean of their channels is read.

@@ -45,6 +45,8 @@ pub struct Sampler {
     settings: Settings,
     score: Rc<dyn Score>,
     condition: Option<Condition>,
+    /// The cells that the network is told of the present batch of rows, with NaN for the others.
+    pub(super) known: Option<Images>,
     pub(super) predictor: Option<Box<dyn Predictor>>,
     pub(super) corrector: Option<Box<dyn Corrector>>,
     pub(super) times: Option<Vec<f64>>,
@@ -75,6 +77,7 @@ impl Sampler {
             config: config.clone(),
             settings: config.clone().into(),
             condition: None,
+            known: None,
             predictor: None,
             corrector: None,
             times: None,
@@ -217,7 +220,7 @@ impl Sampler {
     /// Until then, [`sample`](Self::sample) goes through a model's classes in turn. `sampling.guidance` sets the
     /// weight of classifier-free guidance.
     pub fn condition(&mut self, condition: Condition) -> Result<()> {
-        let Some(input) = ConditionInput::of(&self.config) else {
+        let Some(input) = ConditionInput::asked(&self.config) else {
             bail!(wrong_call("the model takes no condition"));
         };
         input.encode(&condition, self.config.image_shape().with_n(condition.count()))?;
@@ -315,6 +318,23 @@ impl Sampler {
         self.condition.is_some() || Guidance::of(&self.config.sampling).is_unconditional()
     }
 
+    /// The class of each of these images under [`sample`](Self::sample), if the model is told one.
+    pub(crate) fn classes_of(&self, indices: Range<usize>) -> Option<Vec<usize>> {
+        let is_told =
+            self.config.model.takes_class() && !Guidance::of(&self.config.sampling).is_unconditional();
+        is_told.then(|| match &self.condition {
+            Some(Condition::Classes(classes)) => {
+                indices.map(|index| classes[index % classes.len()]).collect()
+            }
+            _ => condition::in_turn(&self.config, indices),
+        })
+    }
+
+    /// Whether inpainting is plain sampling, in which the network is told the known cells.
+    pub(crate) fn tells_known_cells(&self) -> bool {
+        self.config.model.known_cells && self.config.sampling.posterior == Posterior::Auto
+    }
+
     /// Differs when the guidance or the condition does.
     pub(crate) fn stamp(&self) -> String {
         let mut checksum = flate2::Crc::new();
@@ -398,7 +418,7 @@ impl Sampler {
     pub(crate) fn footprint_of(&mut self, count: usize, task: Task) -> Result<u64> {
         let settings = self.sampling_for(task);
         self.restart(0..count, self.process(Process::published))?;
-        let encoded = condition::encode(&self.config, None, 0..count, Unasked::IsBlank)?;
+        let encoded = condition::encode(&self.config, None, None, 0..count, Unasked::IsBlank)?;
         let step = &mut self.step;
         // The largest plan is the one that guides, wherever it does so.
         step.guidance = step.guidance.everywhere();
@@ -441,7 +461,9 @@ impl Sampler {
     /// Starts the batch of the images with these indices.
     pub(super) fn begin(&mut self, indices: Range<usize>, process: Process, unasked: Unasked) -> Result<()> {
         self.restart(indices.clone(), process)?;
-        if let Some(encoded) = condition::encode(&self.config, self.condition.as_ref(), indices, unasked)? {
+        if let Some(encoded) =
+            condition::encode(&self.config, self.condition.as_ref(), self.known.as_ref(), indices, unasked)?
+        {
             let array = self.step.array(encoded.shape);
             array.upload(&encoded.values)?;
             self.points.borrow_mut().0.condition = Some(array.clone());

@@ -9,6 +9,7 @@ use rand_pcg::rand_core::{Rng, SeedableRng};
 
 use super::condition::condition_of;
 use super::objective::{Example, LossScale, Objective};
+use super::rows::{self, RowBatch};
 use super::trainer::Split;
 use crate::io::Images;
 use crate::io::data::Dataset;
@@ -63,7 +64,19 @@ impl Packer {
             return Ok(pack(&[]));
         }
         let config = &self.objective.config;
-        let (mut images, mut pairs) = self.data.read_pairs(indices)?;
+        let indices = &if self.is_training {
+            self.data.in_key_order(indices.iter().copied())
+        } else {
+            indices.to_vec()
+        };
+        let tells = self.is_training && config.model.known_cells;
+        let (mut images, mut pairs, known) = match self.data.rows() {
+            Some(rows) => {
+                let RowBatch { examples, known } = rows::batch(rows, indices, key, tells);
+                (examples, self.data.condition().map(|pairs| pairs.read(indices)).transpose()?, Some(known))
+            }
+            None => self.data.read_pairs(indices).map(|(images, pairs)| (images, pairs, None))?,
+        };
         if self.is_training && config.data.random_flip {
             flip_at_random(&mut images, key);
             // A vector is one pixel wide, so this leaves it as it is.

@@ -28,9 +28,12 @@ pub fn settle_condition(
         config.data.condition = Data::LABELS.into();
     }
     let (kind, size) = if let Some(condition) = data.condition() {
-        let kind =
-            if condition.kind() == Kind::Table { ConditionKind::Vector } else { ConditionKind::Paired };
-        (kind, condition.shape().c)
+        // A signal that is longer than the examples, such as the history of a forecast, has no place beside them.
+        let is_history = condition.kind() == Kind::Signals && condition.shape().w > data.shape().w;
+        match condition.kind() == Kind::Table || is_history {
+            true => (ConditionKind::Vector, condition.shape().per_image()),
+            false => (ConditionKind::Paired, condition.shape().c),
+        }
     } else if config.data.condition == Data::LABELS {
         // A model that is fine-tuned on fewer classes keeps a place for the others.
         let kept = if before == ConditionKind::Class { config.model.condition_size } else { 0 };

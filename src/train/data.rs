@@ -42,6 +42,7 @@ pub fn settle(settings: &Settings, data: &Dataset, is_new: bool) -> Result<Confi
     let implied = settings.implied();
     implied.report();
     let mut config = implied.config;
+    data.check_asked_kinds()?;
     data.record(&mut config.data)?;
     if settings.follows_data() && !settings.is_explicit("data.dataset") && !data.is_embedded() {
         let name = Path::new(&config.data.path).file_name().map(|name| name.to_string_lossy().into_owned());
@@ -49,7 +50,7 @@ pub fn settle(settings: &Settings, data: &Dataset, is_new: bool) -> Result<Confi
     }
     if is_new {
         let before = config.clone();
-        suit_kind(&mut config, settings);
+        suit_kind(&mut config, settings, data.len());
         if let Some(changes) = before.changes_to(&config) {
             report::note(format!("the data are {}, so {changes}", data.kind().plural()));
         }

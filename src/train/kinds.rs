@@ -8,8 +8,9 @@ const COARSEST_LENGTH: usize = 16;
 /// The values of one channel in a batch of signals.
 const BATCH_LENGTH: usize = 8192;
 
-/// Gives the keys that `settings` leave open the values that suit the data which `config` has recorded.
-pub fn suit_kind(config: &mut Config, settings: &Settings) {
+/// Gives the keys that `settings` leave open the values that suit the data which `config` has recorded, of
+/// which there are `count`.
+pub fn suit_kind(config: &mut Config, settings: &Settings, count: usize) {
     macro_rules! unless_set {
         ($($section:ident . $key:ident = $value:expr),* $(,)?) => {$(
             if !settings.is_explicit(concat!(stringify!($section), ".", stringify!($key))) {
@@ -62,6 +63,12 @@ pub fn suit_kind(config: &mut Config, settings: &Settings) {
                     model.nf = 8 * preset.model.nf,
                     model.num_res_blocks = 3
                 );
+            }
+            if is_built_in && config.data.codecs.data.is_some() {
+                // The network must carry every channel through, beside what it finds out about them.
+                let width = (16 * preset.model.nf).max((2 * config.data.num_channels).next_multiple_of(64));
+                unless_set!(model.known_cells = true, model.nf = width);
+                let _ = count;
             }
             // A few columns have no coarse structure beyond their own deviation, and their modes may be narrow.
             if config.model.prediction == Prediction::Edm {

@@ -12,6 +12,7 @@ mod noise;
 mod objective;
 mod optimizer;
 mod preview;
+mod rows;
 mod run;
 mod saved;
 mod squares;
@@ -35,6 +36,7 @@ pub use kinds::suit_kind;
 pub use objective::{Example, LossScale, Objective};
 #[cfg(test)]
 pub use optimizer::Optimizer;
+pub use rows::uniforms;
 pub use run::{Job, Start};
 pub use saved::{InitRecord, Saved, check_resumable};
 #[cfg(test)]

@@ -83,7 +83,7 @@ pub fn fit_noise(config: &mut Config, settings: &Settings, data: &Dataset) -> Re
     }
     if settings.follows_data() && config.model.prediction == Prediction::Edm {
         let count = (MOST_VALUES / data.shape().per_image()).clamp(16, 1024);
-        let extent = Extent::of(&data.read(&spread(data.len(), count).collect::<Vec<_>>())?, config);
+        let extent = Extent::of(&data.read(&data.in_key_order(spread(data.len(), count)))?, config);
         widen_prior(config, settings, &extent);
         widen_distribution(config, settings, &extent);
     }

@@ -25,14 +25,15 @@ pub fn preview(model: &Model, data: &Dataset, budget: u64) -> Result<Vec<u8>> {
     let form = Form::of(&config.data);
     let mut count = affordable_count(model, form.kind());
     let is_by_class = config.model.condition == ConditionKind::Class && form.kind() != Kind::Table;
-    let columns = config.model.condition_size.min(MOST_CLASS_COLUMNS).min(count);
+    let classes = config.classes_in_turn();
+    let columns = classes.len().min(MOST_CLASS_COLUMNS).min(count);
     let indices: Vec<usize> = spread(data.len(), count).collect();
     let (examples, pairs) = data.read_pairs(&indices)?;
     let condition = match config.model.condition {
         ConditionKind::None => None,
         _ if is_by_class => {
             count -= count % columns;
-            Some(Condition::Classes((0..count).map(|index| index % columns).collect()))
+            Some(Condition::Classes((0..count).map(|index| classes[index % columns]).collect()))
         }
         kind => {
             count = indices.len();
@@ -50,7 +51,7 @@ pub fn preview(model: &Model, data: &Dataset, budget: u64) -> Result<Vec<u8>> {
     match (form.kind(), pairs) {
         (Kind::Table, _) => {
             let classes = if let Some(Condition::Classes(classes)) = &condition { &classes[..] } else { &[] };
-            plot::scatter(&samples, classes, Some(&examples), &form)
+            plot::scatter_of_channels(&samples, classes, Some(&examples), &form)
         }
         (Kind::Signals, pairs) => {
             plot::curves(&samples, pairs.as_ref(), &form, if is_by_class { columns } else { CURVE_COLUMNS })
@@ -105,14 +106,19 @@ fn draw(model: &Model, condition: Option<&Condition>, count: usize, budget: u64)
     Ok(samples)
 }
 
-/// Paired images as the network sees them, with the channels of `shape`. Other channels are shown as their mean.
+/// Paired images as the network sees them, with the channels of `shape`. Other channels are shown as their mean,
+/// and label maps with a grey for each class.
 fn like_samples(model: &Model, pairs: &Condition, shape: Shape) -> Result<Images> {
     let channels = model.config().model.condition_size;
+    let are_label_maps = !model.config().data.condition_levels.is_empty();
     let encoded = ConditionInput::Paired { channels }.encode(pairs, shape)?;
     let mut values = Vec::with_capacity(shape.elements());
     for pixel in encoded.values.chunks(encoded.shape.c) {
         let levels = pixel[..channels].iter().map(|centred| (centred + 1.0) / 2.0);
-        if channels == shape.c {
+        if are_label_maps {
+            let class: f32 = levels.enumerate().map(|(class, share)| class as f32 * share).sum();
+            values.extend(std::iter::repeat_n(class / (channels - 1).max(1) as f32, shape.c));
+        } else if channels == shape.c {
             values.extend(levels);
         } else {
             values.extend(std::iter::repeat_n(levels.sum::<f32>() / channels as f32, shape.c));

@@ -144,7 +144,9 @@ impl Job<'_> {
         let size = match self.data.kind() {
             Kind::Images => format!("{h}x{w}x{c}"),
             Kind::Signals => format!("{w}x{c}"),
-            Kind::Table => report::counted(c, "columns"),
+            Kind::Table => {
+                report::counted(self.data.rows().map_or(c, |rows| rows.codec.spans().count()), "columns")
+            }
         };
         let info = self.device.info();
         report::note(format!(

@@ -67,7 +67,7 @@ impl ConditionFlags {
     pub fn steer(&self, sampler: &mut Sampler, classifier: Option<&Classifier>) -> Result<()> {
         let config = sampler.config().clone();
         let takes_class = config.model.condition == ConditionKind::Class;
-        let takes = ConditionInput::of(&config).map_or("no condition".into(), ConditionInput::describe);
+        let takes = ConditionInput::asked(&config).map_or("no condition".into(), ConditionInput::describe);
         if let Some(path) = &self.condition {
             let is_fit = if path == Path::new(Data::LABELS) { takes_class } else { takes_entries(&config) };
             let ways = if takes_class { advice::ways(&["give a <class>"]) } else { String::new() };

@@ -23,6 +23,9 @@ pub struct DataFlags {
     /// The heading of the column that holds the labels
     #[arg(id = "data.label_column", long = "label-column", value_name = "NAME")]
     label_column: Option<String>,
+    /// Overrule the guess for a column: real, integer, category, boolean, date, key or ignore; it may be repeated
+    #[arg(id = "data.column_kinds", long = "column", value_name = "NAME=KIND", value_parser = column_kind)]
+    column_kinds: Vec<String>,
     /// Which part of a data set that has two
     #[arg(id = "data.split", long = "split", value_name = "SPLIT", ignore_case = true)]
     pub split: Option<Split>,
@@ -53,6 +56,7 @@ impl DataFlags {
                 .path(path)
                 .labels(labels)
                 .label_column(self.label_column.clone())
+                .column_kinds(Some(self.column_kinds.clone()).filter(|kinds| !kinds.is_empty()))
                 .split(self.split)
                 .layout(self.layout)
                 .value_range(range);
@@ -62,6 +66,11 @@ impl DataFlags {
     /// The images for a trained model, at its size and channels.
     pub fn open_for(&self, config: &Config) -> Result<Dataset> {
         self.open_sized(config, config.example_size())
+    }
+
+    /// The same, where they may have gaps.
+    pub fn open_to_fill(&self, config: &Config) -> Result<Dataset> {
+        Dataset::to_fill(DataSource::named_by(&self.settings()?), config)
     }
 
     /// Without `--data`, they name the embedded test images.
@@ -75,6 +84,11 @@ impl DataFlags {
     pub fn open_sized(&self, config: &Config, size: [usize; 3]) -> Result<Dataset> {
         Dataset::for_model_at(DataSource::named_by(&self.settings()?), config, size)
     }
+}
+
+fn column_kind(text: &str) -> Result<String, String> {
+    let settings = config::Data { column_kinds: vec![text.to_owned()], ..Default::default() };
+    settings.asked_kinds().map(|_| text.to_owned()).map_err(|error| error.to_string())
 }
 
 /// The `--size` of a new model's images.

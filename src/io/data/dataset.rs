@@ -11,6 +11,8 @@ use super::form::{Form, Kind};
 use super::labels::Labels;
 use super::reading::{Remarks, Rules, lock};
 use super::source::{Loader, Source, Traits};
+use super::sources::label_maps::UnknownLevel;
+use super::sources::rows::Rows;
 use crate::config;
 use crate::io::images::Images;
 use crate::io::picture::NotFinite;
@@ -141,6 +143,31 @@ impl Dataset {
         self.traits().form()
     }
 
+    /// The records behind the examples, if these are the rows of a table.
+    pub(crate) fn rows(&self) -> Option<&Rows> {
+        self.parts().source.rows()
+    }
+
+    /// The examples that training takes for `indices`. Rows with a key go by it, whatever their order in the file.
+    pub(crate) fn in_key_order(&self, indices: impl IntoIterator<Item = usize>) -> Vec<usize> {
+        let rows = self.rows();
+        indices.into_iter().map(|index| rows.map_or(index, |rows| rows.in_key_order(index))).collect()
+    }
+
+    /// Whether any value is missing.
+    pub(crate) fn has_gaps(&self) -> Result<bool> {
+        if let Some(rows) = self.rows() {
+            let has_gap = |values: &Arc<Vec<f64>>| values.iter().any(|value| value.is_nan());
+            return Ok(rows.absent_field().is_some() || rows.records.fields.iter().any(has_gap));
+        }
+        for index in (0..self.len()).filter(|_| !self.traits().is_pictures) {
+            if self.read(&[index])?.values.iter().any(|value| value.is_nan()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Whether every value is a multiple of 1/255.
     pub fn is_quantized(&self) -> bool {
         self.traits().is_quantized
@@ -259,7 +286,7 @@ impl Dataset {
         }
         let image = match parts.source.read(index, parts.shape) {
             Ok(image) => image,
-            Err(error) if error.is::<NotFinite>() => {
+            Err(error) if error.is::<NotFinite>() || error.is::<UnknownLevel>() => {
                 return Err(error.context(format!("in {}", shown(self.name(index)))));
             }
             Err(error) => {

@@ -1,6 +1,6 @@
 //! What a data set is like: for a person, for a checkpoint, and for choosing the noise.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use rayon::prelude::*;
 use serde_json::{Map, Value, json};
 
@@ -8,7 +8,9 @@ use super::dataset::{Dataset, Parts};
 use super::form::Kind;
 use super::scale::Scale;
 use super::source::{checksum, spread};
-use crate::config;
+use crate::config::{self, TableEncoding};
+use crate::schema::align::find_column;
+use crate::schema::{Field, FieldKind};
 use crate::{advice, report};
 
 /// Distances are taken among images with about this many values together, of which there are 16 to 1,024.
@@ -76,7 +78,15 @@ impl Dataset {
             report::counted(data.class_names.len(), "names"),
             self.classes()
         );
+        data.empty_classes = self.empty_classes();
         data.columns.clone_from(&traits.columns);
+        data.column_kinds.clone_from(&own.column_kinds);
+        data.codecs.data.clone_from(&traits.table);
+        data.encoding = match &traits.table {
+            Some(codec) if codec.uses_quantiles() => TableEncoding::Quantile,
+            Some(_) => TableEncoding::Linear,
+            None => TableEncoding::Auto,
+        };
         data.complex = traits.is_complex;
         // Images may come in files of several layouts, and return in one.
         data.layout =
@@ -100,9 +110,62 @@ impl Dataset {
             data.condition_mean = theirs.channel_mean;
             data.condition_std = theirs.channel_std;
             data.condition_columns = theirs.columns;
+            data.condition_encoding = theirs.encoding;
+            data.condition_levels.clone_from(&condition.traits().levels);
+            data.codecs.condition = theirs.codecs.data;
         }
         self.settle_mirroring(data);
         Ok(())
+    }
+
+    /// The classes that have a number and no example, as 0 has where labels count from 1.
+    fn empty_classes(&self) -> Vec<usize> {
+        let mut is_empty = vec![true; self.classes()];
+        self.labels().unwrap_or_default().iter().for_each(|&label| is_empty[label as usize] = false);
+        (0..self.classes()).filter(|&class| is_empty[class]).collect()
+    }
+
+    /// Fails if `data.column_kinds` names a column that neither these nor their condition have.
+    pub(crate) fn check_asked_kinds(&self) -> Result<()> {
+        let codecs =
+            std::iter::once(self).chain(self.condition()).filter_map(|set| set.traits().table.as_ref());
+        let names: Vec<&str> =
+            codecs.flat_map(|codec| &codec.schema.fields).map(|field| field.name.as_str()).collect();
+        for (name, _) in self.parts().settings.asked_kinds()? {
+            let flag = advice::word("<data.column_kinds>");
+            ensure!(
+                !names.is_empty(),
+                "{flag} names `{name}`, and {} is not read as a table of fields",
+                self.parts().name
+            );
+            find_column(names.iter().copied(), &name)
+                .with_context(|| format!("{flag} does not fit {}", self.parts().name))?;
+        }
+        Ok(())
+    }
+
+    /// What the examples hold: a table's columns, or else one field.
+    fn fields(&self) -> Vec<Field> {
+        let traits = self.traits();
+        let array = || format!("it is an array of {}, in the layout {}", traits.stored_type, traits.layout);
+        let (kind, reason) = match &traits.table {
+            Some(codec) => return codec.schema.fields.clone(),
+            None if !traits.levels.is_empty() => {
+                (FieldKind::LabelMap, format!("its levels are only {:?}", traits.levels))
+            }
+            None if traits.is_pictures => {
+                (FieldKind::Picture, format!("the files are {}", traits.stored_type))
+            }
+            None if traits.is_complex => (FieldKind::Complex, array()),
+            None if traits.form().has_own_units() => (FieldKind::Real, array()),
+            None => (FieldKind::Picture, array() + ", that lies between a black and a white"),
+        };
+        let names = if traits.columns.is_empty() {
+            vec![self.kind().plural().to_owned()]
+        } else {
+            traits.columns.clone()
+        };
+        names.into_iter().map(|name| Field::new(name, kind, &reason)).collect()
     }
 
     /// Whether these are the images that come with the engine.
@@ -164,6 +227,7 @@ impl Dataset {
             "corrupt": corrupt.len(),
             "corrupt_files": corrupt,
             "fingerprint": self.fingerprint(),
+            "fields": self.fields().iter().map(Field::describe).collect::<Vec<_>>(),
         });
         if !traits.is_pictures {
             about["layout"] = json!(traits.layout);
@@ -177,6 +241,7 @@ impl Dataset {
         }
         if let Some(condition) = self.condition() {
             about["condition_shape"] = json!([condition.shape().h, condition.shape().w, condition.shape().c]);
+            about["condition_fields"] = condition.fields().iter().map(Field::describe).collect();
         }
         about
     }

@@ -1,10 +1,13 @@
 //! The form in which a data set was stored, so that results can return in it.
 
+use std::sync::Arc;
+
 use super::scale::Scale;
 use crate::config::{self, ArrayLayout};
 use crate::io::array::transpose;
 use crate::io::images::Images;
 use crate::runtime::Shape;
+use crate::schema::Codec;
 
 /// What the examples of a data set are. All are held as [`Images`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,7 +17,7 @@ pub enum Kind {
     Images,
     /// Signals, held with a height of 1 and their length as the width.
     Signals,
-    /// Rows of a table, each held as one pixel with a channel for each column.
+    /// Rows of a table, each held as one pixel whose channels encode its fields.
     Table,
 }
 
@@ -46,21 +49,52 @@ pub struct Form {
     pub scale: Option<Scale>,
     /// A table's headings, if it has any.
     pub columns: Vec<String>,
+    /// The codec of a table's rows, which takes the place of `scale`.
+    pub table: Option<Arc<Codec>>,
+    /// The level that each channel stands for, in label maps.
+    pub levels: Vec<usize>,
 }
 
 impl Form {
     /// Ordinary 8-bit images.
-    pub const PLAIN: Self =
-        Self { layout: ArrayLayout::Auto, is_complex: false, scale: None, columns: Vec::new() };
+    pub const PLAIN: Self = Self {
+        layout: ArrayLayout::Auto,
+        is_complex: false,
+        scale: None,
+        columns: Vec::new(),
+        table: None,
+        levels: Vec::new(),
+    };
 
     /// The form that training recorded.
     pub fn of(data: &config::Data) -> Self {
+        let scale = Scale::stated_in(data);
+        let implied = || match &scale {
+            Some(Scale::Normalized { mean, std })
+                if data.layout == ArrayLayout::Nd && !data.complex && mean.len() == data.num_channels =>
+            {
+                Some(Arc::new(Codec::implied(&data.columns, mean, std)))
+            }
+            _ => None,
+        };
         Self {
+            table: data.codecs.data.clone().or_else(implied),
+            levels: Vec::new(),
             layout: data.layout,
             is_complex: data.complex,
-            scale: Scale::stated_in(data),
+            scale,
             columns: data.columns.clone(),
         }
+    }
+
+    /// The form that training recorded of the condition.
+    pub fn of_condition(data: &config::Data) -> Self {
+        Self { levels: data.condition_levels.clone(), ..Self::of(&data.of_condition()) }
+    }
+
+    /// The form of deviations between results: the same units, counted from 0.
+    pub fn of_deviations(&self) -> Self {
+        Self { scale: self.scale.as_ref().map(Scale::from_zero), ..self.clone() }
     }
 
     pub fn kind(&self) -> Kind {

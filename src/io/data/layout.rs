@@ -55,7 +55,13 @@ pub fn resolve(array: &StoredArray, company: Company, reading: &Reading) -> Resu
 }
 
 pub fn given(array: &StoredArray, layout: ArrayLayout, reading: &Reading) -> Result<Axes> {
-    let sides = array.shape.as_slice();
+    // A vector that is as long as a model's rows is one row, and not a column.
+    let width = reading
+        .trained_form()
+        .and_then(|form| form.table.as_ref())
+        .map(|codec| codec.schema.in_arrays().count());
+    let one_row = [1, width.unwrap_or(0)];
+    let sides = if layout == Nd && array.shape == one_row[1..] { &one_row } else { array.shape.as_slice() };
     let Some(axes) = axes(sides, layout) else {
         bail!(
             "its shape {sides:?} does not fit the layout {layout}{}",
@@ -122,6 +128,17 @@ fn other_layout(array: &StoredArray, company: Company, reading: &Reading) -> Opt
         [count, length @ (LONG..), 1 | 3] if company != Company::Alike && count != length && !is_bytes => {
             (Nlc, "signals with their channels last", count >= FEW * length)
         }
+        // Windows of a few features are long and narrow, which images of floats hardly ever are.
+        [count, length @ (LONG..), features @ 2..LONG]
+            if company == Company::Alone
+                && array.element.is_float()
+                && !array.is_complex
+                && reading.rules == Rules::Current
+                && length >= 3 * features
+                && count > length =>
+        {
+            (Nlc, "signals with their channels last (nlc)", false)
+        }
         _ => return None,
     };
     let ways = match layout {
@@ -150,7 +167,7 @@ fn looks_flattened(rows: usize, values: usize) -> bool {
 }
 
 fn image_layout(sides: &[usize], company: Company, reading: &Reading) -> Result<ArrayLayout> {
-    let is_current = reading.rules == Rules::Current;
+    let is_current = reading.rules != Rules::Format1;
     match *sides {
         [rows, values] if looks_flattened(rows, values) => bail!(
             "its shape {sides:?} looks like flattened images{}",

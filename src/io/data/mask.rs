@@ -1,11 +1,12 @@
 //! Masks for inpainting.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::dataset::Dataset;
 use super::fit::{Crop, Fit};
 use super::form::Form;
 use super::origin::DataSource;
+use super::pairs;
 use super::reading::{Purpose, Subject};
 use super::source::Traits;
 use crate::io::images::Images;
@@ -14,7 +15,7 @@ use crate::report;
 
 impl Dataset {
     /// Every mask in a picture, a folder or an array, fitted to these examples. White is 1 and black is 0. Masks
-    /// for signals and tables are arrays in the same layout as those.
+    /// for signals are arrays in the same layout as those, and masks for a table meet its columns by name.
     pub fn read_masks(&self, source: impl Into<DataSource>) -> Result<Images> {
         read(source.into(), self)
     }
@@ -29,12 +30,16 @@ impl Dataset {
 fn read(source: DataSource, data: &Dataset) -> Result<Images> {
     let shape = data.shape();
     let Traits { layout, center_crop, .. } = *data.traits();
-    let mut reading = source.reading(Purpose::Model(Form { layout, ..Form::PLAIN }))?.of(Subject::Mask);
+    let form = Form { layout, table: data.traits().table.clone(), ..Form::PLAIN };
+    let mut reading = source.reading(Purpose::Model(form))?.of(Subject::Mask);
     reading.settings.center_crop = center_crop;
     let path = reading.name();
     let masks =
         Dataset::from_reading(&reading, |_| Fit { size: Some([shape.h, shape.w]), ..Fit::OPEN })?.announced();
-    let Images { shape: stored, values } = masks.read_range(0..masks.len())?;
+    let by_key = if masks.len() > 1 { pairs::by_key(data, &masks) } else { Ok(None) };
+    let order = by_key.with_context(|| format!("cannot match the masks in {path} with the data"))?;
+    let Images { shape: stored, values } =
+        masks.read(&order.unwrap_or_else(|| (0..masks.len()).collect()))?;
     let traits = masks.traits();
     ensure!(
         traits.gaps.is_empty() && masks.corrupt_files().is_empty(),

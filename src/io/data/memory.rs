@@ -12,7 +12,7 @@ use super::pairs;
 use super::reading::{Purpose, Reading};
 use super::source::{Catalog, Loader};
 use super::sources::Part;
-use super::sources::arrays::{self, Headings};
+use super::sources::arrays;
 use crate::config::{self, ArrayLayout};
 use crate::io::array::{Element, StoredArray};
 use crate::io::blob::Blob;
@@ -46,7 +46,7 @@ impl Dataset {
                     array.clone(),
                     layout::resolve(&array, Company::Alone, reading)?,
                 );
-                arrays::load(vec![part], Headings::default(), reading, |_| Ok(None))
+                arrays::load(vec![part], reading, |_| Ok(None))
             });
             let catalog = Catalog { format: "memory", train: Some(loader), test: None };
             Self::from_catalog(NAME, catalog, &Reading::new(settings, Purpose::Training), &|_| Fit::OPEN)

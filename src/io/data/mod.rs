@@ -4,10 +4,12 @@
 //! |---|---|
 //! | Tell what a path holds, and sort its files into splits and classes | [`formats`] |
 //! | Give the examples as they are stored, on the scale of images | [`sources`], [`layout`], [`scaling`] |
+//! | Give a table's rows their schema and codec | [`sources::rows`], [`crate::schema`] |
 //! | Give each its class, or its pair | [`labels`], [`pairs`] |
 //! | Crop, resize and convert them | [`fit`], [`dataset`] |
 //! | Return results in the data's own layout and units | [`form`] |
 
+mod continuing;
 mod dataset;
 mod describe;
 mod fit;
@@ -36,3 +38,4 @@ pub use self::origin::DataSource;
 pub use dataset::Dataset;
 pub use fit::Fit;
 pub use source::spread;
+pub use sources::rows::Rows;

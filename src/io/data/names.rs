@@ -36,6 +36,21 @@ fn without_suffix(path: &str) -> &str {
     path.rsplit_once('.').filter(|(_, suffix)| !suffix.contains('/')).map_or(path, |(stem, _)| stem)
 }
 
+/// `names` without the tag that they all have after their stems, as DIV2K's `0001x4.png` and WebDataset's
+/// `7.mask.png` do. They get one suffix, whatever theirs were.
+pub fn untagged(names: &[String]) -> Vec<String> {
+    let stems: Vec<&str> = names.iter().map(|name| without_suffix(name)).collect();
+    let first = stems.first().copied().unwrap_or_default();
+    // A tag starts with a letter or a separator, so that the zeros of `10` and `20` are none.
+    let is_tag = |tag: &&str| {
+        let is_shared =
+            |stem: &&str| stem.strip_suffix(tag).is_some_and(|rest| !rest.is_empty() && !rest.ends_with('/'));
+        !tag.starts_with(char::is_numeric) && !tag.contains('/') && stems.iter().all(is_shared)
+    };
+    let tag = first.char_indices().map(|(start, _)| &first[start..]).find(is_tag).unwrap_or_default();
+    stems.iter().map(|stem| format!("{}.png", &stem[..stem.len() - tag.len()])).collect()
+}
+
 /// The path, then the path without its first folder, and so on.
 fn ends(path: &str) -> impl Iterator<Item = &str> {
     std::iter::successors(Some(path), |path| Some(path.split_once('/')?.1))

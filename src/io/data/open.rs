@@ -12,6 +12,7 @@ use super::origin::DataSource;
 use super::reading::{Purpose, Reading, Rules, Subject};
 use super::scale::Scale;
 use super::source::{Catalog, Loaded, Traits};
+use super::sources::label_maps;
 use super::{formats, pairs};
 use crate::config::{self, ArrayLayout, Config, Split};
 use crate::report;
@@ -41,8 +42,18 @@ impl Dataset {
 
     /// The same at another height, width and number of channels, as measurements have.
     pub fn for_model_at(source: impl Into<DataSource>, model: &Config, size: [usize; 3]) -> Result<Self> {
+        Self::for_model_as(Subject::Data, source.into(), model, size)
+    }
+
+    /// As [`Self::for_model`], for examples that may have gaps: empty cells in a table, or NaN in an array.
+    /// [`DrawJob::fill`](crate::DrawJob::fill) and [`DrawJob::inpaint`](crate::DrawJob::inpaint) take them.
+    pub fn to_fill(source: impl Into<DataSource>, model: &Config) -> Result<Self> {
+        Self::for_model_as(Subject::ToFill, source.into(), model, model.example_size())
+    }
+
+    fn for_model_as(subject: Subject, source: DataSource, model: &Config, size: [usize; 3]) -> Result<Self> {
         let [height, width, channels] = size;
-        let mut reading = source.into().reading(Purpose::Model(Form::of(&model.data)))?;
+        let mut reading = source.reading(Purpose::Model(Form::of(&model.data)))?.of(subject);
         // A model that was trained here has recorded its crop, and an imported one has only its data set's name.
         reading.settings.dataset =
             if model.data.path.is_empty() { model.data.dataset.clone() } else { String::new() };
@@ -61,20 +72,28 @@ impl Dataset {
     pub(crate) fn reopen(data: &config::Data, fit: Fit, fingerprint: &str) -> Result<Self> {
         // The run has recorded its crop, so the data set's name must not imply one.
         let data = &config::Data { dataset: String::new(), ..data.clone() };
-        let current = Self::for_training(DataSource::named_by(data), fit, Rules::Current);
+        let under = |rules: Rules| {
+            let opened = Self::for_training(DataSource::named_by(data), fit, rules)?;
+            anyhow::Ok(opened.with_classes(&data.class_names))
+        };
+        let current = under(Rules::Current);
         if current.as_ref().is_ok_and(|current| current.fingerprint() == fingerprint) {
             return current.map(Self::announced);
         }
-        match Self::for_training(DataSource::named_by(data), fit, Rules::Format1) {
-            Ok(earlier) if earlier.fingerprint() == fingerprint => {
-                report::warn(
-                    "this run was started by an earlier version, which chose, ordered or labelled these files \
-                     otherwise; it goes on as it began, and a new run would read them as `info` shows",
-                );
-                Ok(earlier.announced())
-            }
-            _ => current.map(Self::announced),
-        }
+        Self::as_begun(fingerprint, |rules| under(rules).ok()).map_or(current, Ok).map(Self::announced)
+    }
+
+    /// The data under those earlier rules that give `fingerprint`, if any do.
+    pub(super) fn as_begun(fingerprint: &str, under: impl Fn(Rules) -> Option<Self>) -> Option<Self> {
+        let earlier = [Rules::Format2, Rules::Format1]
+            .into_iter()
+            .filter_map(under)
+            .find(|data| data.fingerprint() == fingerprint)?;
+        report::warn(
+            "this run was started by an earlier version, which chose, ordered or labelled these files \
+             otherwise; it goes on as it began, and a new run would read them as `info` shows",
+        );
+        Some(earlier)
     }
 
     /// Opens images at their own size, however large, or at `side` by `side` if their sizes are mixed. They are
@@ -106,7 +125,7 @@ impl Dataset {
     }
 
     fn condition_for(source: DataSource, model: &Config, split: Split) -> Result<Self> {
-        let trained = Purpose::Model(Form::of(&model.data.of_condition()));
+        let trained = Purpose::Model(Form::of_condition(&model.data));
         let mut reading = source.reading(trained)?.of(Subject::Condition { of: model.data.layout });
         reading.settings.split = split;
         Self::from_reading(&reading, |traits| match model.data.condition_shape[..] {
@@ -137,7 +156,8 @@ impl Dataset {
     /// These examples, each with its entry of a condition to train on, as `engine train --condition` reads one.
     pub fn conditioned_on(&self, source: impl Into<DataSource>) -> Result<Self> {
         let subject = Subject::Condition { of: self.traits().layout };
-        let reading = source.into().reading(Purpose::Training)?.of(subject);
+        let mut reading = source.into().reading(Purpose::Training)?.of(subject).under(self.parts().rules);
+        reading.settings.column_kinds.clone_from(&self.parts().settings.column_kinds);
         // Pairing decides the condition's final size.
         let Shape { h, w, .. } = self.shape();
         let whole =
@@ -169,12 +189,18 @@ impl Dataset {
         };
         let Loaded { source, labels } = loader(reading)?;
         ensure!(
-            !reading.ignored_label_column() || reading.subject != Subject::Data,
+            !reading.ignored_label_column() || !matches!(reading.subject, Subject::Data | Subject::ToFill),
             "it has no table in which to find the column `{}`{}",
             reading.settings.label_column,
             reading.ways(&["name one with <data.labels>"])
         );
-        let shape = fit(source.traits()).resolve(source.traits(), reading)?;
+        let source = label_maps::of(source, reading);
+        let mut fit = fit(source.traits());
+        // A table's channels are only known once a run has said which model it goes on from, and what its labels are.
+        if source.rows().is_some() && reading.trained_form().is_none() {
+            fit.channels = None;
+        }
+        let shape = fit.resolve(source.traits(), reading)?;
         Ok(Self::from(Parts {
             name: name.to_owned(),
             format,
@@ -266,6 +292,7 @@ impl Dataset {
         let traits = self.traits();
         let mut settings =
             config::Data { split: Split::Train, center_crop: traits.center_crop, ..other.settings.clone() };
+        settings.condition_levels.clear();
         match &traits.scale {
             Scale::Normalized { mean, std } => {
                 settings.value_range.clear();

@@ -1,12 +1,14 @@
-//! Where examples come from: a path, or an array in memory.
+//! Where examples come from: a path, or an array or a table in memory.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
 use super::reading::{Purpose, Reading};
 use crate::config;
 use crate::io::blob::Blob;
+use crate::schema::Table;
 
 /// Examples that are yet to be read. Any path converts into one.
 #[derive(Clone)]
@@ -19,6 +21,7 @@ pub struct DataSource {
 enum Place {
     Path(PathBuf),
     Npy(Blob),
+    Table(Arc<Table>),
     /// `data.path` names it.
     Settings,
 }
@@ -33,6 +36,11 @@ impl DataSource {
     /// The contents of a `.npy` file, which are read exactly as that file would be.
     pub fn npy(bytes: Vec<u8>) -> Self {
         Self { place: Place::Npy(bytes.into()), settings: config::Data::default() }
+    }
+
+    /// A table, which is read exactly as a CSV or a Parquet file of it would be.
+    pub fn table(table: Table) -> Self {
+        Self { place: Place::Table(Arc::new(table)), settings: config::Data::default() }
     }
 
     /// Reads it with the layout, range, labels and split of `settings`.
@@ -56,6 +64,10 @@ impl DataSource {
             Place::Npy(blob) => {
                 reading.settings.path.clear();
                 reading.npy = Some(blob);
+            }
+            Place::Table(table) => {
+                reading.settings.path.clear();
+                reading.table = Some(table);
             }
             Place::Settings => {}
         }

@@ -1,4 +1,5 @@
-//! Giving each example its paired image or its vector: by name if both have files of their own, or else in order.
+//! Giving each example its paired image or its vector: by name if both have files of their own, by key if both
+//! are rows that have one, or else in order.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::dataset::{Dataset, Pairing, Parts, Test};
 use super::form::Kind;
 use super::names::{self, Match, normalized};
+use super::reading::Rules;
 use super::source::{Source, Traits, checksum, spread};
 use crate::io::tally::{listed, shown};
 use crate::report;
@@ -73,7 +75,7 @@ fn join(examples: &Dataset, whole: Dataset, shape: Option<Shape>) -> Result<(Dat
         let indices = if match_by_name(examples, &whole) {
             by_name(examples, &whole)
         } else {
-            in_order(examples, &whole)
+            by_key(examples, &whole)?.map_or_else(|| in_order(examples, &whole), Ok)
         }?;
         let mut is_used = vec![false; whole.len()];
         indices.iter().for_each(|&index| is_used[index] = true);
@@ -96,7 +98,11 @@ fn join(examples: &Dataset, whole: Dataset, shape: Option<Shape>) -> Result<(Dat
 fn by_name(examples: &Dataset, condition: &Dataset) -> Result<Vec<usize>> {
     let files: Vec<String> = (0..examples.len()).map(|index| examples.name(index)).collect();
     let names: Vec<String> = (0..condition.len()).map(|index| normalized(&condition.name(index))).collect();
-    let matches = names::find(&files, Path::new(&examples.parts().settings.path), &names, |_, _| false);
+    let root = Path::new(&examples.parts().settings.path);
+    let mut matches = names::find(&files, root, &names, |_, _| false);
+    if matches.iter().all(|found| *found == Match::Missing) {
+        matches = names::find(&names::untagged(&files), root, &names::untagged(&names), |_, _| false);
+    }
     let mut indices = Vec::with_capacity(files.len());
     let mut unmatched = Vec::new();
     for (file, found) in files.iter().zip(matches) {
@@ -130,11 +136,19 @@ fn by_name(examples: &Dataset, condition: &Dataset) -> Result<Vec<usize>> {
         if spare.is_empty() { spare } else { format!(", and these conditions have no example: {spare}") };
     bail!(
         "{} of {} examples have no condition of their name: {}{spare}; \
-         the two of a pair may differ only in their suffix",
+         the two of a pair may differ only in their suffix, or in a tag that all of a side have",
         unmatched.len(),
         files.len(),
         listed(&unmatched)
     )
+}
+
+/// The entry of `other` for each of `examples`, if both are rows with the same key.
+pub fn by_key(examples: &Dataset, other: &Dataset) -> Result<Option<Vec<usize>>> {
+    match examples.parts().rules {
+        Rules::Current => examples.traits().keys.rows_in(&other.traits().keys),
+        _ => Ok(None),
+    }
 }
 
 /// Pictures that were left out keep their places, so that they shift nothing.
@@ -169,11 +183,6 @@ fn matching_shape(examples: &Dataset, condition: &dyn Source) -> Result<Shape> {
     );
     let fitted = examples.shape();
     if traits.kind() == Kind::Signals {
-        ensure!(
-            width <= fitted.w,
-            "the conditions have the length {width}, and the signals only {}",
-            fitted.w
-        );
         return Ok(stored);
     }
     ensure!(

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 
@@ -11,7 +11,11 @@ use super::scale::Scale;
 use crate::config::{self, ArrayLayout};
 use crate::io::blob::Blob;
 use crate::io::tally::Tally;
+use crate::schema::{Field, Table};
 use crate::{advice, report};
+
+/// The kind under which columns are counted. Each has a note of its own.
+const COLUMNS: &str = "columns that are not data";
 
 /// Which files are data, in which order, and with which labels.
 #[derive(Clone, Copy, PartialEq)]
@@ -19,6 +23,8 @@ pub enum Rules {
     Current,
     /// Runs with checkpoints of format 1 were started under these rules, and can only resume under them.
     Format1,
+    /// The same for format 2, in which a table was only numbers, and neither keys nor label maps were known.
+    Format2,
 }
 
 #[derive(Clone)]
@@ -33,6 +39,8 @@ pub enum Purpose {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Subject {
     Data,
+    /// Data whose gaps are to be filled in.
+    ToFill,
     /// The test split that goes with this many training examples.
     HeldOut {
         training_examples: usize,
@@ -54,9 +62,11 @@ pub struct Remarks {
 
 impl Remarks {
     pub fn announce(&self) {
-        let kinds = self.passed_over.0.iter().map(|(kind, found)| match found.count {
-            1 => format!("{kind}: 1 ({})", found.example),
-            count => format!("{kind}: {count} (such as {})", found.example),
+        let kinds = self.passed_over.0.iter().filter(|(kind, _)| *kind != COLUMNS).map(|(kind, found)| {
+            match found.count {
+                1 => format!("{kind}: 1 ({})", found.example),
+                count => format!("{kind}: {count} (such as {})", found.example),
+            }
         });
         kinds.for_each(|kind| report::note(format!("passing over {kind}")));
         self.notes.iter().for_each(report::note);
@@ -75,6 +85,10 @@ pub struct Reading {
     pub subject: Subject,
     /// An array in memory, which is read in place of `data.path`.
     pub npy: Option<Blob>,
+    /// The same for a table.
+    pub table: Option<Arc<Table>>,
+    /// The codec in the settings is that of other data. Its channels stay, and its maps follow these.
+    pub refits: bool,
     remarks: Mutex<Remarks>,
     label_column_was_used: AtomicBool,
 }
@@ -87,6 +101,8 @@ impl Reading {
             purpose,
             subject: Subject::Data,
             npy: None,
+            table: None,
+            refits: false,
             remarks: Mutex::default(),
             label_column_was_used: false.into(),
         }
@@ -104,6 +120,7 @@ impl Reading {
     pub fn name(&self) -> &str {
         match self.settings.path.as_str() {
             _ if self.npy.is_some() => "the array",
+            _ if self.table.is_some() => "the table",
             "" => "the embedded Fashion-MNIST subset",
             path => path,
         }
@@ -128,7 +145,7 @@ impl Reading {
 
     /// Whether the data may turn out to be signals or a table, and may be normalised.
     pub fn is_free(&self) -> bool {
-        self.rules == Rules::Current && self.trained_form().is_none()
+        self.rules != Rules::Format1 && self.trained_form().is_none()
     }
 
     /// The side of the centred square that images of `size` are first cropped to, or 0.
@@ -156,7 +173,7 @@ impl Reading {
     pub fn needs_labels(&self) -> bool {
         let is_asked =
             !self.settings.label_column.is_empty() || self.settings.condition == config::Data::LABELS;
-        is_asked && self.subject == Subject::Data
+        is_asked && matches!(self.subject, Subject::Data | Subject::ToFill)
     }
 
     /// Labels that came with the data and cannot be used cost only a warning, unless the user asked for labels.
@@ -173,7 +190,7 @@ impl Reading {
     /// As [`advice::ways`], in the settings that reach this subject.
     pub fn ways(&self, ways: &[&str]) -> String {
         let reworded = |way: &&str| match self.subject {
-            Subject::Data | Subject::HeldOut { .. } => Some(way.to_string()),
+            Subject::Data | Subject::ToFill | Subject::HeldOut { .. } => Some(way.to_string()),
             Subject::Condition { .. } if !way.contains("<data.label") => Some(
                 way.replace("<data.layout", "<data.condition_layout")
                     .replace("<data.value_range", "<data.condition_range")
@@ -196,6 +213,19 @@ impl Reading {
     /// Counts a file, or a part of one, that is not read. `kind` is a plural.
     pub fn pass_over(&self, kind: &str, name: impl Display) {
         lock(&self.remarks).passed_over.add(kind, name);
+    }
+
+    /// Counts a column that is not learnt, and names it with the `reason`.
+    pub fn pass_over_column(&self, name: &str, reason: &str) {
+        self.pass_over(COLUMNS, name);
+        self.note(format!("passing over the column {name}: {reason}"));
+    }
+
+    /// Whether the model or the run takes the column `name` as a bare number, as format 2 took a file's times.
+    pub fn takes_as_number(&self, name: &str) -> bool {
+        let codec = self.trained_form().and_then(|form| form.table.as_ref());
+        let is_number = |field: &Field| field.name == name && field.is_number();
+        self.rules != Rules::Current || codec.is_some_and(|codec| codec.schema.fields.iter().any(is_number))
     }
 
     /// Takes back the count of files of `kind`, which turned out to be read after all.

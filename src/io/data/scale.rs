@@ -25,6 +25,17 @@ impl Scale {
         }
     }
 
+    /// The scale of the same width on which 0 is stored as 0.
+    pub fn from_zero(&self) -> Self {
+        match self {
+            Self::Range([low, high]) => Self::Range([0.0, high - low]),
+            Self::Normalized { std, .. } => Self::Normalized {
+                mean: std.iter().map(|std| std * MEAN / DEVIATION).collect(),
+                std: std.clone(),
+            },
+        }
+    }
+
     pub fn is_normalized(&self) -> bool {
         matches!(self, Self::Normalized { .. })
     }

@@ -8,8 +8,11 @@ use super::form::{Form, Kind};
 use super::labels::Labels;
 use super::reading::Reading;
 use super::scale::Scale;
+use super::sources::rows::Rows;
 use crate::config::ArrayLayout;
 use crate::runtime::Shape;
+use crate::schema::Codec;
+use crate::schema::align::Keys;
 
 /// What a source's examples are like before they are fitted.
 #[derive(Clone)]
@@ -26,6 +29,12 @@ pub struct Traits {
     pub is_complex: bool,
     pub columns: Vec<String>,
     pub scale: Scale,
+    /// The codec of a table's rows. `scale` then only describes its columns.
+    pub table: Option<Arc<Codec>>,
+    /// The level that each channel stands for, if the examples are label maps.
+    pub levels: Vec<usize>,
+    /// The columns that name the examples.
+    pub keys: Arc<Keys>,
     /// Whether every value is a multiple of 1/255.
     pub is_quantized: bool,
     /// Each image is decoded by itself: slowly, and with a stand-in if it is corrupt.
@@ -50,6 +59,8 @@ impl Traits {
             is_complex: self.is_complex,
             scale: (!self.is_quantized).then(|| self.scale.clone()),
             columns: self.columns.clone(),
+            table: self.table.clone(),
+            levels: self.levels.clone(),
         }
     }
 }
@@ -59,6 +70,11 @@ pub trait Source: Send + Sync {
 
     /// One example at `shape`, on the scale of images.
     fn read(&self, index: usize, shape: Shape) -> Result<Vec<f32>>;
+
+    /// The records behind the examples, if these are the rows of a table.
+    fn rows(&self) -> Option<&Rows> {
+        None
+    }
 
     /// The height and the width of one example as it is stored.
     fn stored_size(&self, index: usize) -> Result<[usize; 2]>;

@@ -30,6 +30,9 @@ impl Channel {
 
     /// The update of Chan, Golub and LeVeque.
     fn merge(&mut self, other: &Self) {
+        if other.count == 0.0 {
+            return;
+        }
         let count = self.count + other.count;
         let delta = other.mean - self.mean;
         self.squares += other.squares + delta * delta * (self.count * other.count / count);
@@ -59,10 +62,11 @@ impl Statistics {
         Self { channels: vec![Channel::EMPTY; channels] }
     }
 
-    /// Adds pixels of `depth` values, of which the first are the channels.
+    /// Adds pixels of `depth` values, of which the first are the channels. A NaN counts for nothing.
     pub fn add<T: Copy + Into<f64>>(&mut self, pixels: &[T], depth: usize) {
         for (index, channel) in self.channels.iter_mut().enumerate() {
-            channel.merge(&Channel::of(pixels[index..].iter().step_by(depth).map(|&value| value.into())));
+            let values = pixels[index..].iter().step_by(depth).map(|&value| value.into());
+            channel.merge(&Channel::of(values.filter(|value: &f64| !value.is_nan())));
         }
     }
 

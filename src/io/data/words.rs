@@ -2,6 +2,8 @@
 
 use std::cmp::Ordering;
 
+use crate::schema::words::split_words;
+
 /// Words that say nothing of which part of the data a name stands for.
 const FILLERS: [&str; 9] = ["set", "data", "dataset", "split", "images", "image", "imgs", "img", "of"];
 /// Suffixes that say only how something is stored.
@@ -50,17 +52,8 @@ pub fn bare(mut name: &str) -> &str {
 
 /// The words of a name in lower case, without numbers: `xTrain_02` has `x` and `train`.
 pub fn words(name: &str) -> Vec<String> {
-    let mut spaced = String::with_capacity(name.len());
-    let mut follows_lower_case = false;
-    for letter in name.chars() {
-        if follows_lower_case && letter.is_uppercase() {
-            spaced.push(' ');
-        }
-        follows_lower_case = letter.is_lowercase();
-        spaced.extend(letter.to_lowercase());
-    }
     let mut words = Vec::new();
-    for word in spaced.split(|letter: char| !letter.is_alphanumeric()) {
+    for word in split_words(name).iter().map(String::as_str) {
         let word = if word == "t10k" { word } else { word.trim_matches(char::is_numeric) };
         // `Xtest` and `trainy` are two words too.
         let is_split = |rest: &&str| Role::of_word(rest).is_some();

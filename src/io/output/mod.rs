@@ -1,8 +1,11 @@
-//! Where results go: a picture, an array, a CSV file or a folder of pictures.
+//! Where results go: a picture, an array, a CSV or a Parquet file, or a folder of pictures.
 
+mod container;
 mod grid;
 mod journal;
 mod levels;
+mod parquet;
+mod rows;
 mod samples;
 mod table;
 #[cfg(test)]
@@ -11,5 +14,6 @@ mod tests;
 pub use grid::{grid_png, grid_png_in_columns};
 pub use journal::Journal;
 pub use levels::Quantizer;
+pub use rows::DrawnRows;
 pub use samples::{Encoding, Output};
 pub use table::{ResultColumn, write_results};

@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::container::Container;
 use super::grid::{square_columns, write_grid};
 use super::journal::Journal;
 use super::levels::Quantizer;
+use super::rows::{DrawnRows, check_fits_array};
 use super::table::write_rows;
 use crate::config::{self, Config};
 use crate::io::array::npy;
@@ -17,29 +19,11 @@ use crate::io::data::{Form, Kind};
 use crate::io::images::Images;
 use crate::io::plot;
 use crate::runtime::Shape;
+use crate::schema::Records;
 use crate::{advice, report};
 
 /// The values that are converted at a time.
 const BATCH_VALUES: usize = 1 << 20;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Container {
-    Png,
-    Npy,
-    Npz,
-    Csv,
-    Folder,
-}
-
-impl Container {
-    fn of(path: &Path) -> Self {
-        let name = path.to_string_lossy().to_lowercase();
-        [(".png", Self::Png), (".npy", Self::Npy), (".npz", Self::Npz), (".csv", Self::Csv)]
-            .into_iter()
-            .find_map(|(suffix, container)| name.ends_with(suffix).then_some(container))
-            .unwrap_or(Self::Folder)
-    }
-}
 
 /// How results relate to the data that a model was trained on.
 #[derive(Clone, Debug)]
@@ -58,10 +42,23 @@ impl Encoding {
         Self { form: Form::of(data), quantizer: Quantizer::of(data), wants_floats }
     }
 
+    /// The encoding of the deviations between results.
+    pub fn of_deviations(&self) -> Self {
+        Self { form: self.form.of_deviations(), quantizer: Quantizer::Nearest, ..*self }
+    }
+
+    /// The records of a table's `images`. If floats are wanted, they are neither rounded nor held to their bounds.
+    pub fn decode(&self, images: &Images) -> Option<Records> {
+        let codec = self.form.table.as_ref()?;
+        let mut records = Records::empty(&codec.schema);
+        codec.decode(&images.values, self.wants_floats, &mut records);
+        Some(records)
+    }
+
     fn holds_floats(&self, container: Container) -> bool {
         match container {
             Container::Npy | Container::Npz => self.wants_floats || self.form.has_own_units(),
-            Container::Png | Container::Csv | Container::Folder => self.form.kind() != Kind::Images,
+            _ => self.form.kind() != Kind::Images,
         }
     }
 
@@ -70,6 +67,12 @@ impl Encoding {
         match (container, kind) {
             (Container::Csv, Kind::Images) => {
                 bail!("images do not fit a CSV file; name a .png, .npy or .npz")
+            }
+            (Container::Parquet, _) if self.form.table.is_none() => {
+                bail!("only a table of fields fits a Parquet file; name a .npy or .npz")
+            }
+            (Container::Npy | Container::Npz, Kind::Table) => {
+                self.form.table.iter().try_for_each(|codec| check_fits_array(&codec.schema))?
             }
             (Container::Folder, Kind::Signals | Kind::Table) => {
                 bail!("{} are not pictures; name a .npy, .npz or .csv, or a .png for a plot", kind.plural())
@@ -94,6 +97,7 @@ pub struct Output {
     total: usize,
     form: Form,
     quantizer: Quantizer,
+    wants_floats: bool,
     /// Whether the journal holds the values of [`Images`] as they are. Otherwise it holds 8-bit levels.
     holds_floats: bool,
     journal: Journal,
@@ -148,6 +152,7 @@ impl Output {
             total,
             form: encoding.form.clone(),
             quantizer: encoding.quantizer,
+            wants_floats: encoding.wants_floats,
             holds_floats,
             journal,
         })
@@ -169,16 +174,39 @@ impl Output {
         push().with_context(|| format!("cannot write {}", self.path.display()))
     }
 
-    pub fn finish(mut self) -> Result<()> {
+    /// The shape of all results, once all are there.
+    fn whole_shape(&self) -> Result<Shape> {
         let shape = self.journal.shape();
-        let path = &self.path;
         ensure!(
             shape.n == self.total,
             "{} has only {} of its {} images",
-            path.display(),
+            self.path.display(),
             shape.n,
             self.total
         );
+        Ok(shape)
+    }
+
+    /// Finishes the rows of a table, which `frame` completes with what else is known of them.
+    pub fn finish_rows(mut self, frame: impl FnOnce(Records) -> DrawnRows) -> Result<DrawnRows> {
+        let shape = self.whole_shape()?;
+        let codec = self.form.table.as_ref().context("the results are not a table")?;
+        let mut records = Records::empty(&codec.schema);
+        for batch in batches(shape, &mut self.journal.data()?) {
+            codec.decode(&batch?.values, self.wants_floats, &mut records);
+        }
+        let rows = frame(records);
+        rows.save(&self.path)?;
+        self.journal.discard();
+        Ok(rows)
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        if let Some(codec) = self.form.table.clone() {
+            return self.finish_rows(|records| DrawnRows::new(codec.schema.clone(), records)).map(drop);
+        }
+        let shape = self.whole_shape()?;
+        let path = &self.path;
         let bytes = self.journal.data_bytes();
         let form = &self.form;
         let floats = self.holds_floats.then_some(form);
@@ -200,6 +228,7 @@ impl Output {
             Container::Csv => {
                 write_atomically(path, |file| write_rows(file, form, shape, batches(shape, &mut data)))?
             }
+            Container::Parquet => bail!("only a table fits a Parquet file"),
             Container::Folder => {
                 write_folder(path, shape, &mut data)
                     .with_context(|| format!("cannot write {}", path.display()))?;
@@ -251,7 +280,11 @@ fn plot_of(form: &Form, shape: Shape, data: &mut impl Read) -> Result<Vec<u8>> {
         ));
     }
     let shown = read_floats(shape.with_n(shape.n.min(most)), data)?;
-    if is_table { plot::scatter(&shown, &[], None, form) } else { plot::curves(&shown, None, form, 4) }
+    if is_table {
+        plot::scatter_of_channels(&shown, &[], None, form)
+    } else {
+        plot::curves(&shown, None, form, 4)
+    }
 }
 
 /// All pictures are written before the first takes its name, so a full disk leaves the folder as it was.
@@ -279,7 +312,7 @@ impl Images {
     }
 
     /// Saves what a model with this `config` drew, in the form of its data. Signals, tables and normalised data
-    /// return to their own layout and units. Signals and tables can also go to `.csv`, and `.png` plots them.
+    /// return to their own layout and units. Signals and tables can also go to `.csv`, tables to `.parquet`, and `.png` plots them.
     pub fn save_as(&self, path: impl AsRef<Path>, config: &Config) -> Result<()> {
         self.check_channels(config)?;
         self.save_with(path.as_ref(), &Encoding::of(&config.data, false))
@@ -290,6 +323,9 @@ impl Images {
     pub fn to_npy(&self, config: &Config, wants_floats: bool) -> Result<Vec<u8>> {
         self.check_channels(config)?;
         let encoding = Encoding::of(&config.data, wants_floats);
+        if let Some((codec, records)) = encoding.form.table.as_ref().zip(encoding.decode(self)) {
+            return DrawnRows::new(codec.schema.clone(), records).to_npy();
+        }
         let mut file = Vec::new();
         if encoding.holds_floats(Container::Npy) {
             let mut values: &[u8] = bytemuck::cast_slice(&self.values);

@@ -9,7 +9,36 @@ use crate::io::atomic::write_atomically;
 use crate::io::data::{Form, Kind};
 use crate::io::guard::RESULTS_HEADING;
 use crate::io::images::Images;
+use crate::io::sheet::as_text;
 use crate::runtime::Shape;
+use crate::schema::Table;
+
+fn writer<W: Write>(target: W) -> csv::Writer<W> {
+    // Text that starts as a comment does is quoted.
+    csv::WriterBuilder::new().comment(Some(b'#')).from_writer(target)
+}
+
+/// Writes a line whose cells a spreadsheet takes for text or numbers, and never for formulas.
+fn write_texts(
+    table: &mut csv::Writer<impl Write>,
+    cells: impl IntoIterator<Item = impl AsRef<str>>,
+) -> Result<()> {
+    cells.into_iter().try_for_each(|cell| table.write_field(as_text(cell.as_ref()).as_bytes()))?;
+    Ok(table.write_record(None::<&[u8]>)?)
+}
+
+/// Writes a table with its headings. A gap is an empty cell, unless its row would then be taken for a blank one.
+pub fn write_table(target: impl Write, table: &Table) -> Result<()> {
+    let mut file = writer(target);
+    write_texts(&mut file, table.names())?;
+    for row in 0..table.rows() {
+        match table.columns.iter().all(|column| column.is_empty_at(row)) {
+            true => write_texts(&mut file, table.columns.iter().map(|_| "NaN"))?,
+            false => write_texts(&mut file, table.columns.iter().map(|column| column.text(row)))?,
+        }
+    }
+    Ok(file.flush()?)
+}
 
 /// Writes a line for each example, in the data's own units. A signal's values keep the order of its array.
 pub fn write_rows(
@@ -18,8 +47,8 @@ pub fn write_rows(
     shape: Shape,
     batches: impl Iterator<Item = Result<Images>>,
 ) -> Result<()> {
-    let mut table = csv::Writer::from_writer(target);
-    table.write_record(headings(form, shape))?;
+    let mut table = writer(target);
+    write_texts(&mut table, headings(form, shape))?;
     for batch in batches {
         for row in form.stored_values(&batch?).chunks(shape.per_image()) {
             table.write_record(row.iter().map(f32::to_string))?;
@@ -58,13 +87,13 @@ impl ResultColumn {
 /// Writes a line for each of the examples `names`: its index, its name and its cell of each column.
 pub fn write_results(path: &Path, names: &[String], columns: &[ResultColumn]) -> Result<()> {
     write_atomically(path, |file| {
-        let mut table = csv::Writer::from_writer(file);
+        let mut table = writer(file);
         table.write_record(
             RESULTS_HEADING.split_terminator(',').chain(columns.iter().map(|column| column.heading)),
         )?;
         for (index, name) in names.iter().enumerate() {
             let cells = columns.iter().map(|column| column.cells[index].as_str());
-            table.write_record([index.to_string().as_str(), name].into_iter().chain(cells))?;
+            write_texts(&mut table, [index.to_string().as_str(), name].into_iter().chain(cells))?;
         }
         Ok(table.flush()?)
     })

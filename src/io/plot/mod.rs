@@ -8,4 +8,4 @@ mod surface;
 
 pub use curves::{MOST_CURVES, curves};
 pub use loss::loss_curve;
-pub use scatter::{MOST_POINTS, scatter};
+pub use scatter::{MOST_POINTS, scatter, scatter_of_channels};

@@ -1,21 +1,21 @@
 //! A job's settings, the planning of its batches, and plain drawing.
 
-use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
+use super::drawn::Drawn;
+use super::inverse::fill_rows;
+use super::rows::{self, Known};
+use super::run::{Destination, Run};
 use crate::advice::{self, wrong_call};
 use crate::config::ConditionKind;
-use crate::io::Images;
-use crate::io::data::Dataset;
-use crate::io::output::{Encoding, Output};
+use crate::io::data::{Dataset, Form};
 use crate::jobs::conditions::Conditions;
 use crate::jobs::drawing::Drawing;
 use crate::jobs::workers::Workers;
 use crate::models::{ConditionInput, Model};
 use crate::report;
-use crate::runtime::Shape;
 use crate::sample::{Sampler, Task, missing_condition};
 
 /// How many images [`DrawJob::sample`] draws, unless it is told.
@@ -42,29 +42,10 @@ pub struct DrawJob<'a> {
     pub(super) count: Option<usize>,
     batch: Option<usize>,
     conditions: Option<Conditions>,
+    draws: usize,
+    pub(super) known: Known,
     destination: Destination,
     resumed_model: Option<Model>,
-}
-
-#[derive(Clone, Default)]
-struct Destination {
-    /// Without one, the results stay in memory.
-    path: Option<PathBuf>,
-    wants_floats: bool,
-}
-
-/// What a [`DrawJob`] has made.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Drawn {
-    /// The results, unless they went to a file.
-    pub images: Option<Images>,
-    /// How many there are.
-    pub count: usize,
-    /// How many were made at a time.
-    pub batch: usize,
-    /// Evaluations of the score for each.
-    pub evaluations: usize,
 }
 
 impl<'a> DrawJob<'a> {
@@ -76,6 +57,8 @@ impl<'a> DrawJob<'a> {
             count: None,
             batch: None,
             conditions: None,
+            draws: 1,
+            known: Known::Nothing,
             destination: Destination::default(),
             resumed_model: None,
         }
@@ -103,10 +86,56 @@ impl<'a> DrawJob<'a> {
         Ok(Self { conditions: Some(Conditions::of_classes(classes)), ..self })
     }
 
-    /// Writes the images to a `.png`, `.npy`, `.npz`, `.csv` or folder as they come. With `wants_floats`, an
+    /// Writes the images to a `.png`, `.npy`, `.npz`, `.csv`, `.parquet` or folder as they come. With `wants_floats`, an
     /// array holds unclamped floats in the data's own units. Latents and scores always stay in memory.
     pub fn out(self, path: impl AsRef<Path>, wants_floats: bool) -> Self {
-        Self { destination: Destination { path: Some(path.as_ref().to_owned()), wants_floats }, ..self }
+        Self {
+            destination: Destination {
+                path: Some(path.as_ref().to_owned()),
+                wants_floats,
+                ..self.destination
+            },
+            ..self
+        }
+    }
+
+    /// Keeps the results in memory. With `wants_floats`, a table's numbers are neither rounded nor held to its bounds.
+    pub fn in_memory(self, wants_floats: bool) -> Self {
+        Self { destination: Destination { path: None, wants_floats, ..self.destination }, ..self }
+    }
+
+    /// Makes this many results for each input, one input after the other, when sampling, inpainting or restoring.
+    pub fn draws(self, draws: impl Into<Option<usize>>) -> Self {
+        Self { draws: draws.into().unwrap_or(1), ..self }
+    }
+
+    /// Also writes the mean of each input's [`draws`](Self::draws), and a category's mode, as [`out`](Self::out) would.
+    pub fn mean(mut self, path: Option<impl AsRef<Path>>) -> Self {
+        self.destination.mean = path.map(|path| path.as_ref().to_owned());
+        self
+    }
+
+    /// The same for their deviation. For a category it is the share of the draws that miss the mode.
+    pub fn spread(mut self, path: Option<impl AsRef<Path>>) -> Self {
+        self.destination.spread = path.map(|path| path.as_ref().to_owned());
+        self
+    }
+
+    /// Has [`sample`](Self::sample) draw only rows with these values. Each is a column's name and a cell's text.
+    pub fn fixed(self, values: &[(String, String)]) -> Result<Self> {
+        if values.is_empty() {
+            return Ok(self);
+        }
+        let config = &self.sampler.config;
+        let Some(codec) = Form::of(&config.data).table else { return rows::no_fields() };
+        let asked = rows::fixed(&codec, config, values).map_err(wrong_call)?;
+        let Some(class) = asked.class else { return Ok(Self { known: asked.known, ..self }) };
+        ensure!(
+            self.conditions.is_none() && !self.sampler.has_condition(),
+            wrong_call(advice::word("the class is given both as <class> and in <fixed>"))
+        );
+        let count = self.count.or(Some(USUAL_COUNT));
+        Self { known: asked.known, count, ..self }.classes(vec![class])
     }
 
     /// Lets an interrupted [`sample`](Self::sample) of `model` go on when it is started again.
@@ -117,10 +146,21 @@ impl<'a> DrawJob<'a> {
     /// Draws new images.
     pub fn sample(mut self) -> Result<Drawn> {
         let count = self.count.or(self.conditions.as_ref().map(Conditions::len)).unwrap_or(USUAL_COUNT);
+        // The draws for one input are of one class.
+        if self.conditions.is_none() && self.draws > 1 {
+            self.conditions = self.sampler.classes_of(0..count).map(Conditions::of_classes);
+        }
+        if let Known::Fixed(_) = self.known {
+            self.conditions =
+                self.conditions.or_else(|| self.sampler.classes_of(0..count).map(Conditions::of_classes));
+            let task = self.completing_task();
+            return fill_rows(self.start_draws(task, count)?);
+        }
         let model = self.resumed_model.take();
-        let mut run = self.start(Task::Sample, count)?;
-        // Only a call of several batches has anything to take up again.
-        let model = model.filter(|_| count > run.drawing.batch);
+        let mut run = self.start_draws(Task::Sample, count)?;
+        // Only a call of several batches has anything to take up again, and a mean needs all of its draws.
+        let model =
+            model.filter(|_| count > run.drawing.batch && run.draws == 1 && run.destination.mean.is_none());
         run.stamp = model.map(|model| run.drawing.stamp(&model)).transpose()?;
         run.draw(Sampler::sample)
     }
@@ -138,10 +178,21 @@ impl<'a> DrawJob<'a> {
 
     /// Plans the work on the examples of `data`.
     pub(super) fn start_on(mut self, task: Task, data: &Dataset) -> Result<Run<'a>> {
+        let count = self.inputs_of(data)?;
+        self.start(task, count)
+    }
+
+    /// How many of the examples of `data` are taken. Each gets its condition.
+    pub(super) fn inputs_of(&mut self, data: &Dataset) -> Result<usize> {
         let count = data.len().min(self.count.unwrap_or(usize::MAX));
         self.take_conditions_of(data)?;
         self.check_conditions(count, data.len())?;
-        self.start(task, count)
+        Ok(count)
+    }
+
+    /// What drawing the rest of a partly known example takes.
+    pub(super) fn completing_task(&self) -> Task {
+        if self.sampler.tells_known_cells() { Task::Sample } else { Task::Complete }
     }
 
     pub(super) fn take_conditions_of(&mut self, data: &Dataset) -> Result<()> {
@@ -156,83 +207,51 @@ impl<'a> DrawJob<'a> {
 
     /// Fails unless each of the first `count` of `total` inputs has the condition that the model needs.
     pub(super) fn check_conditions(&self, count: usize, total: usize) -> Result<()> {
-        match (&self.conditions, ConditionInput::of(&self.sampler.config)) {
+        match (&self.conditions, ConditionInput::asked(&self.sampler.config)) {
             (Some(conditions), _) => conditions.check_count(count, total),
             (None, Some(input)) if !self.sampler.has_condition() => Err(missing_condition(input)),
             (None, _) => Ok(()),
         }
     }
 
-    pub(super) fn start(mut self, task: Task, count: usize) -> Result<Run<'a>> {
-        ensure!(count > 0, wrong_call(advice::word("<count> must be at least 1")));
+    /// Plans work that has one result for each of `count` inputs.
+    pub(super) fn start(self, task: Task, count: usize) -> Result<Run<'a>> {
+        ensure!(
+            self.draws == 1 && self.destination.mean.is_none() && self.destination.spread.is_none(),
+            wrong_call(advice::word(
+                "<draws>, <mean> and <spread> are only for sampling, inpainting and restoring"
+            ))
+        );
+        ensure!(
+            matches!(self.known, Known::Nothing),
+            wrong_call(advice::word("<fixed> is only for new samples"))
+        );
+        self.start_draws(task, count)
+    }
+
+    /// Plans the job's draws for each of `inputs`. The input of the result `index` is `index / draws`.
+    pub(super) fn start_draws(mut self, task: Task, inputs: usize) -> Result<Run<'a>> {
+        let draws = self.draws;
+        ensure!(inputs > 0, wrong_call(advice::word("<count> must be at least 1")));
+        ensure!(draws > 0, wrong_call(advice::word("<draws> must be at least 1")));
+        ensure!(
+            draws > 1 || self.destination.spread.is_none(),
+            wrong_call(advice::word("one draw has no spread; give <draws> of 2 or more"))
+        );
+        let Destination { path, mean, spread, .. } = &self.destination;
+        ensure!(
+            [(path, mean), (path, spread), (mean, spread)]
+                .iter()
+                .all(|(one, other)| one.is_none() || one != other),
+            wrong_call(advice::word("<out>, <mean> and <spread> must be different files"))
+        );
+        let count = inputs.checked_mul(draws).filter(|&count| draws == 1 || count <= u32::MAX as usize);
+        let count = count.context("there are too many draws")?;
         ensure!(self.batch != Some(0), wrong_call(advice::word("<batch> must be at least 1")));
         self.sampler.warn_of_idle_keys(task);
         let conditions = self.conditions.filter(|_| !self.sampler.has_condition());
         let mut drawing = Drawing::for_task(self.workers, self.sampler, task, count, self.batch)?;
-        drawing.conditions = conditions;
-        Ok(Run { drawing, count, destination: self.destination, stamp: None })
-    }
-}
-
-/// A job whose batches are planned.
-pub(super) struct Run<'a> {
-    pub(super) drawing: Drawing<'a>,
-    pub(super) count: usize,
-    destination: Destination,
-    /// With one, an interrupted call that had the same is taken up again.
-    stamp: Option<String>,
-}
-
-impl Run<'_> {
-    fn shape(&self) -> Shape {
-        self.drawing.sampler.config.image_shape()
-    }
-
-    /// Makes images with `work`, for the job's destination.
-    pub(super) fn draw(
-        mut self,
-        mut work: impl FnMut(&mut Sampler, Range<usize>) -> Result<Images>,
-    ) -> Result<Drawn> {
-        let Some(path) = self.destination.path.clone() else { return self.collect("draw", work) };
-        let world = &self.drawing.workers.world;
-        let encoding = Encoding::of(&self.drawing.sampler.config.data, self.destination.wants_floats);
-        let open = || match &self.stamp {
-            Some(stamp) => Output::resume(&path, self.count, &encoding, stamp),
-            None => Output::create(&path, self.count, &encoding).map(|output| (output, 0)),
-        };
-        let (mut output, done) = world.is_root().then(open).transpose()?.unzip();
-        let first = world.min(done.map_or(u64::MAX, |done| done as u64)) as usize;
-        let shape = self.shape();
-        let push = |values: Vec<f32>| {
-            let images = Images { shape: shape.with_n(values.len() / shape.per_image()), values };
-            output.as_mut().map_or(Ok(()), |output| output.push(&images))
-        };
-        self.drawing.run(
-            "draw",
-            first..self.count,
-            |sampler, indices| Ok(work(sampler, indices)?.values),
-            push,
-        )?;
-        output.map_or(Ok(()), Output::finish)?;
-        Ok(self.summary(None))
-    }
-
-    /// Makes arrays of the images' shape with `work`, and keeps them in memory. `what` names it in the progress.
-    pub(super) fn collect(
-        &mut self,
-        what: &'static str,
-        mut work: impl FnMut(&mut Sampler, Range<usize>) -> Result<Images>,
-    ) -> Result<Drawn> {
-        let mut images = Images { shape: self.shape().with_n(self.count), values: Vec::new() };
-        let keep = |values: Vec<f32>| {
-            images.values.extend(values);
-            Ok(())
-        };
-        self.drawing.run(what, 0..self.count, |sampler, indices| Ok(work(sampler, indices)?.values), keep)?;
-        Ok(self.summary(Some(images)))
-    }
-
-    fn summary(&self, images: Option<Images>) -> Drawn {
-        Drawn { images, count: self.count, batch: self.drawing.batch, evaluations: self.drawing.nfe() }
+        drawing.conditions = conditions.map(|conditions| conditions.for_draws(draws));
+        Ok(Run { drawing, count, draws, known: self.known, destination: self.destination, stamp: None })
     }
 }

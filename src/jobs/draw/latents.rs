@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 
-use super::job::{DrawJob, Drawn, Run};
+use super::drawn::Drawn;
+use super::job::DrawJob;
+use super::run::Run;
 use crate::advice::{self, wrong_call};
 use crate::io::Images;
 use crate::io::data::Dataset;

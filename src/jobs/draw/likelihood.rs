@@ -7,11 +7,13 @@ use anyhow::{Result, ensure};
 
 use super::job::DrawJob;
 use crate::advice::{self, wrong_call};
-use crate::io::data::{Dataset, Kind};
+use crate::io::Images;
+use crate::io::data::{Dataset, Kind, Rows};
 use crate::report;
 use crate::runtime::philox::Key;
 use crate::sample::{Sampler, Task, exact_probes};
-use crate::train::dequantize;
+use crate::schema::Cell;
+use crate::train::{dequantize, uniforms};
 
 /// What a likelihood is averaged over. Each probe of each dequantisation costs one solve of the ODE.
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,7 +29,8 @@ pub struct LikelihoodOptions {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Likelihoods {
-    /// Bits per dimension, with black to white counted as 256 levels.
+    /// Bits per dimension, with black to white counted as 256 levels. For a table that is not only normalised, they
+    /// are those of `log_densities` for each field.
     pub bits_per_dimension: Vec<f64>,
     /// The natural logarithm of the density, in the data's own units. Those of 8-bit data are its levels.
     pub log_densities: Vec<f64>,
@@ -47,6 +50,9 @@ impl DrawJob<'_> {
                 "<probes> and <dequantizations> must be at least 1, and their product below 2^32"
             ))
         );
+        if let Some(rows) = data.rows().filter(|rows| !rows.codec.is_affine()) {
+            return self.likelihood_of_rows(data, rows, probes, draws);
+        }
         if !data.is_quantized() {
             report::note(
                 "the data are not 8-bit, so they are taken as they are; bits/dim counts their range as 256 levels",
@@ -92,6 +98,60 @@ impl DrawJob<'_> {
         let log_densities =
             bits_per_dimension.iter().map(|bits| to_own_units - bits * LN_2 * d as f64).collect();
         Ok(Likelihoods { bits_per_dimension, log_densities, evaluations: run.drawing.nfe() * draws as usize })
+    }
+
+    /// Discrete values are spread as training spread them, which gives a lower bound on their probability. Where the
+    /// rows lack their class, the likelihoods under all classes are summed.
+    fn likelihood_of_rows(self, data: &Dataset, rows: &Rows, probes: u32, draws: u32) -> Result<Likelihoods> {
+        report::note("categories, gaps and repeated values are discrete, so log p is a lower bound for them");
+        let codec = &rows.codec;
+        let channels = codec.channels() as f64;
+        let absent = rows.absent_field();
+        let classes = absent.map_or(1, |field| codec.schema.fields[field].categories.len());
+        let measure = |sampler: &mut Sampler, indices: Range<usize>| {
+            let mut totals = vec![f64::NEG_INFINITY; indices.len()];
+            for class in 0..classes {
+                let mut means = vec![0.0; indices.len()];
+                for draw in 0..draws {
+                    let key = Key { step: draw, ..sampler.key(indices.start) };
+                    let mut values = Vec::new();
+                    let encode = |(place, row): (usize, usize)| {
+                        let cell = |field| {
+                            if Some(field) == absent {
+                                Cell::Known(class as f64)
+                            } else {
+                                rows.cell(row, field)
+                            }
+                        };
+                        codec.encode(cell, Some(&mut uniforms(key, place)), &mut values)
+                    };
+                    let log_slopes: Vec<f64> = indices.clone().enumerate().map(encode).collect();
+                    let images = Images { shape: data.shape().with_n(indices.len()), values };
+                    let bits =
+                        sampler.likelihood_by(indices.start, &images, draw * probes..(draw + 1) * probes)?;
+                    for ((mean, bits), log_slope) in means.iter_mut().zip(bits).zip(log_slopes) {
+                        *mean += ((8.0 - bits) * LN_2 * channels + log_slope) / f64::from(draws);
+                    }
+                }
+                for (total, mean) in totals.iter_mut().zip(means) {
+                    *total = total.max(mean) + (-(*total - mean).abs()).exp().ln_1p();
+                }
+            }
+            Ok(totals)
+        };
+        let mut run = self.start_on(Task::Likelihood, data)?;
+        let mut log_densities: Vec<f64> = Vec::new();
+        run.drawing.run("likelihood", 0..run.count, measure, |more| {
+            log_densities.extend(more);
+            Ok(())
+        })?;
+        let fields = (codec.spans().count() - usize::from(absent.is_some())) as f64;
+        let bits_per_dimension = log_densities.iter().map(|log_p| -log_p / (LN_2 * fields)).collect();
+        Ok(Likelihoods {
+            bits_per_dimension,
+            log_densities,
+            evaluations: run.drawing.nfe() * draws as usize * classes,
+        })
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
+use crate::advice;
 use crate::config::Config;
 use crate::io::data::Form;
 use crate::sample::LinearOperator;
@@ -23,15 +24,21 @@ pub(super) struct InOwnUnits {
 }
 
 impl InOwnUnits {
-    pub fn new(operator: Arc<dyn LinearOperator>, config: &Config) -> Self {
+    pub fn new(operator: Arc<dyn LinearOperator>, config: &Config) -> Result<Self> {
         let form = Form::of(&config.data);
+        ensure!(
+            form.table.as_ref().is_none_or(|codec| codec.is_affine()),
+            "a linear operator on the table's columns is not linear in what this model draws; train on numbers with \
+             no gaps{}",
+            advice::ways(&["and use <data.encoding=linear>"]).replacen(';', ",", 1)
+        );
         let shape = config.image_shape();
         let element = |index: usize| {
             let [low, high] = form.bounds(index % shape.c);
             Element { index, low, span: high - low }
         };
         let order = form.in_stored_order((0..shape.per_image()).collect(), shape);
-        Self { operator, elements: order.into_iter().map(element).collect() }
+        Ok(Self { operator, elements: order.into_iter().map(element).collect() })
     }
 
     /// What the operator measures of an image of zeros, after checking that its adjoint fits.

@@ -23,6 +23,9 @@ pub fn find(reading: &Reading) -> Result<Catalog> {
     if let Some(blob) = &reading.npy {
         return Ok(Catalog { format: "memory", ..of_file(Path::new("array"), blob.clone(), None, reading)? });
     }
+    if let Some(table) = &reading.table {
+        return Ok(table::in_memory(table.clone()));
+    }
     let path = reading.settings.path.as_str();
     if path.is_empty() {
         return Ok(idx::embedded(reading));

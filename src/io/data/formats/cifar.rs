@@ -12,7 +12,7 @@ use crate::io::data::labels::Labels;
 use crate::io::data::reading::Reading;
 use crate::io::data::source::{Catalog, Loader};
 use crate::io::data::sources::Part;
-use crate::io::data::sources::arrays::{self, Headings};
+use crate::io::data::sources::arrays;
 use crate::io::limits::MAX_PICKLE_BYTES;
 use crate::io::torch::Value;
 use crate::io::torch::pickle::Pickle;
@@ -128,7 +128,7 @@ pub fn catalog(batches: Vec<Member>, reading: &Reading) -> Catalog {
         Some(Arc::new(move |reading| {
             let read = pool(batches.iter().map(|batch| batch.read(read_batch)), |(part, _)| &mut part.data)?;
             let (parts, labels): (Vec<Part>, Vec<Vec<f64>>) = read.into_iter().unzip();
-            arrays::load(parts, Headings::default(), reading, |_| Labels::numbered(labels.concat()).map(Some))
+            arrays::load(parts, reading, |_| Labels::numbered(labels.concat()).map(Some))
         }))
     });
     Catalog { format: "cifar", train, test }

@@ -60,7 +60,7 @@ impl Member {
 
     pub fn words(&self, rules: Rules) -> Vec<String> {
         match rules {
-            Rules::Current => words::words(self.key()),
+            Rules::Current | Rules::Format2 => words::words(self.key()),
             Rules::Format1 => format_1::words(self.key()),
         }
     }
@@ -68,7 +68,7 @@ impl Member {
     /// The split that the last word of the path names, since a file says more than its folder.
     pub fn role(&self, rules: Rules) -> Option<Role> {
         match rules {
-            Rules::Current => Role::of_name(self.key()),
+            Rules::Current | Rules::Format2 => Role::of_name(self.key()),
             Rules::Format1 => self.words(rules).iter().rev().find_map(|word| format_1::role(word)),
         }
     }
@@ -102,7 +102,7 @@ pub fn split(mut members: Vec<Member>, reading: &Reading) -> [Vec<Member>; 2] {
     let has = |role: Role| roles.contains(&Some(role));
     let has_test = has(Role::Test);
     let has_named_splits =
-        reading.rules == Rules::Current && has(Role::Train) && (has_test || has(Role::Validation));
+        reading.rules != Rules::Format1 && has(Role::Train) && (has_test || has(Role::Validation));
     let has_train = has(Role::Train);
     let mut train = Vec::new();
     let mut test = Vec::new();

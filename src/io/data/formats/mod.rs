@@ -16,6 +16,7 @@ mod sniff;
 mod splits;
 mod table;
 mod tensors;
+mod text_table;
 mod tree;
 
 pub use catalog::find;

@@ -16,7 +16,7 @@ use crate::io::data::layout::{self, Company};
 use crate::io::data::reading::{Reading, Rules};
 use crate::io::data::source::{Catalog, Loader};
 use crate::io::data::sources::Part;
-use crate::io::data::sources::arrays::{self, Headings};
+use crate::io::data::sources::arrays;
 use crate::io::data::words::{Role, bare, beyond_split, is_shard};
 use crate::io::tally::{listed, shown};
 use crate::io::tree::Tree;
@@ -77,9 +77,7 @@ impl Arrays {
         Some(Arc::new(move |reading| {
             let parts = self.parts(reading)?;
             let counts: Vec<usize> = parts.iter().map(|part| part.shape.n).collect();
-            arrays::load(parts, Headings::default(), reading, |examples| {
-                self.labels(examples, &counts, reading)
-            })
+            arrays::load(parts, reading, |examples| self.labels(examples, &counts, reading))
         }))
     }
 
@@ -168,7 +166,7 @@ pub fn catalog(
     for examples in &splits {
         check_one_a_file(examples, is_npz, tree, reading)?;
     }
-    let is_current = rules == Rules::Current;
+    let is_current = rules != Rules::Format1;
     let paths = splits
         .each_ref()
         .map(|members| members.iter().map(|member| Path::new(member.outer_name())).collect::<Vec<_>>());

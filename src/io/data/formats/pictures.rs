@@ -9,6 +9,7 @@ use anyhow::{Result, bail, ensure};
 use super::format_1;
 use super::splits::{self, Arrangement, Group};
 use crate::io::data::labels::sidecar;
+use crate::io::data::names::normalized;
 use crate::io::data::reading::{Reading, Rules};
 use crate::io::data::source::{Catalog, Loader};
 use crate::io::data::sources::{Candidate, pictures};
@@ -23,10 +24,15 @@ pub fn catalog(
     reading: &Reading,
 ) -> Result<Catalog> {
     let candidates =
-        if reading.rules == Rules::Current { one_field(tree, candidates, key, reading)? } else { candidates };
+        if reading.rules != Rules::Format1 { one_field(tree, candidates, key, reading)? } else { candidates };
+    let candidates = if reading.rules == Rules::Current {
+        without_companions(tree, candidates, reading)
+    } else {
+        candidates
+    };
     let paths: Vec<&Path> = candidates.iter().map(|file| &*tree.entries[file.entry].name).collect();
     let Arrangement { train, test } = match reading.rules {
-        Rules::Current => splits::arrange(&paths, reading),
+        Rules::Current | Rules::Format2 => splits::arrange(&paths, reading),
         Rules::Format1 => format_1::arrange(&paths),
     };
     let loader = |Group { files, labels }: Group| -> Option<Loader> {
@@ -37,13 +43,25 @@ pub fn catalog(
             pictures::load(&tree, &candidates, true, reading, |examples, files| {
                 let by_folder = || labels.as_ref().map(|labels| labels.select(files.iter().copied()));
                 match reading.rules {
-                    Rules::Current => sidecar::labels(&tree, examples, reading, by_folder),
+                    Rules::Current | Rules::Format2 => sidecar::labels(&tree, examples, reading, by_folder),
                     Rules::Format1 => Ok(by_folder()),
                 }
             })
         }))
     };
     Ok(Catalog { format: "pictures", train: loader(train), test: loader(test) })
+}
+
+/// Leaves out the pictures that the metadata name only beside an example, such as its `conditioning_image`.
+fn without_companions(tree: &Tree, mut candidates: Vec<Candidate>, reading: &Reading) -> Vec<Candidate> {
+    let companions = sidecar::companions(tree);
+    let name_of = |file: &Candidate| normalized(&tree.entries[file.entry].name.to_string_lossy());
+    for file in
+        candidates.extract_if(.., |file| !companions.is_empty() && companions.contains(&name_of(file)))
+    {
+        reading.pass_over("pictures that the metadata name beside an example", name_of(&file));
+    }
+    candidates
 }
 
 /// A WebDataset example may have several pictures, such as `7.jpg` and `7.mask.png`. All that follows the first dot

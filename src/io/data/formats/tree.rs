@@ -83,6 +83,8 @@ impl Listing {
         let loose = self.choice(reading);
         let packed: Vec<usize> =
             self.having(|content| content == Content::Container).map(|file| file.entry).collect();
+        let is_side_table = self.describes_shards(&packed) && reading.rules == Rules::Current;
+        let loose = if is_side_table { Choice { images: 0, ..loose } } else { loose };
         if loose.images >= FEW_IMAGES || packed.is_empty() {
             return Ok(self);
         }
@@ -105,6 +107,14 @@ impl Listing {
         self.files.retain(|file| file.content != Content::Container);
         self.account_for_others(None, reading);
         Ok(inner)
+    }
+
+    /// Whether each Parquet file has the name of one of the archives `packed`, as img2dataset's tables of captions do.
+    fn describes_shards(&self, packed: &[usize]) -> bool {
+        let stem = |entry: usize| self.tree.entries[entry].name.with_extension("");
+        let shards: HashSet<_> = packed.iter().map(|&entry| stem(entry)).collect();
+        let mut tables = self.having(|content| content == Content::Parquet).peekable();
+        tables.peek().is_some() && tables.all(|file| shards.contains(&stem(file.entry)))
     }
 
     fn of_format_1(tree: Tree, mut files: Vec<File>) -> Self {

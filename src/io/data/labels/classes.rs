@@ -11,6 +11,7 @@ use crate::io::limits::MAX_CLASSES;
 use crate::io::sheet::number;
 use crate::io::tally::shown;
 use crate::report;
+use crate::schema::align::find_name;
 
 /// What programs write for a missing number.
 const MISSING: [&str; 6] = ["na", "n/a", "#n/a", "null", "none", "?"];
@@ -135,10 +136,19 @@ impl Labels {
         if self.names.is_empty() || other.names.is_empty() {
             return Some(self);
         }
-        let numbers: HashMap<&String, u32> = other.names.iter().zip(0..).collect();
-        let renumber = |&value: &u32| numbers.get(&self.names[value as usize]).copied();
-        let values = self.values.iter().map(renumber).collect::<Option<_>>()?;
-        Some(Self { values, classes: other.classes, names: other.names.clone() })
+        self.named_as(&other.names)
+    }
+
+    /// These named labels, numbered as `names` are. It is `None` if one that is used is not among those.
+    pub fn named_as(self, names: &[String]) -> Option<Self> {
+        let exact: HashMap<&String, usize> = names.iter().zip(0..).collect();
+        let find = |name: &String| {
+            exact.get(name).copied().or_else(|| find_name(names.iter().map(String::as_str), name))
+        };
+        let numbers: Vec<Option<usize>> = self.names.iter().map(find).collect();
+        let values =
+            self.values.iter().map(|&value| Some(numbers[value as usize]? as u32)).collect::<Option<_>>()?;
+        Some(Self { values, classes: names.len(), names: names.to_vec() })
     }
 }
 

@@ -2,15 +2,16 @@
 
 use std::collections::{HashMap, HashSet};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use super::classes::hot;
 use crate::io::data::reading::Reading;
 use crate::io::data::words::words;
 use crate::io::sheet::{Row, Sheet, is_file_name, number, usual_width};
 use crate::io::tally::{listed, shown};
+use crate::schema::align::find_column;
+use crate::schema::words::is_label_heading;
 
-const LABEL_WORDS: [&str; 8] = ["label", "labels", "class", "classes", "category", "target", "y", "cls"];
 /// The words that head a column of names, the clearest first.
 const KEY_WORDS: [&str; 12] = [
     "file", "filename", "fname", "filepath", "path", "image", "imageid", "img", "name", "id", "key", "index",
@@ -18,24 +19,9 @@ const KEY_WORDS: [&str; 12] = [
 /// A title may stand above the headings, which are among this many rows.
 const HEADING_ROWS: usize = 5;
 
-/// Whether a heading says that its column holds classes, as `Label` and `class_id` do.
-pub fn is_label_heading(heading: &str) -> bool {
-    match words(heading).iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        [word] => LABEL_WORDS.contains(&word) && !heading.contains(char::is_numeric),
-        [word, "id" | "idx" | "index" | "name"] => LABEL_WORDS.contains(&word),
-        _ => false,
-    }
-}
-
-/// The column that the user named, in any letter case unless that makes two of them fit.
+/// The column that the user named.
 pub fn find_heading(headings: &[String], wanted: &str) -> Result<usize> {
-    let exact = headings.iter().position(|heading| heading == wanted);
-    match exact
-        .or_else(|| headings.iter().position(|heading| heading.to_lowercase() == wanted.to_lowercase()))
-    {
-        Some(column) => Ok(column),
-        None => bail!("it has no column `{}`, only {}", shown(wanted), listed(headings)),
-    }
+    find_column(headings.iter().map(String::as_str), wanted)
 }
 
 pub enum Classes {

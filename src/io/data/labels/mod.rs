@@ -7,6 +7,6 @@ mod rows;
 pub mod sidecar;
 
 pub use classes::Labels;
-pub use columns::{find_heading, is_label_heading};
+pub use columns::find_heading;
 pub use file::named_by_user;
 pub use rows::Examples;

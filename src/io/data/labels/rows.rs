@@ -10,11 +10,13 @@ use unicode_normalization::UnicodeNormalization;
 use super::classes::{Labels, hot};
 use super::columns::{Classes, Columns, hot_column};
 use crate::io::data::names::{self, Match, normalized};
-use crate::io::data::reading::Reading;
+use crate::io::data::reading::{Reading, Rules};
 use crate::io::data::words::compare_numerically;
 use crate::io::sheet::{Sheet, cell_of, is_file_name, number};
 use crate::io::tally::{listed, shown};
 use crate::report;
+use crate::schema::align::Keys;
+use crate::schema::{Cells, Column};
 
 /// The examples that labels are wanted for.
 pub struct Examples<'a> {
@@ -22,12 +24,16 @@ pub struct Examples<'a> {
     /// The path of each example's file from `root`, if they have files of their own.
     pub names: Option<&'a [String]>,
     pub root: &'a Path,
+    /// The columns that name them, if they are rows of a table.
+    pub keys: &'a Keys,
 }
 
 #[derive(Default)]
 pub struct Rows {
     /// The name that each row gives its example. It is empty if the table has no column of names.
     pub keys: Vec<String>,
+    /// The heading of that column.
+    key_heading: Option<String>,
     pub labels: Vec<String>,
     /// Where each row stands in its file, counted from 1.
     lines: Vec<u64>,
@@ -39,7 +45,9 @@ pub struct Rows {
 
 impl Rows {
     pub fn of_table(sheet: &Sheet, columns: &Columns, classes: &Classes) -> Result<Self> {
-        let mut rows = Self::default();
+        let key_heading =
+            columns.key.filter(|_| columns.has_headings).map(|key| columns.headings[key].clone());
+        let mut rows = Self { key_heading, ..Self::default() };
         for row in sheet.rows().skip(columns.skipped_rows) {
             let row = row?;
             // A separator inside a name, without quotes, would shift the label into another column.
@@ -109,7 +117,7 @@ impl Rows {
     pub fn assign(&self, examples: &Examples, reading: &Reading) -> Result<Labels> {
         let by_name = match examples.names.filter(|_| !self.keys.is_empty()) {
             Some(files) => self.by_name(files, examples.root, reading)?,
-            None => None,
+            None => self.by_key(examples, reading)?,
         };
         let rows = by_name.map_or_else(|| self.in_order(examples, reading), Ok)?;
         let empty: BTreeSet<u64> =
@@ -119,6 +127,14 @@ impl Rows {
             Labels::from_texts(&rows.iter().map(|&row| &self.labels[row]).collect::<Vec<_>>(), reading)?;
         labels.classes = labels.classes.max(self.fewest_classes);
         if self.class_names.is_empty() { Ok(labels) } else { labels.with_names(self.class_names.clone()) }
+    }
+
+    /// The row of each example, or `None` unless both tables have the same key.
+    fn by_key(&self, examples: &Examples, reading: &Reading) -> Result<Option<Vec<usize>>> {
+        let Some(heading) = self.key_heading.as_ref().filter(|_| reading.rules == Rules::Current) else {
+            return Ok(None);
+        };
+        examples.keys.rows_in(&Keys(vec![Column::new(heading, Cells::Texts(self.keys.iter().collect()))]))
     }
 
     /// The row of each file, or `None` if the keys are not names of files at all.

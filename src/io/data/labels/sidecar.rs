@@ -1,6 +1,7 @@
 //! Labels that are published beside the examples: Hugging Face's `metadata.csv` and `metadata.jsonl`, the
 //! `dataset.json` of StyleGAN and EDM, and WebDataset's `.cls` and `.json` files.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -8,12 +9,14 @@ use rayon::prelude::*;
 use serde_json::{Map, Value};
 
 use super::classes::Labels;
-use super::columns::{Columns, is_label_heading};
+use super::columns::Columns;
 use super::rows::{Examples, Rows};
+use crate::io::data::names::normalized;
 use crate::io::data::reading::Reading;
-use crate::io::sheet::{Sheet, cell_of};
+use crate::io::sheet::{Sheet, cell_of, is_file_name};
 use crate::io::tally::{listed, shown};
 use crate::io::tree::Tree;
+use crate::schema::words::is_label_heading;
 
 const DATASET_JSON: &str = "dataset.json";
 const TABLES: [&str; 3] = ["metadata.csv", "metadata.jsonl", DATASET_JSON];
@@ -41,6 +44,30 @@ pub fn labels(
         None => Ok(records(tree, files, reading)?.or_else(otherwise)),
     };
     Ok(reading.optional_labels(read())?.flatten())
+}
+
+/// The files that Hugging Face's metadata name in another column than `file_name`, and never in that one.
+pub fn companions(tree: &Tree) -> HashSet<String> {
+    let mut examples = HashSet::new();
+    let mut others = HashSet::new();
+    for entry in
+        (0..tree.entries.len()).filter(|&entry| TABLES[..2].contains(&&*tree.entries[entry].file_name()))
+    {
+        let name = &tree.entries[entry].name;
+        // What cannot be read here is reported when the labels are looked for.
+        let Ok(sheet) = tree.open(entry).and_then(|blob| Sheet::read(&blob, name)) else { continue };
+        let mut rows = sheet.rows().map_while(Result::ok);
+        let Some(key) = rows.next().and_then(|row| row.cells().position(|cell| cell == "file_name")) else {
+            continue;
+        };
+        for row in rows {
+            for (column, file) in row.cells().enumerate().filter(|(_, cell)| is_file_name(cell)) {
+                let path = normalized(&name.with_file_name(file).to_string_lossy());
+                if column == key { &mut examples } else { &mut others }.insert(path);
+            }
+        }
+    }
+    &others - &examples
 }
 
 /// The rows of every table in a folder that holds some of `files`.

@@ -17,6 +17,7 @@ use crate::io::data::statistics::Statistics;
 use crate::io::picture::{Alpha, NotFinite, Raster, Unsupported};
 use crate::io::tree::Tree;
 use crate::runtime::Shape;
+use crate::schema::align::Keys;
 
 /// This many files that cannot be read are named, each in a warning of its own.
 const BAD_FILES_NAMED: usize = 20;
@@ -73,7 +74,8 @@ pub fn load(
     // Labels are given for all the files, so they are found before the bad ones are left out.
     let name_of = |item: &Item| tree.entries[item.candidate.entry].name.to_string_lossy().into_owned();
     let names: Option<Vec<String>> = has_file_names.then(|| items.iter().map(name_of).collect());
-    let examples = Examples { count: items.len(), names: names.as_deref(), root: &tree.path };
+    let examples =
+        Examples { count: items.len(), names: names.as_deref(), root: &tree.path, keys: &Keys::default() };
     let mut labels = match labels::named_by_user(&examples, reading)? {
         None => found(&examples, &items.iter().map(|item| item.file).collect::<Vec<_>>())?,
         named => named,
@@ -127,6 +129,9 @@ pub fn load(
             Some(chosen) => chosen.scale.clone(),
             None => Scale::Range([0.0, first.white]),
         },
+        table: None,
+        levels: Vec::new(),
+        keys: Arc::default(),
         is_quantized,
         is_pictures: true,
         has_file_names: has_file_names
@@ -213,7 +218,7 @@ fn choose_scale(looks: &[Look], reading: &Reading) -> Result<Option<Override>> {
     let has_deep = has(Depth::Word) || has(Depth::Wide);
     let is_stated = Scale::stated_in(&reading.settings).is_some();
     let is_8_bit = has(Depth::Byte) || !looks.iter().any(|look| look.is_deep);
-    let from_depth = if !has_deep && reading.rules == Rules::Current {
+    let from_depth = if !has_deep && reading.rules != Rules::Format1 {
         Depth::Byte
     } else if is_stated || (!is_8_bit && reading.trained_scale().is_some()) {
         Depth::Word

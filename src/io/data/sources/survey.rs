@@ -70,7 +70,7 @@ impl Files {
     pub fn list(tree: &Arc<Tree>, candidates: &[Candidate], reading: &Reading) -> Result<(Self, Vec<Item>)> {
         // A file that fails here counts as one picture, and fails again with its cause when that is decoded.
         let pages_of = |candidate: &Candidate| match candidate.format {
-            Some(Format::Tiff { .. }) if reading.rules == Rules::Current => {
+            Some(Format::Tiff { .. }) if reading.rules != Rules::Format1 => {
                 tree.open(candidate.entry).and_then(|file| tiff::pages(&file)).ok()
             }
             _ => None,

@@ -9,11 +9,12 @@ use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
 use parquet::data_type::DataType;
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, FileReader, Length, SerializedFileReader};
-use parquet::schema::types::ColumnDescPtr;
+use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor};
 use serde_json::Value;
 
 use crate::io::blob::{Blob, Cursor};
 use crate::io::limits::check_expansion;
+use crate::io::picture::Format;
 use crate::io::tally::shown;
 
 pub const DAMAGED: &str = "it is a Parquet file that is cut short or cannot be decoded";
@@ -49,6 +50,7 @@ impl ChunkReader for Chunks {
 pub enum Cell<'a> {
     Null,
     Number(f64),
+    Whole(i128),
     Bytes(&'a [u8]),
 }
 
@@ -57,6 +59,7 @@ impl Cell<'_> {
         match self {
             Self::Null => None,
             Self::Number(number) => Some(number.to_string()),
+            Self::Whole(whole) => Some(whole.to_string()),
             Self::Bytes(bytes) => Some(String::from_utf8_lossy(bytes).into_owned()),
         }
     }
@@ -101,20 +104,29 @@ impl File {
         self.columns[column].max_rep_level() == 0
     }
 
-    pub fn is_binary(&self, column: usize) -> bool {
-        let column = &self.columns[column];
-        column.physical_type() == Type::BYTE_ARRAY
-            && column.converted_type() == ConvertedType::NONE
-            && column.max_rep_level() == 0
+    pub fn about(&self, column: usize) -> &ColumnDescriptor {
+        &self.columns[column]
     }
 
-    pub fn is_numeric(&self, column: usize) -> bool {
-        let column = &self.columns[column];
-        let is_number = matches!(
-            column.physical_type(),
-            Type::BOOLEAN | Type::INT32 | Type::INT64 | Type::FLOAT | Type::DOUBLE
-        );
-        is_number && column.max_rep_level() == 0 && column.converted_type() != ConvertedType::DECIMAL
+    /// Whether a column holds bytes that could be pictures. Old writers store text as bytes too.
+    pub fn is_binary(&self, column: usize) -> bool {
+        let about = &self.columns[column];
+        let holds_words = || {
+            let mut first = None;
+            // The error stops the reading at the first value.
+            drop(self.read(column, |cell| match cell {
+                Cell::Bytes(bytes) => {
+                    first = Some(std::str::from_utf8(bytes).is_ok() && Format::of(bytes).is_none());
+                    bail!("enough")
+                }
+                _ => Ok(()),
+            }));
+            first == Some(true) && about.path().parts().len() == 1
+        };
+        about.physical_type() == Type::BYTE_ARRAY
+            && about.converted_type() == ConvertedType::NONE
+            && about.max_rep_level() == 0
+            && !holds_words()
     }
 
     /// The names of a column's classes, which Hugging Face keeps in the file's metadata.
@@ -154,13 +166,13 @@ impl File {
             .context(DAMAGED)?
         {
             ColumnReader::BoolColumnReader(reader) => {
-                cells(reader, present, take, |&flag| Cell::Number(flag.into()))
+                cells(reader, present, take, |&flag| Cell::Whole(flag.into()))
             }
             ColumnReader::Int32ColumnReader(reader) => cells(reader, present, take, |&value| {
-                Cell::Number(if is_unsigned { value.cast_unsigned().into() } else { value.into() })
+                Cell::Whole(if is_unsigned { value.cast_unsigned().into() } else { value.into() })
             }),
             ColumnReader::Int64ColumnReader(reader) => cells(reader, present, take, |&value| {
-                Cell::Number(if is_unsigned { value.cast_unsigned() as f64 } else { value as f64 })
+                Cell::Whole(if is_unsigned { value.cast_unsigned().into() } else { value.into() })
             }),
             ColumnReader::FloatColumnReader(reader) => {
                 cells(reader, present, take, |&value| Cell::Number(value.into()))
@@ -171,7 +183,13 @@ impl File {
             ColumnReader::ByteArrayColumnReader(reader) => {
                 cells(reader, present, take, |value| Cell::Bytes(value.data()))
             }
-            _ => bail!(unreadable()),
+            ColumnReader::FixedLenByteArrayColumnReader(reader) => {
+                cells(reader, present, take, |value| Cell::Bytes(value.data()))
+            }
+            // Only old files have these, and only for times.
+            ColumnReader::Int96ColumnReader(reader) => {
+                cells(reader, present, take, |value| Cell::Whole(value.to_micros().into()))
+            }
         }
     }
 
@@ -196,16 +214,6 @@ impl File {
             Ok(())
         })?;
         Ok(texts)
-    }
-
-    /// The cells of a column in which none may be missing.
-    pub fn full_texts(&self, column: usize) -> Result<Vec<String>> {
-        let missing = |row: usize| format!("row {row} has no `{}`", shown(&self.headings[column]));
-        self.texts(column)?
-            .into_iter()
-            .enumerate()
-            .map(|(row, text)| text.with_context(|| missing(row)))
-            .collect()
     }
 }
 

@@ -1,7 +1,7 @@
-//! Parquet files, as Hugging Face publishes them: a column of encoded pictures, or else columns of numbers.
+//! Parquet files, as Hugging Face publishes them: a column of encoded pictures, or else a table.
 
+mod columns;
 mod file;
-mod numbers;
 mod pictures;
 mod shards;
 

@@ -8,12 +8,13 @@ use anyhow::{Result, bail, ensure};
 
 use super::file::{Cell, File};
 use crate::io::blob::Spool;
-use crate::io::data::labels::{Labels, find_heading, is_label_heading};
+use crate::io::data::labels::{Labels, find_heading};
 use crate::io::data::reading::Reading;
 use crate::io::data::source::Loaded;
 use crate::io::data::sources::{Candidate, pictures};
 use crate::io::tally::listed;
 use crate::io::tree::{Entry, Tree};
+use crate::schema::words::is_label_heading;
 
 /// The column of pictures, if there is one.
 pub fn picture_column(file: &File, key: Option<&str>, reading: &Reading) -> Result<Option<usize>> {

@@ -1,0 +1,385 @@
+//! The rows of a table, with the schema that says what they mean and the codec that makes them tensors.
+
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+
+use anyhow::{Result, bail, ensure};
+
+use super::{grid, row_masks};
+use crate::config::{ArrayLayout, TableEncoding};
+use crate::io::data::labels::{self, Examples, Labels};
+use crate::io::data::reading::{Reading, Rules, Subject};
+use crate::io::data::scale::Scale;
+use crate::io::data::source::{Loaded, Source, Traits, checksum, spread};
+use crate::io::limits::MAX_CHANNELS;
+use crate::io::sheet::is_file_name;
+use crate::io::tally::shown;
+use crate::runtime::Shape;
+use crate::schema::align::{self, Keys};
+use crate::schema::words::is_key_heading;
+use crate::schema::{
+    Cell, Codec, Field, FieldKind, Hints, Inferred, Label, Records, Style, Table, asked_label, infer,
+};
+
+/// Data that lie this many deviations from a model's own are probably in other units.
+const FAR: f64 = 30.0;
+
+pub struct Rows {
+    pub codec: Arc<Codec>,
+    pub records: Records,
+    /// The table as it was read, if its gaps are to be filled in.
+    pub table: Option<Table>,
+    /// The table's column for each field.
+    pub places: Vec<Option<usize>>,
+    file_names: Option<Vec<String>>,
+    order: OnceLock<Option<Vec<usize>>>,
+    traits: Traits,
+}
+
+/// Where a table comes from.
+pub enum Origin<'a> {
+    /// A file or a program's table, with the names of its classes 0, 1 and so on if it has any.
+    Columns { class_names: Vec<String> },
+    /// An array of this type, with what gives the labels that came with it.
+    Array { stored_type: String, names: Option<Vec<String>>, labels: Box<FoundLabels<'a>> },
+}
+
+pub type FoundLabels<'a> = dyn FnOnce(&Examples) -> Result<Option<Labels>> + 'a;
+
+/// Whether data in `layout` go through a table's codec. Otherwise they are an array, on one scale for each channel.
+pub fn takes(layout: ArrayLayout, reading: &Reading) -> bool {
+    let settings = &reading.settings;
+    let has_codec = match reading.trained_form() {
+        Some(form) => form.table.is_some(),
+        None if settings.codecs.data.is_some() => true,
+        // Moments with no encoding are those of a run of format 2, or a person's own.
+        None => {
+            reading.rules == Rules::Current
+                && (settings.channel_mean.is_empty() || settings.encoding != TableEncoding::Auto)
+        }
+    };
+    has_codec && layout == ArrayLayout::Nd && settings.value_range.is_empty()
+}
+
+/// The examples that a file's or a program's `table` holds.
+pub fn load_table(table: Table, class_names: Vec<String>, reading: &Reading) -> Result<Loaded> {
+    let table = without_blank_rows(table, reading);
+    ensure!(table.rows() > 0, "it has no rows");
+    let trained = reading.trained_form().map(|form| form.layout);
+    let layout = [Some(reading.settings.layout), trained]
+        .into_iter()
+        .flatten()
+        .find(|&layout| layout != ArrayLayout::Auto);
+    let layout = layout.unwrap_or(ArrayLayout::Nd);
+    match takes(layout, reading) {
+        true => load(table, Origin::Columns { class_names }, reading),
+        false => grid::load(&table, layout, class_names, reading),
+    }
+}
+
+/// Spreadsheets leave rows of empty cells. Only where gaps are to be filled in is such a row a record.
+fn without_blank_rows(table: Table, reading: &Reading) -> Table {
+    let is_blank = |row: &usize| table.columns.iter().all(|column| column.is_empty_at(*row));
+    if matches!(reading.subject, Subject::ToFill | Subject::Mask)
+        || !(0..table.rows()).any(|row| is_blank(&row))
+    {
+        return table;
+    }
+    let (blank, others): (Vec<usize>, Vec<usize>) = (0..table.rows()).partition(is_blank);
+    blank.into_iter().for_each(|row| reading.pass_over("rows with nothing in them", table.row_name(row)));
+    table.select(&others)
+}
+
+pub fn hints<'a>(kinds: &'a [(String, FieldKind)], reading: &'a Reading) -> Hints<'a> {
+    let settings = &reading.settings;
+    let is_of_examples = !matches!(reading.subject, Subject::Condition { .. } | Subject::Mask);
+    Hints {
+        kinds,
+        label_column: reading.label_column(),
+        wants_labels: settings.condition == crate::config::Data::LABELS,
+        may_have_labels: settings.labels.is_empty() && is_of_examples,
+        is_array: false,
+        is_file_name,
+    }
+}
+
+/// A table's records under a codec.
+struct Coded {
+    codec: Arc<Codec>,
+    records: Records,
+    places: Vec<Option<usize>>,
+    label: Option<usize>,
+    keys: Vec<usize>,
+}
+
+pub fn load(table: Table, origin: Origin, reading: &Reading) -> Result<Loaded> {
+    let kinds = reading.settings.asked_kinds()?;
+    let mut hints = hints(&kinds, reading);
+    hints.is_array = matches!(origin, Origin::Array { .. });
+    let known = reading.trained_form().map_or(&reading.settings.codecs.data, |form| &form.table);
+    let Coded { codec, records, places, label, keys } = match known {
+        Some(codec) if reading.subject == Subject::Mask => return row_masks::load(&table, codec, reading),
+        Some(codec) => aligned(&table, codec, hints, reading)?,
+        None => fitted(&table, hints, reading)?,
+    };
+
+    let (stored_type, file_names, found): (_, _, Box<FoundLabels>) = match origin {
+        Origin::Array { stored_type, names, labels } if label.is_none() => (stored_type, names, labels),
+        origin => {
+            let class_names =
+                if let Origin::Columns { class_names } = origin { class_names } else { Vec::new() };
+            // A class that is to be filled in is no label yet.
+            let is_whole = |&column: &usize| {
+                reading.subject != Subject::ToFill
+                    || !(0..table.rows()).any(|row| table.columns[column].is_empty_at(row))
+            };
+            let labels = label.filter(is_whole).map(|column| labels_in(&table, column, class_names, reading));
+            ("float64".into(), file_names_in(&table, &keys), Box::new(|_: &Examples| labels.transpose()))
+        }
+    };
+    let keys = keys_in(&table, &keys);
+    let root = Path::new(&reading.settings.path);
+    let examples = Examples { count: records.count, names: file_names.as_deref(), root, keys: &keys };
+    let labels = match labels::named_by_user(&examples, reading)? {
+        None => found(&examples)?,
+        named => named,
+    };
+
+    let (mean, std) = codec.moments();
+    let headings = codec.schema.in_arrays().filter(|_| codec.schema.has_headings);
+    let traits = Traits {
+        count: records.count,
+        size: Some([1, 1]),
+        center_crop: 0,
+        channels: codec.channels(),
+        is_grey_or_color: false,
+        layout: ArrayLayout::Nd,
+        is_complex: false,
+        columns: headings.map(|(_, field)| field.name.clone()).collect(),
+        scale: Scale::Normalized { mean, std },
+        table: Some(codec.clone()),
+        levels: Vec::new(),
+        keys: Arc::new(keys),
+        is_quantized: false,
+        is_pictures: false,
+        has_file_names: file_names.is_some(),
+        stored_type,
+        corrupt: Vec::new(),
+        gaps: Vec::new(),
+    };
+    let table = (reading.subject == Subject::ToFill).then_some(table);
+    let rows = Rows { codec, records, table, places, file_names, order: OnceLock::new(), traits };
+    Ok(Loaded { source: Arc::new(rows), labels })
+}
+
+/// A new schema and codec for `table`.
+fn fitted(table: &Table, hints: Hints, reading: &Reading) -> Result<Coded> {
+    let Inferred { schema, records, doubts } = infer(table, hints)?;
+    doubts.into_iter().for_each(|doubt| reading.warn(doubt));
+    for field in schema.fields.iter().filter(|field| !field.is_drawn()) {
+        let name = if field.name.is_empty() {
+            "with no heading".into()
+        } else {
+            format!("`{}`", shown(&field.name))
+        };
+        match field.label {
+            Label::No => reading.pass_over_column(&name, &field.reason),
+            _ => reading.note(format!("taking the column {name} as the labels")),
+        }
+    }
+    ensure!(
+        schema.drawn().next().is_some(),
+        "it has no column to learn, only keys, labels or free text{}",
+        reading.ways(&["take one as categories with <data.column_kinds=NAME=category>"])
+    );
+    let keys =
+        (0..schema.fields.len()).filter(|&field| schema.fields[field].kind == FieldKind::Key).collect();
+    let style = match reading.settings.encoding {
+        TableEncoding::Linear => Style::Linear,
+        TableEncoding::Quantile => Style::Quantiles,
+        // Programs put their own linear operators on an array's columns, which a curved map would not allow.
+        TableEncoding::Auto if hints.is_array && reading.subject == Subject::Data => Style::Linear,
+        TableEncoding::Auto => Style::Fitting,
+    };
+    let label = schema.label();
+    let codec = Codec::fit(schema, &records, style)?;
+    ensure!(
+        codec.channels() <= MAX_CHANNELS,
+        "its columns, their categories and their gaps take {} channels, over the limit of {MAX_CHANNELS}{}",
+        codec.channels(),
+        reading.ways(&["pass over some with <data.column_kinds=NAME=ignore>"])
+    );
+    let places = (0..table.columns.len()).map(Some).collect();
+    Ok(Coded { codec: Arc::new(codec), records, places, label, keys })
+}
+
+/// `table` as a model with `codec` takes it.
+fn aligned(table: &Table, codec: &Arc<Codec>, hints: Hints, reading: &Reading) -> Result<Coded> {
+    let schema = &codec.schema;
+    let asked = asked_label(table, hints)?;
+    let (places, keys) = places_and_keys(table, codec, asked)?;
+    align::check_whole(table, schema, &places)?;
+    let records = align::records(table, schema, &places)?;
+    // A model of format 2 knows nothing of the column of its classes.
+    let unused = |column: &usize| !places.contains(&Some(*column));
+    let by_heading = || asked_label(table, Hints { wants_labels: true, ..hints }).ok()?.filter(unused);
+    let own = schema.label().and_then(|field| places[field]).filter(|_| hints.may_have_labels);
+    let is_text = |column: &usize| crate::io::sheet::number(&table.columns[*column].text(0)).is_none();
+    let label = asked
+        .filter(|_| hints.label_column.is_some())
+        .or(own)
+        .or_else(|| by_heading().filter(|column| hints.wants_labels || is_text(column)));
+
+    let is_read = |column: usize| schema.drawn().any(|(field, _)| places[field] == Some(column));
+    for column in (0..table.columns.len()).filter(|&column| !is_read(column) && Some(column) != label) {
+        if reading.subject != Subject::ToFill {
+            reading.pass_over_column(
+                &format!("`{}`", shown(&table.columns[column].name)),
+                "the model does not take it",
+            );
+        }
+    }
+    for (field, column) in schema.drawn().filter_map(|(field, _)| Some((field, places[field]?))) {
+        let gap = records.fields[field].iter().position(|value| value.is_nan());
+        if let Some(row) = gap.filter(|_| !codec.has_gaps(field) && reading.subject != Subject::ToFill) {
+            let ways = reading.ways(&["fill it in with <inpaint()>", "leave the row out"]);
+            bail!(
+                "{}: the cell is empty, and the model was trained with no gaps there{ways}",
+                table.place(row, column)
+            );
+        }
+    }
+    if !reading.refits {
+        warn_of_other_units(codec, &records, reading);
+        return Ok(Coded { codec: codec.clone(), records, places, label, keys });
+    }
+    let own = infer(table, hints).map(|inferred| inferred.schema.fields).unwrap_or_default();
+    let theirs: Vec<Option<&Field>> = places.iter().map(|place| own.get((*place)?)).collect();
+    Ok(Coded { codec: Arc::new(codec.refitted(&records, &theirs)), records, places, label, keys })
+}
+
+/// The column of each field of `codec`, and the columns that name the rows.
+pub fn places_and_keys(
+    table: &Table,
+    codec: &Codec,
+    label: Option<usize>,
+) -> Result<(Vec<Option<usize>>, Vec<usize>)> {
+    let fields = &codec.schema.fields;
+    let is_key = |&column: &usize| {
+        let own = &table.columns[column];
+        match fields.iter().find(|field| table.has_headings && field.name == own.name) {
+            Some(field) => field.kind == FieldKind::Key,
+            None => table.has_headings && is_key_heading(&own.name) || is_file_name(&own.text(0)),
+        }
+    };
+    let keys: Vec<usize> = (0..table.columns.len()).filter(is_key).collect();
+    let spare: Vec<usize> = keys.iter().copied().chain(label).collect();
+    Ok((align::columns(table, &codec.schema, &spare)?, keys))
+}
+
+fn warn_of_other_units(codec: &Codec, records: &Records, reading: &Reading) {
+    let (means, deviations) = codec.moments();
+    for ((field, about), (mean, std)) in codec.schema.in_arrays().zip(means.into_iter().zip(deviations)) {
+        let known = || records.fields[field].iter().filter(|value| !value.is_nan());
+        let distance =
+            (known().map(|value| (value - mean).powi(2)).sum::<f64>() / known().count() as f64).sqrt();
+        let is_within_bounds = |value: &f64| about.numeral.most.is_some_and(|most| value.abs() <= most.abs());
+        if about.is_number() && std > 0.0 && distance > FAR * std && !known().all(is_within_bounds) {
+            reading.warn(format!(
+                "the column `{}` lies {:.0} deviations from the model's; are the units the same?",
+                shown(&about.name),
+                distance / std
+            ));
+        }
+    }
+}
+
+pub fn keys_in(table: &Table, keys: &[usize]) -> Keys {
+    Keys(keys.iter().filter(|_| table.has_headings).map(|&column| table.columns[column].clone()).collect())
+}
+
+/// The file that each row speaks of, if one of the columns `keys` names files.
+pub fn file_names_in(table: &Table, keys: &[usize]) -> Option<Vec<String>> {
+    let column =
+        keys.iter().map(|&column| &table.columns[column]).find(|column| is_file_name(&column.text(0)))?;
+    Some((0..table.rows()).map(|row| column.text(row).into_owned()).collect())
+}
+
+pub fn labels_in(
+    table: &Table,
+    column: usize,
+    class_names: Vec<String>,
+    reading: &Reading,
+) -> Result<Labels> {
+    let own = &table.columns[column];
+    if let Some(row) = (0..table.rows()).find(|&row| own.is_empty_at(row)) {
+        bail!("{}: the label is missing", table.place(row, column));
+    }
+    let texts: Vec<_> = (0..table.rows()).map(|row| own.text(row)).collect();
+    let labels = Labels::from_texts(&texts, reading)?;
+    if class_names.is_empty() { Ok(labels) } else { labels.with_names(class_names) }
+}
+
+impl Rows {
+    /// All that a row holds.
+    pub fn cell(&self, row: usize, field: usize) -> Cell {
+        Cell::Known(self.records.value(row, field))
+    }
+
+    /// The row that training takes for `index`. Rows with a key go by it, so that their order in the file is nothing.
+    pub fn in_key_order(&self, index: usize) -> usize {
+        self.order.get_or_init(|| self.traits.keys.order()).as_ref().map_or(index, |order| order[index])
+    }
+
+    /// The drawn field for which the table has no column, which can only be its class.
+    pub fn absent_field(&self) -> Option<usize> {
+        self.codec.schema.drawn().map(|(field, _)| field).find(|&field| !self.records.has(field))
+    }
+}
+
+impl Source for Rows {
+    fn traits(&self) -> &Traits {
+        &self.traits
+    }
+
+    fn read(&self, index: usize, _: Shape) -> Result<Vec<f32>> {
+        if let Some(field) = self.absent_field().filter(|_| self.table.is_none()) {
+            bail!(
+                "it has no column `{}`, which the model draws with the others",
+                shown(&self.codec.schema.fields[field].name)
+            );
+        }
+        let mut channels = Vec::with_capacity(self.traits.channels);
+        self.codec.encode(|field| self.cell(index, field), None, &mut channels);
+        Ok(channels)
+    }
+
+    fn rows(&self) -> Option<&Rows> {
+        Some(self)
+    }
+
+    fn stored_size(&self, _: usize) -> Result<[usize; 2]> {
+        Ok([1, 1])
+    }
+
+    fn name(&self, index: usize) -> String {
+        self.file_names.as_ref().map_or_else(|| index.to_string(), |names| names[index].clone())
+    }
+
+    /// It covers every value, and some of the tensors, which tell one codec from another.
+    fn checksum(&self) -> u32 {
+        const ENCODED_ROWS: usize = 64;
+        let mut channels = Vec::new();
+        for row in spread(self.records.count, ENCODED_ROWS) {
+            self.codec.encode(|field| self.cell(row, field), None, &mut channels);
+        }
+        // NaN has many patterns of bits, and the last bits of a logarithm differ between systems.
+        let bits = |value: f64| if value.is_nan() { u64::MAX } else { value.to_bits() }.to_le_bytes();
+        let coarse: Vec<u8> = channels.iter().map(|value| (value * 61.0) as u8).collect();
+        let values = self
+            .codec
+            .spans()
+            .map(|(field, _)| self.records.fields[field].iter().flat_map(|&value| bits(value)).collect());
+        checksum(values.chain([coarse]))
+    }
+}

@@ -1,0 +1,269 @@
+//! From the records of a table to the network's tensor, and back. It is fitted once, and stored in the checkpoint.
+
+mod map;
+mod normal;
+mod quantiles;
+
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use self::map::{Map, Profile};
+use super::field::{Field, FieldKind, Records, Schema};
+use super::numeral::Numeral;
+use crate::report::printable;
+
+/// On the scale of images, a channel has this mean and this deviation.
+const MEAN: f64 = 0.5;
+const DEVIATION: f64 = 0.25;
+
+/// How numbers are mapped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Style {
+    /// By their quantiles, unless all fields are plain measurements.
+    Fitting,
+    Linear,
+    Quantiles,
+}
+
+/// What is known of one field of a record.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cell {
+    /// Its value, which is NaN for a gap.
+    Known(f64),
+    /// It has a value, which is to be drawn.
+    Wanted,
+    /// It is to be drawn, and may turn out to be a gap.
+    Free,
+}
+
+/// The channels of one field.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Part {
+    /// Its place in the schema.
+    field: usize,
+    map: Map,
+    /// One more channel says whether the value is missing, so that gaps are learnt like anything else.
+    has_gaps: bool,
+    /// The moments of the values, for people.
+    mean: f64,
+    std: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Codec {
+    pub schema: Schema,
+    /// In the order of the channels.
+    parts: Vec<Part>,
+}
+
+impl Part {
+    fn width(&self) -> usize {
+        self.map.width() + usize::from(self.has_gaps)
+    }
+}
+
+/// The map of the channel that tells a value from a gap.
+fn gap_map() -> Map {
+    Map::Levels(vec![0.0, 1.0])
+}
+
+impl Codec {
+    pub fn fit(schema: Schema, records: &Records, style: Style) -> Result<Self> {
+        let fields: Vec<usize> = schema.drawn().map(|(field, _)| field).collect();
+        let is_plain = |&field: &usize| {
+            !schema.fields[field].is_number() || Profile::of(&records.fields[field]).is_plain()
+        };
+        let is_linear = match style {
+            Style::Fitting => schema.is_all_numbers() && fields.par_iter().all(is_plain),
+            style => style == Style::Linear,
+        };
+        let part = |&field: &usize| {
+            let about = &schema.fields[field];
+            let profile = Profile::of(&records.fields[field]);
+            ensure!(
+                profile.mean.abs().max(profile.std) <= f32::MAX.into(),
+                "the column `{}` holds values beyond float32; store them in larger units",
+                printable(&about.name)
+            );
+            let map = Map::fit(about, &profile, is_linear);
+            Ok(Part { field, map, has_gaps: about.missing > 0, mean: profile.mean, std: profile.std })
+        };
+        let mut parts: Vec<Part> = fields.par_iter().map(part).collect::<Result<_>>()?;
+        // The order of the columns must not matter, except where a program reads the points as the columns.
+        if schema.has_headings && !(is_linear && schema.is_all_numbers()) {
+            parts.sort_by_key(|part| &schema.fields[part.field].name);
+        }
+        Ok(Self { schema, parts })
+    }
+
+    /// The codec that a model of normalised columns implies, as formats 1 and 2 stored them.
+    pub fn implied(headings: &[String], mean: &[f64], std: &[f64]) -> Self {
+        let has_headings = headings.len() == mean.len();
+        let field = |index: usize| {
+            let name = if has_headings { headings[index].clone() } else { format!("x{index}") };
+            let numeral = Numeral { is_single: true, ..Numeral::default() };
+            Field { numeral, ..Field::new(name, FieldKind::Real, "the model takes it as a number") }
+        };
+        let part = |(field, (&mean, &std)): (usize, (&f64, &f64))| Part {
+            field,
+            map: Map::Linear { mean, std },
+            has_gaps: false,
+            mean,
+            std,
+        };
+        Self {
+            schema: Schema { fields: (0..mean.len()).map(field).collect(), has_headings },
+            parts: mean.iter().zip(std).enumerate().map(part).collect(),
+        }
+    }
+
+    /// The same channels, with the numbers' maps and bounds of other `records`, whose own schema is `theirs`.
+    pub fn refitted(&self, records: &Records, theirs: &[Option<&Field>]) -> Self {
+        let mut codec = self.clone();
+        for part in &mut codec.parts {
+            let field = &mut codec.schema.fields[part.field];
+            let values = &records.fields[part.field];
+            field.missing = values.iter().filter(|value| value.is_nan()).count();
+            if field.has_categories() || field.missing == values.len() {
+                continue;
+            }
+            match theirs[part.field].filter(|own| own.is_number() && field.is_number()) {
+                Some(own) => (field.kind, field.numeral) = (own.kind, own.numeral.clone()),
+                None => field.numeral = Numeral::of_values(values),
+            }
+            let profile = Profile::of(values);
+            part.map = Map::fit(field, &profile, matches!(part.map, Map::Linear { .. }));
+            (part.mean, part.std) = (profile.mean, profile.std);
+        }
+        codec
+    }
+
+    /// Fails unless it is whole, and gives `channels` channels.
+    pub fn check(&self, channels: usize) -> Result<()> {
+        let suits =
+            |part: &Part| self.schema.fields.get(part.field).is_some_and(|field| part.map.suits(field));
+        let mut fields: Vec<usize> = self.parts.iter().map(|part| part.field).collect();
+        fields.sort_unstable();
+        ensure!(
+            self.parts.iter().all(suits)
+                && fields.into_iter().eq(self.schema.drawn().map(|(field, _)| field))
+                && self.schema.fields.iter().flat_map(|field| &field.clock).all(|clock| clock.is_valid()),
+            "its fields and their maps do not fit each other"
+        );
+        ensure!(
+            self.channels() == channels,
+            "it gives {} channels, and the network takes {channels}",
+            self.channels()
+        );
+        Ok(())
+    }
+
+    pub fn channels(&self) -> usize {
+        self.parts.iter().map(Part::width).sum()
+    }
+
+    /// Each drawn field with its channels, in their order.
+    pub fn spans(&self) -> impl Iterator<Item = (usize, Range<usize>)> {
+        self.parts.iter().scan(0, |end, part| {
+            let start = *end;
+            *end += part.width();
+            Some((part.field, start..*end))
+        })
+    }
+
+    /// Whether the channels are just the columns of an array, each normalised.
+    pub fn is_affine(&self) -> bool {
+        let is_linear = |part: &Part| matches!(part.map, Map::Linear { .. }) && !part.has_gaps;
+        self.parts.iter().all(is_linear) && self.parts.is_sorted_by_key(|part| part.field)
+    }
+
+    pub fn uses_quantiles(&self) -> bool {
+        let is_curved = |part: &Part| !matches!(part.map, Map::Linear { .. });
+        self.parts.iter().any(|part| is_curved(part) && !self.schema.fields[part.field].has_categories())
+    }
+
+    /// Whether the model has seen gaps in `field`.
+    pub fn has_gaps(&self, field: usize) -> bool {
+        self.parts.iter().any(|part| part.field == field && part.has_gaps)
+    }
+
+    /// The mean and the deviation of each column of an array.
+    pub fn moments(&self) -> (Vec<f64>, Vec<f64>) {
+        let mut parts: Vec<&Part> = self.parts.iter().collect();
+        parts.sort_by_key(|part| part.field);
+        parts.retain(|part| self.schema.fields[part.field].label == super::Label::No);
+        parts.into_iter().map(|part| (part.mean, part.std)).unzip()
+    }
+
+    /// Appends the channels of one record, on the scale of images. What `cell` leaves unknown becomes NaN, and so
+    /// does a gap in a field that had none.
+    ///
+    /// With `uniform`, which gives numbers from 0 to 1, discrete values are spread as in training, and noise stands
+    /// in a gap. Without it, each is at its centre. The result, added to the logarithm of a density of the channels,
+    /// gives that of the record.
+    pub fn encode(
+        &self,
+        cell: impl Fn(usize) -> Cell,
+        uniform: Option<&mut dyn FnMut() -> f64>,
+        channels: &mut Vec<f32>,
+    ) -> f64 {
+        let mut centre = || 0.5;
+        let uniform = uniform.unwrap_or(&mut centre);
+        let gaps = gap_map();
+        let mut z = Vec::new();
+        let mut log_slope = 0.0;
+        for part in &self.parts {
+            z.clear();
+            z.resize(part.width(), f64::NAN);
+            let (own, flag) = z.split_at_mut(part.map.width());
+            let cell = cell(part.field);
+            let is_gap = matches!(cell, Cell::Known(value) if value.is_nan());
+            match cell {
+                Cell::Known(value) if !is_gap => {
+                    let step = self.schema.fields[part.field].numeral.step;
+                    log_slope += part.map.encode(value, step, uniform, own);
+                }
+                Cell::Known(_) if part.has_gaps => {
+                    own.fill_with(|| normal::quantile(uniform()));
+                    log_slope -= own.iter().copied().map(normal::log_density).sum::<f64>();
+                }
+                _ => {}
+            }
+            if part.has_gaps && cell != Cell::Free {
+                log_slope += gaps.encode(f64::from(is_gap), 0.0, uniform, flag);
+            }
+            // A constant has no density, and adds nothing.
+            if !matches!(part.map, Map::Linear { std: 0.0, .. }) {
+                log_slope += z.len() as f64 * DEVIATION.ln();
+            }
+            channels.extend(z.iter().map(|z| (MEAN + DEVIATION * z) as f32));
+        }
+        log_slope
+    }
+
+    /// Appends the records whose channels are `values`. Unless `is_raw`, each value is one that its field can take:
+    /// within its bounds, and with its digits.
+    pub fn decode(&self, values: &[f32], is_raw: bool, records: &mut Records) {
+        let channels = self.channels();
+        let gaps = gap_map();
+        let mut z = Vec::new();
+        for (part, (field, span)) in self.parts.iter().zip(self.spans()) {
+            let about = &self.schema.fields[field];
+            let decoded = values.chunks(channels).map(|row| {
+                z.clear();
+                z.extend(row[span.clone()].iter().map(|&value| (f64::from(value) - MEAN) / DEVIATION));
+                let (own, flag) = z.split_at(part.map.width());
+                match part.map.decode(own) {
+                    _ if part.has_gaps && gaps.decode(flag) == 1.0 => f64::NAN,
+                    value if is_raw || about.has_categories() => value,
+                    value => about.numeral.nearest(value),
+                }
+            });
+            records.values_mut(field).extend(decoded);
+        }
+        records.count += values.len() / channels;
+    }
+}
