@@ -9,6 +9,7 @@
 //! | Draw images, take likelihoods, inpaint or restore | [`Model`], then [`Sampler`], and [`DrawJob`] for many |
 //! | Bring your own solver, corrector, score or measurement | [`Predictor`], [`Corrector`], [`Score`], [`LinearOperator`] |
 //! | Bring your own network | [`nn::Network`], then [`nn::Blueprint`] |
+//! | Bring your own loss | [`Denoising`], or [`Objective`] |
 //! | Bring your own SDE | [`LinearSde`]; or [`GeneralSde`], then [`GeneralModel`] |
 
 #![warn(missing_docs)]
@@ -59,7 +60,7 @@ pub use sde::{
     GeneralSde, Level, LinearSde, Sde, probability_flow_drift, reverse_drift, try_probability_flow_drift,
     try_reverse_drift,
 };
-pub use train::{Ending, GeneralModel, Metrics};
+pub use train::{Batch, Denoiser, Denoising, Ending, GeneralModel, Metrics, Objective, Value};
 
 /// What the `engine` commands of Cargo and pip, and the benchmarks, call. It is not part of the stable API.
 #[doc(hidden)]

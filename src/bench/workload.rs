@@ -15,7 +15,7 @@ use crate::ranks::World;
 use crate::runtime::op::{Combine, Noise};
 use crate::runtime::philox::{Key, purpose};
 use crate::runtime::{Array, Bytes, Device, Executable, Graph, Launches, Plan, Shape};
-use crate::train::{Example, LossScale, Objective, Trainer};
+use crate::train::{BoundObjective, Example, LossScale, Trainer};
 
 const KEY: Key = Key { seed: 0, step: 0, first_image: 0 };
 /// The loss scale is lowered by this. An overflow would halt the optimiser, and make the step look faster than it is.
@@ -68,16 +68,18 @@ impl Workload {
     }
 
     fn training(config: &Config, device: &Device, budget: u64, world: &World) -> Result<Self> {
-        let objective = Objective::new(config, Role::Score, None)?;
+        let objective = BoundObjective::new(config, Role::Score, None)?;
         let images = config.training.batch_size;
         let mut trainer = Trainer::new(objective.clone(), device, images, world.reducer(device)?);
         let planned_bytes = trainer.fit(images, images, budget)?;
         trainer.state.initialize(objective.parameters(), config.seed)?;
         let pixels = noise(config.image_shape().per_image());
+        let known = vec![1.0; pixels.len()];
         let count = trainer.split.micro_batch;
         let examples: Vec<_> = (0..count)
             .map(|image| Example {
                 pixels: &pixels,
+                known: &known,
                 t: objective.draw_time(KEY, image),
                 ..Example::default()
             })
@@ -89,7 +91,7 @@ impl Workload {
             count,
             KEY,
             LossScale { share: (images as f64).recip(), gradient: trainer.gradient_scale() / HEADROOM },
-        );
+        )?;
         let plan = trainer.plan()?;
         let uploads = vec![upload; trainer.split.rounds];
         Ok(Self {

@@ -11,7 +11,7 @@ use super::flags::{self, DataFlags, SettingsFlags, open_checkpoint};
 use crate::io::checkpoint::{self, Checkpoint, Group};
 use crate::models::Bundled;
 use crate::report;
-use crate::train::{Objective, open_dataset, settle};
+use crate::train::{BoundObjective, open_dataset, settle};
 
 /// Describe a checkpoint, or a data set as training will see it
 #[derive(Args)]
@@ -79,7 +79,7 @@ fn describe(checkpoint: &Checkpoint) -> Result<Report> {
     let mut json = json!({
         "path": checkpoint.path.display().to_string(),
         "step": header.progress.step,
-        "parameters": Objective::new(&header.config, header.role, None)?.parameters().count(),
+        "parameters": BoundObjective::new(&header.config, header.role, None)?.parameters().count(),
         "sde": header.config.training.sde,
         "height": shape.h,
         "width": shape.w,

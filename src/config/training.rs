@@ -55,6 +55,8 @@ section! {
         noise_std: f64 = 1.2,
         /// The share of examples whose condition is dropped, so that the model learns the unconditional score too.
         condition_dropout: f64 = 0.0,
+        /// The name of the objective that a program trains with, which resuming needs again. Empty for the engine's.
+        objective: String = String::new(),
     }
 }
 

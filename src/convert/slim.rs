@@ -13,7 +13,7 @@ pub fn export_weights(checkpoint: &Checkpoint, raw: bool, stored: StoredType, pa
     let group = checkpoint.weights_group(raw)?;
     let network = match *role {
         Role::Score if !config.model.custom.is_empty() => None,
-        Role::Score => Some(Architecture::new(config, None)?),
+        Role::Score | Role::GeneralScore => Some(Architecture::new(config, None)?),
         Role::Classifier { classes } => Some(Architecture::classifier(config, classes)),
     };
     let names = checkpoint.names(group);

@@ -30,13 +30,18 @@ const FORMAT_VERSION: u32 = 2;
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Role {
     Score,
-    Classifier { classes: usize },
+    Classifier {
+        classes: usize,
+    },
+    /// The score under an SDE that only its user's program knows.
+    GeneralScore,
 }
 
 impl std::fmt::Display for Role {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Score => f.write_str("a score model"),
+            Self::GeneralScore => f.write_str("a model of a general SDE"),
             Self::Classifier { classes } => write!(f, "a classifier of {classes} classes"),
         }
     }

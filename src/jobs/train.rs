@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
@@ -9,14 +10,15 @@ use super::convert::open_any;
 use super::workers::Workers;
 use crate::config::{ConditionKind, Config, Purpose, Settings};
 use crate::io::checkpoint::{Checkpoint, Role};
-use crate::io::data::Dataset;
+use crate::io::data::{Dataset, Kind};
 use crate::io::guard::check_output;
 use crate::io::run_files::{LOSSES, SAMPLES, is_run_folder};
 use crate::nn::Blueprint;
 use crate::runtime::Device;
+use crate::sde::GeneralSde;
 use crate::train::{
-    self, Callback, Ending, InitRecord, Job, Metrics, RunFolder, Saved, Start, check_resumable, fit_for,
-    open_dataset, settle,
+    self, Callback, Ending, Goal, InitRecord, Job, Metrics, Objective, RunFolder, Saved, Sliced, Start,
+    check_resumable, fit_for, open_dataset, settle,
 };
 use crate::{advice, report};
 
@@ -54,7 +56,7 @@ pub struct TrainingRun<'a> {
     resumes: bool,
     init: Option<PathBuf>,
     raw_weights: bool,
-    is_classifier: bool,
+    goal: Goal,
     blueprint: Option<Blueprint>,
     callback: Option<Callback<'a>>,
 }
@@ -100,7 +102,7 @@ impl<'a> TrainingRun<'a> {
             resumes: false,
             init: None,
             raw_weights: false,
-            is_classifier: false,
+            goal: Goal::usual(Role::Score),
             blueprint: None,
             callback: None,
         }
@@ -135,7 +137,20 @@ impl<'a> TrainingRun<'a> {
 
     /// Trains a classifier of noisy images on the data's labels, in place of a score model.
     pub fn classifier(self) -> Self {
-        Self { is_classifier: true, ..self }
+        Self { goal: Goal::Classifier, ..self }
+    }
+
+    /// Trains with this objective in place of the engine's. Resuming takes one of the same name again, and sampling
+    /// needs none.
+    pub fn objective(self, objective: impl Objective + 'static) -> Self {
+        Self { goal: Goal::Denoiser(Arc::new(objective)), ..self }
+    }
+
+    /// Trains the score of a table's rows under `sde`, by sliced score matching, for
+    /// [`GeneralModel::open`](crate::GeneralModel::open). The SDE acts on rows in the model's own range. Checkpoints
+    /// store `name`, and resuming takes the same again.
+    pub fn general_sde(self, name: &str, sde: impl GeneralSde + Send + Sync + 'static) -> Self {
+        Self { goal: Goal::GeneralScore(Sliced::new(name, Arc::new(sde))), ..self }
     }
 
     /// Calls `callback` with each record, every `training.log_freq` steps and at the end. On `Break`, the run
@@ -151,14 +166,15 @@ impl<'a> TrainingRun<'a> {
 
     /// Runs it to its end.
     pub fn train(self) -> Result<TrainingOutcome> {
+        let is_classifier = matches!(self.goal, Goal::Classifier);
         ensure!(
-            !(self.is_classifier && self.blueprint.is_some()),
-            "a Blueprint describes a score network, not a classifier"
+            matches!(self.goal, Goal::Denoiser(_)) || self.blueprint.is_none(),
+            "a Blueprint describes a score network, not a classifier or a model of a general SDE"
         );
         let Plan { settings, start, is_new } = self.plan()?;
         let data = self.open_data(&settings, &start)?;
-        let config = settle(&settings, &data, is_new)?;
-        let purpose = if self.is_classifier { Purpose::ClassifierTraining } else { Purpose::Training };
+        let mut config = settle(&settings, &data, is_new)?;
+        let purpose = if is_classifier { Purpose::ClassifierTraining } else { Purpose::Training };
         settings.idle_keys(&config, purpose).into_iter().for_each(report::warn);
         let role = self.role(&config, &data)?;
         let earlier = start.checkpoint();
@@ -170,6 +186,7 @@ impl<'a> TrainingRun<'a> {
                 checkpoint.path.display()
             );
         }
+        self.goal.record_in(&mut config)?;
         if let Start::Resume(checkpoint) = &start {
             // The data may have changed the model too, by bringing a condition.
             check_resumable(&checkpoint.header.config, &config, &["data.", "model.class_gain"])?;
@@ -186,6 +203,7 @@ impl<'a> TrainingRun<'a> {
         let job = Job {
             config,
             role,
+            goal: self.goal,
             blueprint: self.blueprint,
             data: data.clone(),
             folder: self.folder,
@@ -234,6 +252,7 @@ impl<'a> TrainingRun<'a> {
             (None, Some(source)) if !self.settings.names_a_base() => {
                 let mut inherited = source.header.config.clone();
                 inherited.data = inherited.data.without_source();
+                inherited.training.objective.clear();
                 self.settings.over(inherited)?
             }
             (None, _) => self.settings.clone(),
@@ -301,8 +320,17 @@ impl<'a> TrainingRun<'a> {
     }
 
     fn role(&self, config: &Config, data: &Dataset) -> Result<Role> {
-        if !self.is_classifier {
-            return Ok(Role::Score);
+        match self.goal {
+            Goal::Denoiser(_) => return Ok(Role::Score),
+            Goal::GeneralScore(_) => {
+                let is_plain = config.model.condition == ConditionKind::None && !config.model.learn_sigma;
+                ensure!(
+                    data.kind() == Kind::Table && is_plain,
+                    "a general SDE needs a table, with no condition and no model.learn_sigma"
+                );
+                return Ok(Role::GeneralScore);
+            }
+            Goal::Classifier => (),
         }
         ensure!(
             config.model.condition == ConditionKind::None,

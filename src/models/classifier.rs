@@ -57,11 +57,23 @@ impl Classifier {
             );
         };
         ensure!((1..=1 << 20).contains(&classes), "{} claims {classes} classes", checkpoint.path.display());
-        let config = &checkpoint.header.config;
+        Self::new(&checkpoint.header.config, classes, device, |parameters| {
+            let weights = parameters.zeros(device);
+            load_weights(checkpoint, checkpoint.weights_group(false)?, parameters, &weights)?;
+            Ok(weights)
+        })
+    }
+
+    /// `weights` is told the network's tensors, and gives their values.
+    pub(crate) fn new(
+        config: &Config,
+        classes: usize,
+        device: &Device,
+        weights: impl FnOnce(&Parameters) -> Result<Weights>,
+    ) -> Result<Self> {
         let mut parameters = Parameters::empty();
         let (features, network) = WideResNet::new(&mut parameters, config, classes);
-        let weights = parameters.zeros(device);
-        load_weights(checkpoint, checkpoint.weights_group(false)?, &parameters, &weights)?;
+        let weights = weights(&parameters)?;
         Ok(Self {
             config: Arc::new(config.clone()),
             network: Arc::new(network),

@@ -22,6 +22,6 @@ pub use classifier::Classifier;
 pub use condition::{Condition, ConditionInput};
 pub use edm_precond::iddpm_sigmas;
 pub use inception::{Inception, InceptionProgram};
-pub use preconditioning::Preconditioner;
+pub use preconditioning::{Preconditioner, Preconditioning};
 pub use score::{Evaluation, Model, Pullback, Scalars, split_output};
 pub use weights::{entry, load_for_fine_tuning, load_weights, save_weights};

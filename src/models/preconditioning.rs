@@ -80,6 +80,8 @@ struct Level {
 #[derive(Clone, Debug)]
 pub struct Preconditioner {
     pub sde: Sde,
+    /// As [`Sde::exact`] gives it.
+    exact: Sde,
     scales: Scales,
     continuous: bool,
     fourier: bool,
@@ -103,6 +105,7 @@ impl Preconditioner {
         Self {
             scales: Scales::new(&sde, model.num_scales),
             sde,
+            exact: Sde::exact(config),
             continuous: config.training.continuous,
             fourier: model.embedding_type == EmbeddingType::Fourier,
             scale_by_sigma: model.scale_by_sigma,
@@ -126,6 +129,25 @@ impl Preconditioner {
             SdeKind::Ve => Level { label: last - scale, alpha, std, divisor: std },
             _ => self.timestep(scale, alpha, std),
         })
+    }
+
+    /// Where noise over signal is `sigma`, whether or not that is a level that the model was trained on.
+    pub fn at_sigma(&self, sigma: f64) -> Preconditioning {
+        let t = self.exact.time_of(sigma);
+        let alpha = self.exact.mean(t);
+        let scale = t * (self.scales.count() - 1) as f64;
+        match (self.continuous, self.sde.kind) {
+            (true, _) => self.at_level(Level { std: alpha * sigma, ..self.level(t) }),
+            (false, SdeKind::Ve) => self.between(scale.round_ties_even(), alpha, alpha * sigma),
+            (false, _) => self.between(scale, alpha, alpha * sigma),
+        }
+    }
+
+    /// Among the times that the model is trained on, the one whose noise over signal is nearest to `sigma`.
+    pub fn nearest_time(&self, sigma: f64) -> f64 {
+        let t = self.exact.time_of(sigma);
+        let last = (self.scales.count() - 1) as f64;
+        if self.continuous { t } else { (t * last).round() / last }
     }
 
     fn at_level(&self, level: Level) -> Preconditioning {

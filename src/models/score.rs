@@ -137,6 +137,11 @@ impl Model {
     ) -> Result<Self> {
         let config = &checkpoint.header.config;
         ensure!(
+            checkpoint.header.role != Role::GeneralScore,
+            "{} is a model of a general SDE, which only `GeneralModel::open` can run",
+            checkpoint.path.display()
+        );
+        ensure!(
             checkpoint.header.role == Role::Score,
             "{} is a classifier, not a score model",
             checkpoint.path.display()

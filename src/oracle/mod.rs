@@ -30,7 +30,7 @@ pub fn device() -> Device {
 }
 
 /// A wgpu adapter. Without one a test says so and passes, except in CI.
-fn wgpu_device() -> Option<Device> {
+pub fn wgpu_device() -> Option<Device> {
     Device::open("wgpu".parse().unwrap(), &DeviceOptions::default()).map_err(crate::skip::skip).ok()
 }
 

@@ -8,7 +8,7 @@ use crate::io::checkpoint::Role;
 use crate::models::{Architecture, Evaluation, Model, Pullback};
 use crate::runtime::passes::Passes;
 use crate::runtime::{Array, Graph, Plan, memory};
-use crate::train::{Objective, Split, Trainer};
+use crate::train::{BoundObjective, Split, Trainer};
 
 fn inference(config: &Config, device: &Device, batch: usize, pulls_back: bool) -> Plan {
     let network = Arc::new(Architecture::new(config, None).unwrap());
@@ -25,7 +25,7 @@ fn inference(config: &Config, device: &Device, batch: usize, pulls_back: bool) -
 }
 
 fn training(config: &Config, device: &Device, recompute: bool) -> Plan {
-    let mut trainer = Trainer::new(Objective::new(config, Role::Score, None).unwrap(), device, 8, None);
+    let mut trainer = Trainer::new(BoundObjective::new(config, Role::Score, None).unwrap(), device, 8, None);
     trainer.split = Split { micro_batch: 8, rounds: 1, recompute };
     trainer.plan().unwrap()
 }

@@ -1,12 +1,12 @@
 use super::*;
 use crate::io::checkpoint::Role;
 use crate::runtime::philox::Key;
-use crate::train::{Example, LossScale, Losses, Objective, Split, Trainer};
+use crate::train::{BoundObjective, Example, LossScale, Losses, Split, Trainer};
 
 fn check(device: &Device, split: Split) {
     for run in read_json(&folder().join("training.json")).as_array().unwrap() {
         let case = read_json(&folder().join(format!("{}.json", run["case"].as_str().unwrap())));
-        let mut objective = Objective::new(
+        let mut objective = BoundObjective::new(
             &config_of(&[&case["config"], &run["set"], &serde_json::json!({"training.batch_size": 2})]),
             Role::Score,
             None,
@@ -36,13 +36,15 @@ fn check(device: &Device, split: Split) {
             examples
                 .chunks(count)
                 .map(|examples| {
-                    objective.pack(
-                        &features,
-                        examples,
-                        count,
-                        key,
-                        LossScale { share: 0.5, gradient: gradient_scale },
-                    )
+                    objective
+                        .pack(
+                            &features,
+                            examples,
+                            count,
+                            key,
+                            LossScale { share: 0.5, gradient: gradient_scale },
+                        )
+                        .unwrap()
                 })
                 .collect()
         };

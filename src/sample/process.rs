@@ -1,7 +1,7 @@
 //! The SDE that a sampler reverses, and how its times relate to those that a network was trained on.
 
 use crate::config::{Config, Interpolation, Sampling, SdeKind, Spacing};
-use crate::sde::{Scales, Sde};
+use crate::sde::Sde;
 
 /// What a network is told at a time of the sampler's SDE.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,11 +36,8 @@ impl Process {
 
     /// With the very marginals that the model was trained on.
     pub fn exact(config: &Config) -> Self {
-        if !is_discrete_vp(config) {
-            return Self::published(config);
-        }
-        let scales = Scales::new(&Sde::new(config), config.model.num_scales);
-        Self { sde: scales.into_exact_sde(), timing: Timing::BetweenScales }
+        let timing = if is_discrete_vp(config) { Timing::BetweenScales } else { Timing::Published };
+        Self { sde: Sde::exact(config), timing }
     }
 
     /// For the probability flow, where score_sde reads even a discrete VP model with the continuous deviation.

@@ -1,6 +1,7 @@
 //! The noise scales of SMLD and DDPM, which the VE and VP SDEs are the limits of.
 
 use super::linear::{LinearSde, Sde};
+use crate::config::{Config, SdeKind};
 
 /// `count` noise scales, from the least noise to the most.
 #[derive(Clone, Debug)]
@@ -55,11 +56,19 @@ impl Scales {
     pub fn signal_and_noise(&self, index: usize) -> (f64, f64) {
         ((0.5 * self.log_signal[index]).exp(), (-self.log_signal[index].exp_m1()).sqrt())
     }
+}
 
-    /// The VP SDE that has DDPM's own marginals at the time of every scale, `index / (count − 1)`. The SDE that
-    /// the scales were made from only comes near them.
-    pub fn into_exact_sde(self) -> Sde {
-        self.sde.with_chain(Chain { log_signal: self.log_signal })
+impl Sde {
+    /// The process with the very marginals that a model of `config` is trained on.
+    ///
+    /// For discrete VP these are DDPM's own, at the time of every scale, `index / (count − 1)`. The SDE that the
+    /// scales were made from only comes near them.
+    pub(crate) fn exact(config: &Config) -> Self {
+        let sde = Self::new(config);
+        if config.training.continuous || config.training.sde != SdeKind::Vp {
+            return sde;
+        }
+        sde.with_chain(Chain { log_signal: Scales::new(&sde, config.model.num_scales).log_signal })
     }
 }
 

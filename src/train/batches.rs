@@ -8,7 +8,7 @@ use rand_pcg::Pcg64Mcg;
 use rand_pcg::rand_core::{Rng, SeedableRng};
 
 use super::condition::condition_of;
-use super::objective::{Example, LossScale, Objective};
+use super::objective::{BoundObjective, Example, LossScale};
 use super::trainer::Split;
 use crate::io::Images;
 use crate::io::data::Dataset;
@@ -45,7 +45,7 @@ fn flip_at_random(images: &mut Images, key: Key) {
 /// Turns examples of a data set into uploads.
 #[derive(Clone)]
 pub struct Packer {
-    pub objective: Objective,
+    pub objective: BoundObjective,
     pub features: Frequencies,
     pub data: Dataset,
     /// Whether examples are flipped and conditions dropped at random, as far as the settings ask for that.
@@ -60,7 +60,7 @@ impl Packer {
             self.objective.pack(&self.features, examples, self.micro_batch, key, self.scale)
         };
         if indices.is_empty() {
-            return Ok(pack(&[]));
+            return pack(&[]);
         }
         let config = &self.objective.config;
         let (mut images, mut pairs) = self.data.read_pairs(indices)?;
@@ -78,8 +78,10 @@ impl Packer {
             input.encode(&condition_of(config.model.condition, &self.data, indices, pairs)?, images.shape)
         };
         let conditions = self.objective.condition_input().map(encode).transpose()?;
+        let known = vec![1.0; if self.objective.has_gaps { images.shape.per_image() } else { 0 }];
         let example = |(image, pixels)| Example {
             pixels,
+            known: &known,
             t: self.objective.draw_time(key, image),
             class: self.data.labels().map_or(0, |labels| labels[indices[image]]),
             condition: match &conditions {
@@ -93,7 +95,7 @@ impl Packer {
         };
         let examples: Vec<_> =
             images.values.chunks(images.shape.per_image()).enumerate().map(example).collect();
-        Ok(pack(&examples))
+        pack(&examples)
     }
 
     fn drops_condition(&self, key: Key, image: usize) -> bool {
@@ -193,7 +195,7 @@ mod tests {
         settings.data().random_flip(true);
         settings.training().condition_dropout(0.0);
         let config = crate::train::settle(&settings, &data, true).unwrap();
-        let objective = Objective::new(&config, crate::io::checkpoint::Role::Score, None).unwrap();
+        let objective = BoundObjective::new(&config, crate::io::checkpoint::Role::Score, None).unwrap();
         let device = crate::backend::reference::open();
         let weights = objective.parameters().zeros(&device);
         let features = objective.features().resolve(&weights).unwrap();

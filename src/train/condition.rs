@@ -59,6 +59,11 @@ pub fn settle_condition(
     Ok(())
 }
 
+/// Whether the examples may have gaps, which the loss must then leave out.
+pub(crate) fn has_gaps(_config: &Config) -> bool {
+    false
+}
+
 /// The number of the data's classes, of which there must be two or more.
 pub fn count_classes(data: &Dataset) -> Result<usize> {
     let classes = data.classes();

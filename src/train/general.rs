@@ -1,52 +1,34 @@
-//! A score model for a general SDE, trained by sliced score matching on simulated paths.
-//!
-//! The loss is `½ ‖s‖² + vᵀ ∇ₓs v`. With the derivative as a central difference over `x ± ε v`, it equals, up
-//! to a constant, the mean of `½ ‖s(x ± ε v) ± v / ε‖²`: a squared loss on a pair of points.
+//! A score model for a general SDE, whose network gives the score itself.
+
+use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
+use super::objective::{BoundObjective, Example, LossScale, Sliced, diffused, time_label};
 use super::optimizer::Optimizer;
-use super::state::State;
-use crate::config::Optim;
-use crate::nn::{Conv, Parameters, Pass};
-use crate::runtime::op::{Activation, SquaredLoss};
-use crate::runtime::philox::{Key, purpose, uniform};
-use crate::runtime::{Array, Device, Graph, Shape, Tensor};
+use super::trainer::Trainer;
+use crate::config::{Config, NetworkName, Optim};
+use crate::io::checkpoint::{Checkpoint, Role};
+use crate::io::data::{Dataset, Fit, Form, spread};
+use crate::io::{Images, plot};
+use crate::models::{Architecture, NetworkInput, load_weights};
+use crate::nn::{Frequencies, Pass, Weights};
+use crate::runtime::philox::{Key, purpose};
+use crate::runtime::{Array, Device, Graph, Shape};
 use crate::sde::{GeneralSde, forward_path, reverse_path};
 
-const WIDTH: usize = 96;
-/// The pairs of points in a batch.
-const PAIRS: usize = 256;
-/// The ε of the central difference.
-const DIFFERENCE: f64 = 0.02;
-const PATH_STEPS: u32 = 32;
-/// The time, its root, and the sines and cosines of three frequencies.
-const TIME_FEATURES: usize = 8;
+/// The steps of a whole path from the data to the prior.
+const PRIOR_STEPS: u32 = 128;
+const PREVIEW_STEPS: u32 = 100;
 
-/// A small network that learns the score of points of a few dimensions under any SDE.
+/// A small network that learns the score of points of a few dimensions under any SDE, by sliced score matching.
 ///
 /// `examples/custom_sde.rs` trains one and draws its samples.
+/// [`TrainingRun::general_sde`](crate::TrainingRun::general_sde) trains one in a run folder.
 pub struct GeneralModel<S> {
     sde: S,
-    size: usize,
-    layers: [Conv; 4],
-    parameters: Parameters,
-    state: State,
-    device: Device,
-}
-
-/// A row for each point.
-#[derive(Default)]
-struct Batch {
-    inputs: Vec<f32>,
-    targets: Vec<f32>,
-}
-
-fn input_row(x: &[f64], t: f64) -> impl Iterator<Item = f32> {
-    let waves = [3.0, 7.0, 15.0]
-        .into_iter()
-        .flat_map(move |frequency: f64| <[f64; 2]>::from((frequency * t.sqrt()).sin_cos()));
-    x.iter().copied().chain([t, t.sqrt()]).chain(waves).map(|value| value as f32)
+    score: GeneralScore,
 }
 
 impl<S: GeneralSde> GeneralModel<S> {
@@ -64,127 +46,161 @@ impl<S: GeneralSde> GeneralModel<S> {
             "{} values are not points of {size} coordinates",
             points.len()
         );
-        let drift = sde.drift(&points[..size], 0.0);
-        let diffusion = sde.diffusion(&points[..size], 0.0);
-        ensure!(
-            drift.len() == size && diffusion.len() == size * size,
-            "the drift needs {size} values, and the diffusion {}",
-            size * size
-        );
-        let mut parameters = Parameters::empty();
-        let widths = [size + TIME_FEATURES, WIDTH, WIDTH, WIDTH, size];
-        let layers = std::array::from_fn(|index| {
-            Conv::linear(widths[index], widths[index + 1])
-                .init_scale(2.0)
-                .build(&mut parameters, &index.to_string())
-        });
-        let state = State::zeros(&parameters, device);
-        state.initialize(&parameters, seed)?;
-        let mut model = Self { sde, size, layers, parameters, state, device: device.clone() };
-        model.fit(points, steps, seed)?;
-        Ok(model)
-    }
-
-    fn fit(&mut self, points: &[f64], steps: u32, seed: u64) -> Result<()> {
-        let rows = 2 * PAIRS;
-        let device = &self.device;
-        let optim = Optim { lr: 5e-3, warmup: 20, decay_steps: steps.into(), ..Optim::default() };
-        let optimizer = Optimizer::new(&self.parameters, device, &optim, 0.99);
-        let inputs = Array::zeros(device, Shape::rows(rows, self.size + TIME_FEATURES));
-        let targets = Array::zeros(device, Shape::rows(rows, self.size));
-        let mean_of_half_squares = [1.0, 0.5 / rows as f32, 1.0 / rows as f32].repeat(rows);
-        let coefficients = Array::from_values(device, Shape::rows(rows, 3), &mean_of_half_squares)?;
-        let settings = Array::zeros(device, Shape::vector(Optimizer::SETTINGS));
-
-        let mut graph = Graph::new(device);
-        let x = graph.bind(&inputs);
-        let target = graph.bind(&targets);
-        let coefficients = graph.bind(&coefficients);
-        let bound_settings = graph.bind(&settings);
-        let losses = graph.temporary(Shape::rows(rows, 1));
-        let mut pass =
-            Pass::inference(&mut graph, &self.state.weights).with_gradients(&optimizer.gradients, false);
-        let prediction = self.forward(&mut pass, x);
-        let gradient = pass.graph.like(prediction);
-        pass.graph.push(SquaredLoss { prediction, target, coefficients, losses, gradient });
-        pass.backward(prediction, gradient);
-        optimizer.record(&mut graph, &self.state, bound_settings, losses);
-        let mut executable = graph.compile()?;
-
+        let config = recipe(size, steps);
+        let count = config.training.batch_size;
+        let objective = BoundObjective::new(&config, Role::GeneralScore, None)?;
+        let mut trainer = Trainer::new(objective.clone(), device, count, None);
+        trainer.state.initialize(objective.parameters(), seed)?;
+        let frequencies = objective.features().resolve(&trainer.state.weights)?;
+        let scale = LossScale { share: (count as f64).recip(), gradient: 1.0 };
+        let mut first_unread = 0;
         for step in 0..steps {
-            let batch = self.draw_batch(points, seed, step);
-            inputs.upload(&batch.inputs)?;
-            targets.upload(&batch.targets)?;
-            settings.upload(&optimizer.settings(&self.state.progress, 1.0))?;
-            executable.run()?;
-            self.state.progress.step += 1;
-        }
-        ensure!(!optimizer.has_halted()?, "the loss is not finite; the SDE or the points may be too large");
-        Ok(())
-    }
-
-    /// Simulates points to random times, and moves each by `± ε v` along a Rademacher direction `v`.
-    fn draw_batch(&self, points: &[f64], seed: u64, step: u32) -> Batch {
-        let size = self.size;
-        let mut batch = Batch::default();
-        for pair in 0..PAIRS {
-            let key = Key { seed, step, first_image: pair as u32 };
-            let [pick, time, ..] = key.bits(purpose::TIME, 0, 0);
-            let mut x = points[pick as usize % (points.len() / size) * size..][..size].to_vec();
-            // Early times are drawn more often, since the score changes fastest there.
-            let t = uniform(time).powi(2);
-            forward_path(&self.sde, &mut x, t, PATH_STEPS, key);
-            for side in [1.0, -1.0] {
-                let direction = (0..size)
-                    .map(|axis| if key.bits(purpose::PROBE, 0, axis)[0] & 1 == 0 { side } else { -side });
-                let moved: Vec<f64> =
-                    x.iter().zip(direction.clone()).map(|(x, v)| x + DIFFERENCE * v).collect();
-                batch.inputs.extend(input_row(&moved, t));
-                batch.targets.extend(direction.map(|v| (-v / DIFFERENCE) as f32));
+            // The SDE may be bound to this thread, so its paths are simulated here.
+            let draw = |image: usize| {
+                let key = Key { seed, step, first_image: image as u32 };
+                let pick = key.bits(purpose::TIME, 0, 0)[1] as usize % (points.len() / size);
+                let t = objective.draw_time(key, 0);
+                Ok((diffused(&sde, &points[pick * size..][..size], t, key)?, t))
+            };
+            let drawn = (0..count).map(draw).collect::<Result<Vec<_>>>()?;
+            let examples: Vec<_> =
+                drawn.iter().map(|(pixels, t)| Example { pixels, t: *t, ..Example::default() }).collect();
+            let key = Key { seed, step, first_image: 0 };
+            trainer.step(&[objective.pack(&frequencies, &examples, count, key, scale)?])?;
+            let taken = u64::from(step) + 1;
+            if taken - first_unread == Optimizer::LOG_ROWS || taken == u64::from(steps) {
+                trainer.read_log(std::mem::replace(&mut first_unread, taken))?;
+                let is_sound = trainer.state.progress.step == taken;
+                ensure!(is_sound, "the loss is not finite; the SDE or the points may be too large");
             }
         }
-        batch
+        Ok(Self { sde, score: GeneralScore::new(&config, objective.network, trainer.state.average, device)? })
     }
 
-    /// The inputs and the scores are `f32`.
-    fn forward(&self, pass: &mut Pass, inputs: Tensor) -> Tensor {
-        let [first, others @ ..] = &self.layers;
-        let x = pass.narrow(inputs);
-        let mut h = first.forward(pass, x);
-        for layer in others {
-            h = pass.activate(h, Activation::Silu);
-            h = layer.forward(pass, h);
-        }
-        pass.widen(h)
+    /// Opens the averaged weights of a run of [`TrainingRun::general_sde`](crate::TrainingRun::general_sde), given
+    /// the same `name` and `sde`.
+    pub fn open(path: impl AsRef<Path>, name: &str, sde: S, device: &Device) -> Result<Self> {
+        let checkpoint = Checkpoint::open(path.as_ref())?;
+        let config = &checkpoint.header.config;
+        let role = checkpoint.header.role;
+        let shown = checkpoint.path.display();
+        ensure!(role == Role::GeneralScore, "{shown} holds {role}, not {}", Role::GeneralScore);
+        let trained = &config.training.objective;
+        ensure!(*trained == Sliced::name_for(name), "{shown} was trained as `{trained}`, not under `{name}`");
+        let network = Arc::new(Architecture::new(config, None)?);
+        let weights = network.parameters.zeros(device);
+        load_weights(&checkpoint, checkpoint.weights_group(false)?, &network.parameters, &weights)?;
+        Ok(Self { sde, score: GeneralScore::new(config, network, weights, device)? })
     }
 
     /// The SDE's own samples: each of `points`, simulated from time 0 to 1. They serve as the prior.
     pub fn diffuse(&self, points: &[f64], seed: u64) -> Vec<f64> {
-        let mut points = points.to_vec();
-        for (x, first_image) in points.chunks_exact_mut(self.size).zip(0..) {
-            forward_path(&self.sde, x, 1.0, 4 * PATH_STEPS, Key { seed, step: u32::MAX, first_image });
-        }
-        points
+        self.score.diffuse(&self.sde, points, seed)
     }
 
     /// Takes `points` from time 1 back to 0: by the reverse SDE given a seed, and else by the probability flow.
     pub fn reverse(&self, points: &[f64], steps: u32, seed: Option<u64>) -> Result<Vec<f64>> {
+        self.score.reverse(&self.sde, points, steps, seed)
+    }
+
+    /// For a model that was [opened](Self::open): a new row for each row of `data`, which are diffused to give the
+    /// prior. The result is on the scale of [`Dataset::read`].
+    pub fn sample(&self, data: &Dataset, steps: u32, seed: u64) -> Result<Images> {
+        let data = data.fitted(Fit::exactly(self.score.config.image_shape()))?;
+        self.score.redraw(&self.sde, &data.read_range(0..data.len())?, steps, seed)
+    }
+}
+
+/// The settings of [`GeneralModel::train`].
+fn recipe(size: usize, steps: u32) -> Config {
+    let mut config = Config::default();
+    let Config { data, model, training, optim, .. } = &mut config;
+    data.image_size = 1;
+    data.num_channels = size;
+    model.name = NetworkName::Mlp;
+    model.nf = 64;
+    model.num_res_blocks = 2;
+    model.dropout = 0.0;
+    model.ema_rate = 0.99;
+    model.embedding_type = crate::config::EmbeddingType::Positional;
+    training.batch_size = 256;
+    training.reduce_mean = false;
+    *optim = Optim { lr: 5e-3, warmup: 20, decay_steps: steps.into(), ..Optim::default() };
+    config
+}
+
+/// The network of a [`GeneralModel`] with its weights.
+pub struct GeneralScore {
+    config: Config,
+    network: Arc<Architecture>,
+    weights: Weights,
+    frequencies: Frequencies,
+    device: Device,
+}
+
+impl GeneralScore {
+    pub fn new(
+        config: &Config,
+        network: Arc<Architecture>,
+        weights: Weights,
+        device: &Device,
+    ) -> Result<Self> {
+        let frequencies = network.features.resolve(&weights)?;
+        Ok(Self { config: config.clone(), network, weights, frequencies, device: device.clone() })
+    }
+
+    /// A PNG of samples over the rows that they were diffused from.
+    pub fn preview(&self, sde: &dyn GeneralSde, data: &Dataset) -> Result<Vec<u8>> {
+        let rows = data.read(&spread(data.len(), plot::MOST_POINTS).collect::<Vec<_>>())?;
+        let samples = self.redraw(sde, &rows, PREVIEW_STEPS, self.config.seed)?;
+        plot::scatter(&samples, &[], Some(&rows), &Form::of(&self.config.data))
+    }
+
+    /// Takes `rows` to the prior and back by the reverse SDE.
+    fn redraw(&self, sde: &dyn GeneralSde, rows: &Images, steps: u32, seed: u64) -> Result<Images> {
+        let (low, span) = self.config.data_range();
+        let points: Vec<f64> = rows.values.iter().map(|value| f64::from(low + span * value)).collect();
+        let drawn = self.reverse(sde, &self.diffuse(sde, &points, seed), steps, Some(seed))?;
+        ensure!(drawn.iter().all(|value| value.is_finite()), "the reverse SDE diverged");
+        Ok(Images { shape: rows.shape, values: drawn.into_iter().map(|x| (x as f32 - low) / span).collect() })
+    }
+
+    fn size(&self) -> usize {
+        self.config.image_shape().per_image()
+    }
+
+    fn diffuse(&self, sde: &dyn GeneralSde, points: &[f64], seed: u64) -> Vec<f64> {
+        let mut points = points.to_vec();
+        for (x, first_image) in points.chunks_exact_mut(self.size()).zip(0..) {
+            forward_path(sde, x, 1.0, PRIOR_STEPS, Key { seed, step: u32::MAX, first_image });
+        }
+        points
+    }
+
+    fn reverse(
+        &self,
+        sde: &dyn GeneralSde,
+        points: &[f64],
+        steps: u32,
+        seed: Option<u64>,
+    ) -> Result<Vec<f64>> {
+        let size = self.size();
         ensure!(
-            points.len().is_multiple_of(self.size),
-            "{} values are not points of {} coordinates",
-            points.len(),
-            self.size
+            points.len().is_multiple_of(size),
+            "{} values are not points of {size} coordinates",
+            points.len()
         );
-        let inputs =
-            Array::zeros(&self.device, Shape::rows(points.len() / self.size, self.size + TIME_FEATURES));
+        let x = Array::zeros(&self.device, Shape::rows(points.len() / size, size));
+        let features = Array::zeros(&self.device, Shape::vector(self.network.features.width()));
         let mut graph = Graph::new(&self.device);
-        let x = graph.bind(&inputs);
-        let scores = self.forward(&mut Pass::inference(&mut graph, &self.state.average), x);
+        let input = NetworkInput { x: graph.bind(&x), noise_level: graph.bind(&features), condition: None };
+        let scores = self.network.forward(&mut Pass::inference(&mut graph, &self.weights), input);
         let scores = graph.export(scores)?;
         let mut executable = graph.compile()?;
         let mut points = points.to_vec();
-        reverse_path(&self.sde, &mut points, self.size, steps, seed, |points, t| {
-            inputs.upload(&points.chunks(self.size).flat_map(|x| input_row(x, t)).collect::<Vec<_>>())?;
+        reverse_path(sde, &mut points, size, steps, seed, |points, t| {
+            x.upload(&points.iter().map(|&value| value as f32).collect::<Vec<_>>())?;
+            features.upload(&self.frequencies.features(time_label(t)))?;
             executable.run()?;
             Ok(scores.download()?.into_iter().map(f64::from).collect())
         })?;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::Result;
 
 use super::batches::Packer;
-use super::objective::{LossScale, Objective};
+use super::objective::{BoundObjective, LossScale, Stores};
 use crate::io::checkpoint::Role;
 use crate::io::data::Dataset;
 use crate::models::Model;
@@ -25,13 +25,14 @@ pub struct Losses {
 }
 
 impl Losses {
-    pub fn new(objective: &Objective, weights: &Weights, device: &Device, count: usize) -> Result<Self> {
-        let upload = Array::zeros(device, Shape::vector(objective.upload_size(count)));
+    pub fn new(objective: &BoundObjective, weights: &Weights, device: &Device, count: usize) -> Result<Self> {
+        let upload = Array::zeros(device, Shape::vector(objective.upload_size(count)?));
         let losses = Array::zeros(device, Shape::rows(count, 1));
         let mut graph = Graph::new(device);
         let inputs = graph.bind(&upload);
         let outputs = graph.bind(&losses);
-        objective.record(&mut Pass::inference(&mut graph, weights), inputs, outputs);
+        let stores = Stores { weights, average: weights };
+        objective.record(&mut Pass::inference(&mut graph, weights), stores, inputs, outputs)?;
         Ok(Self { executable: graph.compile()?, upload, losses })
     }
 
@@ -44,7 +45,7 @@ impl Losses {
 
 /// The loss of each of the images `indices`. Its time and noise depend on the seed and its index alone.
 pub fn losses(
-    objective: &Objective,
+    objective: &BoundObjective,
     weights: &Weights,
     device: &Device,
     data: &Dataset,
@@ -73,6 +74,6 @@ pub fn losses(
 
 /// [`losses`] for a score model.
 pub fn held_out_loss(model: &Model, data: &Dataset, indices: Range<usize>, batch: usize) -> Result<Vec<f64>> {
-    let objective = Objective::of(model.config(), Role::Score, model.network.clone());
+    let objective = BoundObjective::of(model.config(), Role::Score, model.network.clone());
     losses(&objective, &model.weights, &model.device, data, indices, batch)
 }

@@ -1,6 +1,7 @@
 //! Training: the losses, one optimiser step, and the run that repeats it.
 
 mod batches;
+mod class_preview;
 mod condition;
 mod data;
 mod folder;
@@ -20,7 +21,6 @@ mod steps;
 #[cfg(test)]
 mod tests;
 mod trainer;
-mod variance;
 mod watch;
 
 pub use batches::dequantize;
@@ -32,7 +32,9 @@ pub use general::GeneralModel;
 pub use held_out::Losses;
 pub use held_out::{UNSEEN_STEP, held_out_loss};
 pub use kinds::suit_kind;
-pub use objective::{Example, LossScale, Objective};
+pub use objective::{
+    Batch, BoundObjective, Denoiser, Denoising, Example, Goal, LossScale, Objective, Sliced, Value,
+};
 #[cfg(test)]
 pub use optimizer::Optimizer;
 pub use run::{Job, Start};

@@ -150,6 +150,7 @@ impl Optimizer {
         }
     }
 
+    #[cfg(test)]
     pub fn has_halted(&self) -> Result<bool> {
         Ok(self.status.download()?[1] != 0.0)
     }

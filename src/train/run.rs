@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 
 use super::folder::RunFolder;
-use super::objective::Objective;
+use super::objective::{BoundObjective, Goal};
 use super::saved::InitRecord;
 use super::steps::{Ending, Steps};
 use super::trainer::{Split, Trainer};
@@ -40,6 +40,7 @@ impl Start {
 pub struct Job<'a> {
     pub config: Config,
     pub role: Role,
+    pub goal: Goal,
     pub blueprint: Option<Blueprint>,
     pub data: Dataset,
     pub folder: PathBuf,
@@ -106,7 +107,8 @@ impl Job<'_> {
         }
         self.world.check_agreement(&self.config, &fingerprint, resumed.step)?;
 
-        let objective = Objective::new(&self.config, self.role, self.blueprint.as_ref())?;
+        let objective = BoundObjective::new(&self.config, self.role, self.blueprint.as_ref())?;
+        let objective = objective.with_goal(self.goal.clone());
         objective.network.check(&self.config, &self.device)?;
         let images = self.config.training.batch_size.div_ceil(self.world.size);
         let mut trainer = Trainer::new(objective, &self.device, images, self.world.reducer(&self.device)?);

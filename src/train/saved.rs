@@ -101,9 +101,10 @@ fn read_init(folder: &Path) -> Result<InitRecord> {
 
 /// Refuses a change to what the saved weights mean. Keys that start with one of `ignored` may differ.
 pub fn check_resumable(saved: &Config, asked: &Config, ignored: &[&str]) -> Result<()> {
-    const FIXED: [&str; 8] = [
+    const FIXED: [&str; 9] = [
         "model.",
         "classifier.",
+        "training.objective",
         "training.sde",
         "training.continuous",
         "data.image_size",

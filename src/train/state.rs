@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::objective::Objective;
+use super::objective::BoundObjective;
 use crate::io::checkpoint::{Checkpoint, Group, Header, Progress};
 use crate::models::{load_for_fine_tuning, load_weights, save_weights};
 use crate::nn::{Parameters, Weights};
@@ -59,7 +59,7 @@ impl State {
         load_weights(checkpoint, Group::AdamSecond, parameters, &self.second_moments)
     }
 
-    pub fn save(&self, path: &Path, objective: &Objective) -> Result<()> {
+    pub fn save(&self, path: &Path, objective: &BoundObjective) -> Result<()> {
         let header = Header {
             role: objective.role(),
             config: (*objective.config).clone(),

@@ -1,7 +1,7 @@
 //! The discrete losses against the formulas of their papers, and the distributions of noise levels.
 
 use super::held_out::Losses;
-use super::objective::{Example, LossScale, Objective};
+use super::objective::{BoundObjective, Example, LossScale};
 use crate::config::{Config, SdeKind, Settings};
 use crate::io::Images;
 use crate::io::checkpoint::Role;
@@ -27,7 +27,7 @@ fn discrete(sde: SdeKind) -> Config {
 /// Checks the loss at each of some scales against `reduce(‖σ s(α x + σ z) + z‖²)`, where `marginal` gives α and σ.
 fn check(config: &Config, marginal: impl Fn(usize) -> [f64; 2], reduction: f64) {
     let device = device();
-    let mut objective = Objective::new(config, Role::Score, None).unwrap();
+    let mut objective = BoundObjective::new(config, Role::Score, None).unwrap();
     objective.is_noise_given = true;
     let weights = objective.parameters().zeros(&device);
     objective.parameters().initialize(3, &[&weights]).unwrap();
@@ -46,8 +46,9 @@ fn check(config: &Config, marginal: impl Fn(usize) -> [f64; 2], reduction: f64) 
         let expected = reduction * residuals.map(|residual| residual * residual).sum::<f64>();
 
         let example = Example { pixels: &x, noise: &z, t, ..Example::default() };
-        let upload =
-            objective.pack(&frequencies, &[example], 1, KEY, LossScale { share: 1.0, gradient: 1.0 });
+        let upload = objective
+            .pack(&frequencies, &[example], 1, KEY, LossScale { share: 1.0, gradient: 1.0 })
+            .unwrap();
         let loss = f64::from(losses.of(&upload).unwrap()[0]);
         assert!((loss / expected - 1.0).abs() < 1e-3, "at scale {scale}: {loss} is not {expected}");
     }
@@ -73,7 +74,7 @@ fn the_ddpm_loss_is_the_papers() {
 
 #[test]
 fn discrete_training_draws_every_scale_equally_and_none_between() {
-    let objective = Objective::new(&discrete(SdeKind::Vp), Role::Score, None).unwrap();
+    let objective = BoundObjective::new(&discrete(SdeKind::Vp), Role::Score, None).unwrap();
     let mut counts = [0; SCALES];
     for image in 0..400 * SCALES {
         let scale = objective.draw_time(KEY, image) * (SCALES - 1) as f64;
@@ -88,7 +89,7 @@ fn loglogistic_levels_have_the_stated_moments_and_each_batch_covers_them_however
     let mut settings = Settings::default();
     settings.training().noise_mean(0.25).noise_std(0.5);
     let config = settings.finish().unwrap();
-    let objective = Objective::new(&config, Role::Score, None).unwrap();
+    let objective = BoundObjective::new(&config, Role::Score, None).unwrap();
     let sde = Sde::new(&config);
     let log_sigma = |key: Key, image: usize| sde.noise_level(objective.draw_time(key, image)).ln();
     let mut all = Vec::new();

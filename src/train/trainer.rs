@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result};
 
-use super::objective::Objective;
+use super::objective::{BoundObjective, Stores};
 use super::optimizer::{Optimizer, StepLog};
 use super::state::State;
 use crate::nn::Pass;
@@ -30,7 +30,7 @@ pub struct Split {
 }
 
 pub struct Trainer {
-    pub objective: Objective,
+    pub objective: BoundObjective,
     pub state: State,
     pub split: Split,
     device: Device,
@@ -51,7 +51,7 @@ struct Bindings {
 impl Trainer {
     /// It allocates nothing yet, and takes `images` at once until [`fit`](Self::fit) says otherwise.
     pub fn new(
-        objective: Objective,
+        objective: BoundObjective,
         device: &Device,
         images: usize,
         reducer: Option<Box<dyn Reducer>>,
@@ -194,7 +194,7 @@ impl Trainer {
 
     fn plan_for(&self, split: Split) -> Result<(Plan, Bindings)> {
         let accumulates = split.rounds > 1;
-        let size = self.objective.upload_size(split.micro_batch);
+        let size = self.objective.upload_size(split.micro_batch)?;
         let upload = Array::zeros(&self.device, Shape::vector(SETTINGS + size));
         let losses = Array::zeros(&self.device, Shape::rows(split.micro_batch, 1));
         let mut graph = Graph::new(&self.device);
@@ -215,7 +215,8 @@ impl Trainer {
             .with_gradients(&self.optimizer.gradients, accumulates);
         pass.recompute = split.recompute;
         pass.finished_buckets = self.reducer.as_ref().map(|_| Vec::new());
-        self.objective.record(&mut pass, inputs.slice(SETTINGS, Shape::vector(size)), fresh);
+        let stores = Stores { weights: &self.state.weights, average: &self.state.average };
+        self.objective.record(&mut pass, stores, inputs.slice(SETTINGS, Shape::vector(size)), fresh)?;
         let finished_buckets = pass.finished_buckets.take().unwrap_or_default();
         if accumulates {
             let ones = inputs.slice(Optimizer::SETTINGS, Shape::vector(2));

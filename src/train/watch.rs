@@ -5,14 +5,17 @@ use std::time::Instant;
 
 use anyhow::Result;
 
+use super::class_preview::class_preview;
 use super::folder::{Metrics, RunFolder};
+use super::general::GeneralScore;
 use super::held_out;
+use super::objective::{BoundObjective, Goal};
 use super::optimizer::StepLog;
 use super::preview::preview;
 use super::trainer::Trainer;
 use crate::io::checkpoint::Role;
 use crate::io::data::Dataset;
-use crate::models::Model;
+use crate::models::{Classifier, Model};
 use crate::report::{self, Progress};
 use crate::runtime::Device;
 
@@ -115,18 +118,28 @@ impl<'a> Watch<'a> {
 
     /// Draws from the moving average, within the memory that the step's workspace frees.
     pub fn preview(&mut self, trainer: &mut Trainer, device: &Device, budget: u64) -> Result<()> {
-        if trainer.objective.role() != Role::Score {
-            return Ok(());
-        }
         trainer.release();
-        let objective = &trainer.objective;
-        let model =
-            Model::new(&objective.config, objective.network.clone(), trainer.state.average.clone(), device)?;
-        // Besides the average, the device holds the weights, their gradients and two moments.
-        let budget = budget.saturating_sub(16 * objective.parameters().count() as u64);
-        // Held-out conditions show whether the model has learnt more than its own examples.
-        let unseen = self.held_out.as_ref().filter(|data| data.condition().is_some());
-        let png = preview(&model, unseen.unwrap_or(&self.data), budget)?;
+        let BoundObjective { config, network, goal, .. } = &trainer.objective;
+        let average = trainer.state.average.clone();
+        let png = match (goal, trainer.objective.role()) {
+            (_, Role::Classifier { classes }) => {
+                let classifier = Classifier::new(config, classes, device, |_| Ok(average))?;
+                let data = self.held_out.as_ref().unwrap_or(&self.data);
+                class_preview(&classifier, data, trainer.split.micro_batch)?
+            }
+            (Goal::GeneralScore(sliced), _) => {
+                let Some(sde) = &sliced.sde else { return Ok(()) };
+                GeneralScore::new(config, network.clone(), average, device)?.preview(&**sde, &self.data)?
+            }
+            _ => {
+                let model = Model::new(config, network.clone(), average, device)?;
+                // Besides the average, the device holds the weights, their gradients and two moments.
+                let budget = budget.saturating_sub(16 * network.parameters.count() as u64);
+                // Held-out conditions show whether the model has learnt more than its own examples.
+                let unseen = self.held_out.as_ref().filter(|data| data.condition().is_some());
+                preview(&model, unseen.unwrap_or(&self.data), budget)?
+            }
+        };
         self.since = Instant::now();
         self.folder.show_samples(trainer.state.progress.step, &png)
     }

@@ -7,7 +7,7 @@ use crate::backend::gpu::Launch;
 use crate::config::Config;
 use crate::io::checkpoint::Role;
 use crate::runtime::{Device, Op};
-use crate::train::{Objective, Trainer};
+use crate::train::{BoundObjective, Trainer};
 
 /// One preset of each family and size, and the batches at which their steps are lowered.
 const STEPS: [(&str, [usize; 2]); 5] = [
@@ -50,7 +50,7 @@ pub fn assert_checks_reach_every_path_of_real_steps(device: &Device, lower: Lowe
     let checked: BTreeSet<_> = checked_launches(device, lower).iter().flat_map(paths).collect();
     let mut used = BTreeSet::new();
     for (preset, batches) in STEPS {
-        let objective = Objective::new(&Config::preset(preset).unwrap(), Role::Score, None).unwrap();
+        let objective = BoundObjective::new(&Config::preset(preset).unwrap(), Role::Score, None).unwrap();
         for batch in batches {
             let plan = Trainer::new(objective.clone(), device, batch, None).plan().unwrap();
             let launches: Vec<_> = plan.ops().iter().flat_map(|op| lower(op, None)).collect();

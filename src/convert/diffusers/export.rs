@@ -32,7 +32,7 @@ struct Stored {
 
 pub fn export_diffusers(checkpoint: &Checkpoint, raw: bool, stored: StoredType, folder: &Path) -> Result<()> {
     let describe = || -> Result<Config> {
-        ensure!(checkpoint.header.role == Role::Score, "it is a classifier");
+        ensure!(checkpoint.header.role == Role::Score, "it is {}", checkpoint.header.role);
         equivalent(&checkpoint.header.config)
     };
     let config =

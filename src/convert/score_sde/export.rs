@@ -19,8 +19,9 @@ pub fn export_score_sde(checkpoint: &Checkpoint, stored: StoredType, path: &Path
     let progress = &checkpoint.header.progress;
     ensure!(
         checkpoint.header.role == Role::Score,
-        "{} is a classifier, and score_sde_pytorch has none{}",
+        "{} is {}, and score_sde_pytorch has none{}",
         checkpoint.path.display(),
+        checkpoint.header.role,
         advice::ways(&["use <format=weights>"])
     );
     if let Some(setting) = unknown_to_score_sde(config) {

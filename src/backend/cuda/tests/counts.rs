@@ -11,7 +11,7 @@ use crate::io::checkpoint::Role;
 use crate::ranks::World;
 use crate::runtime::passes::Passes;
 use crate::runtime::{Op, Precision, Tuning};
-use crate::train::{Objective, Trainer};
+use crate::train::{BoundObjective, Trainer};
 
 fn total(events: &[Value], pointer: &str) -> f64 {
     events.iter().filter_map(|event| event.pointer(pointer)?.as_f64()).sum()
@@ -50,7 +50,7 @@ fn passes_save_launches_and_no_memory_is_spent_on_them() {
             let mut config = Config::preset(preset).unwrap();
             // Muon's launches are none of the passes' doing.
             config.optim.optimizer = "Adam".into();
-            let objective = Objective::new(&config, Role::Score, None).unwrap();
+            let objective = BoundObjective::new(&config, Role::Score, None).unwrap();
             let [plain, merged] = ["all", ""].map(|skipped| {
                 let device = device.with_passes(Passes::without(skipped).unwrap());
                 target.lower(&Trainer::new(objective.clone(), &device, 128, None).plan().unwrap()).unwrap()

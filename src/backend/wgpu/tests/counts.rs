@@ -10,14 +10,14 @@ use crate::backend::gpu::Launch;
 use crate::config::Config;
 use crate::io::checkpoint::Role;
 use crate::runtime::{Device, Op, Plan};
-use crate::train::{Objective, Trainer};
+use crate::train::{BoundObjective, Trainer};
 
 pub const DDPMPP: &str = "vp/cifar10_ddpmpp_continuous";
 
 /// A step at `batch`, or else at the preset's own.
 pub fn training_step(device: &Device, preset: &str, batch: Option<usize>) -> Plan {
     let config = Config::preset(preset).unwrap();
-    let objective = Objective::new(&config, Role::Score, None).unwrap();
+    let objective = BoundObjective::new(&config, Role::Score, None).unwrap();
     Trainer::new(objective, device, batch.unwrap_or(config.training.batch_size), None).plan().unwrap()
 }
 

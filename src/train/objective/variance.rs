@@ -21,7 +21,7 @@ pub fn coefficients(
     t: f64,
     weight: f64,
     gradient_scale: f64,
-) -> [f32; 8] {
+) -> [f64; 8] {
     let last = (timesteps - 1) as f64;
     let timestep = (t * last).round() as usize;
     let alpha_bar = |timestep: usize| preconditioner.at(timestep as f64 / last).alpha.powi(2);
@@ -36,7 +36,6 @@ pub fn coefficients(
     let is_first_step = f64::from(timestep == 0);
     let weight = weight / LN_2;
     [log_posterior, log_beta, mean_scale, is_first_step, weight, weight * gradient_scale, 0.0, 0.0]
-        .map(|value| value as f32)
 }
 
 /// One step of the forward chain, by ᾱ on either side of it.
@@ -66,7 +65,7 @@ mod tests {
     use crate::config::Settings;
     use crate::io::checkpoint::Role;
     use crate::runtime::philox::Key;
-    use crate::train::{Example, LossScale, Objective, Trainer};
+    use crate::train::{BoundObjective, Example, LossScale, Trainer};
 
     /// A new ADM gives zeros, so its loss is known: ε's mean square, plus a divergence between two Gaussians.
     #[test]
@@ -79,15 +78,16 @@ mod tests {
             ("model.num_head_channels", "32"),
         ];
         settings.set_all(small).unwrap();
-        let mut objective = Objective::new(&settings.finish().unwrap(), Role::Score, None).unwrap();
+        let mut objective = BoundObjective::new(&settings.finish().unwrap(), Role::Score, None).unwrap();
         objective.is_noise_given = true;
         let mut trainer = Trainer::new(objective.clone(), &crate::oracle::device(), 1, None);
         trainer.state.initialize(objective.parameters(), 0).unwrap();
         let frequencies = objective.features().resolve(&trainer.state.weights).unwrap();
         let example = Example { pixels: &[0.3; 12], noise: &[1.0; 12], t: 1.0 / 999.0, ..Example::default() };
         let key = Key { seed: 0, step: 0, first_image: 0 };
-        let upload =
-            objective.pack(&frequencies, &[example], 1, key, LossScale { share: 1.0, gradient: 1.0 });
+        let upload = objective
+            .pack(&frequencies, &[example], 1, key, LossScale { share: 1.0, gradient: 1.0 })
+            .unwrap();
         trainer.step(&[upload]).unwrap();
 
         let first_beta = 1e-4;
