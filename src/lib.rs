@@ -10,7 +10,7 @@
 //! | Bring your own solver, corrector, score or measurement | [`Predictor`], [`Corrector`], [`Score`], [`LinearOperator`] |
 //! | Bring your own network | [`nn::Network`], then [`nn::Blueprint`] |
 //! | Bring your own loss | [`Denoising`], or [`Objective`] |
-//! | Bring your own SDE | [`LinearSde`]; or [`GeneralSde`], then [`GeneralModel`] |
+//! | Bring your own SDE | [`Process`] to train with, [`LinearSde`] to sample with; or [`GeneralSde`], then [`GeneralModel`] |
 
 #![warn(missing_docs)]
 
@@ -57,8 +57,8 @@ pub use sample::{
     spherical_interpolation,
 };
 pub use sde::{
-    GeneralSde, Level, LinearSde, Sde, probability_flow_drift, reverse_drift, try_probability_flow_drift,
-    try_reverse_drift,
+    GeneralSde, Level, LinearSde, Process, Sde, probability_flow_drift, reverse_drift,
+    try_probability_flow_drift, try_reverse_drift,
 };
 pub use train::{Batch, Denoiser, Denoising, Ending, GeneralModel, Metrics, Objective, Value};
 

@@ -26,6 +26,7 @@ impl Purpose {
             (Self::Training | Self::Import | Self::Inference, ("classifier", _)) => {
                 "only the training of a classifier reads it"
             }
+            (Self::ClassifierTraining, ("training", "huber_delta")) => "a classifier's loss is cross-entropy",
             (Self::ClassifierTraining, ("sampling", _)) => "a classifier draws nothing",
             (Self::ClassifierTraining, ("model", name)) => match name {
                 "ema_rate" | "sigma_min" | "sigma_max" | "beta_min" | "beta_max" | "betas" | "num_scales" => {
@@ -38,6 +39,7 @@ impl Purpose {
                 "sde" | "continuous" | "condition_dropout" | "likelihood_weighting" | "reduce_mean" => {
                     return None;
                 }
+                "time_shift" | "process_table" | "huber_delta" => return None,
                 _ if name.starts_with("noise_") => return None,
                 _ => "only training reads it",
             },

@@ -167,6 +167,7 @@ impl<'a> Implied<'a> {
         take!(self, usual:
             training.reduce_mean, training.continuous, data.centered, model.scale_by_sigma, model.embedding_type,
             sampling.predictor, sampling.corrector,
+            training.noise_distribution, training.noise_mean, training.noise_std, model.prediction, model.sigma_max,
         );
     }
 

@@ -10,6 +10,7 @@ mod model;
 mod model_checks;
 mod parse;
 mod presets;
+mod process_table;
 #[cfg(test)]
 mod reference;
 mod root;
@@ -27,6 +28,7 @@ pub(crate) use idle::Purpose;
 pub use model::*;
 pub(crate) use presets::SCORE_SDE_PRESETS;
 pub use presets::preset_names;
+pub(crate) use process_table::ProcessRow;
 pub use root::Config;
 pub(crate) use root::Difference;
 pub use sampling::*;

@@ -150,6 +150,10 @@ impl Network {
             "resamp_with_conv" if effective.resblock_type == BlockType::Biggan => {
                 "biggan blocks do their own resampling"
             }
+            "beta_min" | "beta_max" if !sde.is_published() && !has_vp_precond => "this process has no β",
+            "betas" | "noise_schedule" if !sde.is_published() => "this process has no β",
+            "sigma_min" if !sde.is_published() => return None,
+            "sigma_max" if sde == SdeKind::Flow => return None,
             "beta_min" | "beta_max" if exploding && !has_vp_precond => "the VE SDE has no β",
             "betas" | "noise_schedule" if exploding => "the VE SDE has no β",
             "beta_min" | "beta_max" if !self.tabulated_betas().is_empty() => "the schedule is not linear",

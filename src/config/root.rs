@@ -8,9 +8,9 @@ use toml::{Table, Value};
 
 use super::data::Data;
 use super::eval::Eval;
-use super::model::{ClassifierSize, EmbeddingType, Network};
+use super::model::{ClassifierSize, EmbeddingType, Network, Prediction};
 use super::sampling::{CorrectorKind, Method, PredictorKind, Sampling};
-use super::training::{Optim, SdeKind, Training};
+use super::training::{NoiseDistribution, Optim, SdeKind, Training};
 use crate::runtime::Shape;
 
 /// Everything that describes a model, its training and its sampling. [`Settings`](crate::Settings) makes one.
@@ -173,7 +173,7 @@ impl Config {
         let exploding = sde == SdeKind::Ve;
         self.training.sde = sde;
         self.training.reduce_mean = !exploding;
-        self.training.continuous |= sde == SdeKind::Subvp;
+        self.training.continuous |= !matches!(sde, SdeKind::Ve | SdeKind::Vp);
         self.data.centered = !exploding;
         self.model.scale_by_sigma = exploding;
         let fourier = exploding && self.training.continuous;
@@ -185,6 +185,25 @@ impl Config {
             self.sampling.predictor = PredictorKind::EulerMaruyama;
             self.sampling.corrector = CorrectorKind::None;
         }
+        if sde == SdeKind::Flow {
+            self.use_flow_recipe();
+        }
+    }
+
+    /// That of Esser et al. (2024), except where the settings have a preconditioning or noise levels of their own.
+    fn use_flow_recipe(&mut self) {
+        // VP ends at about this noise over signal, so both start from a prior that is equally near the truth.
+        const SIGMA_MAX: f64 = 150.0;
+        self.model.sigma_max = self.model.sigma_max.max(SIGMA_MAX);
+        if self.model.prediction == Prediction::Published {
+            self.model.prediction = Prediction::Velocity;
+        }
+        // The logit of the flow's time is ln σ, so a mean and a deviation of that keep their meaning.
+        if self.training.noise_distribution == NoiseDistribution::Uniform {
+            self.training.noise_mean = 0.0;
+            self.training.noise_std = 1.0;
+        }
+        self.training.noise_distribution = NoiseDistribution::Logitnormal;
     }
 }
 

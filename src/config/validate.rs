@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::model::{ConditionKind, EmbeddingType, NetworkName, Prediction};
+use super::process_table::ProcessRow;
 use super::root::Config;
 use super::training::{NoiseDistribution, SdeKind};
 use crate::advice;
@@ -31,6 +32,12 @@ impl Config {
                     && model.betas.iter().all(|&beta| 0.0 < beta && beta < 1.0),
             "model.betas must be empty, or model.num_scales values between 0 and 1"
         );
+        if let Some(last) = ProcessRow::all_of(&training.process_table).last() {
+            ensure!(
+                training.sde != SdeKind::Custom || model.sigma_min < last.sigma / last.alpha,
+                "model.sigma_min must be below the most noise over signal that the process has"
+            );
+        }
         if model.name.is_ncsn() {
             let is_v1 = model.name == NetworkName::Ncsn;
             let preset = if is_v1 { "ve/ncsn/cifar10" } else { "ve/ncsnv2/cifar10" };
@@ -50,6 +57,8 @@ impl Config {
         let distribution = format!("training.noise_distribution = {}", training.noise_distribution);
         for (holds, what) in [
             (training.sde == SdeKind::Subvp, "the sub-VP SDE"),
+            (training.sde == SdeKind::Flow, "rectified flow"),
+            (training.sde == SdeKind::Custom, "a custom process"),
             (training.likelihood_weighting, "training.likelihood_weighting"),
             (model.embedding_type == EmbeddingType::Fourier, "model.embedding_type = fourier"),
             (model.prediction == Prediction::Edm, "model.prediction = edm"),

@@ -170,6 +170,10 @@ impl Preconditioner {
             // Under VE the output is the score, and otherwise it is the noise.
             Prediction::Published if is_exploding => published(1.0, sigma * sigma / divisor),
             Prediction::Published => published(1.0, -sigma / divisor),
+            // The velocity of a straight path is z − x₀.
+            Prediction::Velocity if self.sde.kind == SdeKind::Flow => {
+                published(1.0 / (1.0 + sigma), -sigma / (1.0 + sigma))
+            }
             Prediction::Velocity => published(alpha * alpha / variance, -std / variance),
             Prediction::Sample => published(0.0, 1.0),
             Prediction::Edm => self.edm(alpha, sigma),
@@ -185,6 +189,8 @@ impl Preconditioner {
                 let label = ((1.0 - t) * last as f64).round_ties_even();
                 exploded(label, self.scales.sigma(last.saturating_sub(label as usize)))
             }
+            // The network is told the share of noise, so that it serves under any time shift.
+            (SdeKind::Flow, _) => self.timestep(999.0 * self.sde.std(t), self.sde.mean(t), self.sde.std(t)),
             (_, true) => self.timestep(999.0 * t, self.sde.mean(t), self.sde.std(t)),
             (_, false) => {
                 let (alpha, std) = self.scales.signal_and_noise(self.scales.index(t));

@@ -222,11 +222,12 @@ impl Model {
             shape.h,
             shape.w
         );
-        let mut in_range = (0.0..=1.0).contains(&t);
+        let latest = self.preconditioner.sde.latest();
+        let mut in_range = (0.0..=latest).contains(&t);
         if in_range {
             self.scalars(t).map(|values| in_range &= values.iter().all(|value| value.is_finite()));
         }
-        ensure!(in_range, "the time is {t}, and must be above 0 and at most 1");
+        ensure!(in_range, "the time is {t}, and must be above 0 and at most {latest}");
         Ok(())
     }
 

@@ -13,12 +13,12 @@ use super::ode::Flow;
 use super::pc::{Ending, PredictorCorrector};
 use super::posterior::{Dps, Measurements};
 use super::predictor::{Ancestral, Predictor, ReverseSde};
-use super::process::{Process, has_published_grid};
 use super::replacement::Replacement;
-use super::sampler::{Sampler, check_time};
+use super::sampler::Sampler;
 use super::schedule::Schedule;
 use super::solvers::{Ddim, DpmSolver, Heun};
 use super::task::Task;
+use super::timeline::{Timeline, has_published_grid};
 use crate::advice::{self, wrong_call};
 use crate::config::{CorrectorKind, Method, Prediction, PredictorKind, Sampling, SdeKind, Variance};
 use crate::io::Images;
@@ -86,7 +86,7 @@ impl Sampler {
         self.check_input(x)?;
         let route =
             self.begin_route(first..first + x.shape.n, self.sampling_for(Task::Sample), Unasked::IsRefused)?;
-        check_time(self.step.sde(), t)?;
+        self.step.sde().check_time(t)?;
         let route = route.starting_at(self.step.sde().level(t));
         let x = self.step.write(&x.values)?;
         let x = self.follow(&route, x, Steering::default())?;
@@ -138,12 +138,12 @@ impl Sampler {
             ))
         );
         let is_adaptive = settings.method == Method::Ode;
-        let process = self.process(|config| match &self.times {
-            _ if is_adaptive => Process::for_flow(config),
-            Some(_) => Process::exact(config),
-            None => Process::for_grid(config, &settings),
+        let timeline = self.timeline(|config| match &self.times {
+            _ if is_adaptive => Timeline::for_flow(config),
+            Some(_) => Timeline::exact(config),
+            None => Timeline::for_grid(config, &settings),
         });
-        let sde = &process.sde;
+        let sde = &timeline.sde;
         let grid = match &self.times {
             _ if is_adaptive => None,
             Some(times) => {
@@ -155,7 +155,7 @@ impl Sampler {
         let start = grid.as_ref().map_or_else(|| sde.level(sde.first_time()), Grid::start);
         let is_published =
             has_published_grid(&self.config, &settings) && self.times.is_none() && self.sde.is_none();
-        self.begin(indices, process, unasked)?;
+        self.begin(indices, timeline, unasked)?;
         self.step.clip = Clip::of(&self.config, &settings, self.step.sde());
         if std::mem::take(&mut self.is_first_batch) {
             self.warn_of_bad_settings(start);

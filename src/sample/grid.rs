@@ -77,11 +77,18 @@ impl Grid {
             "nothing is left of the data at t = {}; start earlier",
             times[0]
         );
+        ensure!(
+            times[0] <= sde.latest(),
+            "the first time is {}, and the process ends at {}",
+            times[0],
+            sde.latest()
+        );
         Ok(Self::through(&levels))
     }
 
     fn of_timesteps(sde: &Sde, settings: &Sampling, steps: usize, scales: usize) -> Result<Self> {
-        let level = |timestep: f64| sde.level((timestep / (scales - 1) as f64).max(sde.last_time()));
+        let time = |timestep: f64| timestep / (scales - 1) as f64 * sde.latest();
+        let level = |timestep: f64| sde.level(time(timestep).max(sde.last_time()));
         let timesteps = Timesteps { settings, steps, scales };
         let stays_noisy = match settings.method {
             Method::Ddim => !settings.set_alpha_to_one,

@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 
 use super::condition::Unasked;
 use super::ode::{Flow, Solution};
-use super::process::Process;
 use super::sampler::Sampler;
+use super::timeline::Timeline;
 use crate::io::Images;
 use crate::runtime::philox::{Key, purpose};
 use crate::sde::Sde;
@@ -49,7 +49,7 @@ impl Sampler {
         probe: &[f32],
     ) -> Result<(Vec<f64>, Images)> {
         self.check_input(images)?;
-        self.begin(first..first + images.shape.n, self.process(Process::for_flow), Unasked::IsRefused)?;
+        self.begin(first..first + images.shape.n, self.timeline(Timeline::for_flow), Unasked::IsRefused)?;
         let x = self.step.write(&self.in_model_range(images))?;
         let probe = self.step.write(probe)?;
         let end = self.step.sde().first_time();

@@ -2,7 +2,7 @@
 //!
 //! | Files | Hold |
 //! |---|---|
-//! | `field`, `queue`, `step`, `clip`, `process` | What a step computes with, and how it becomes one plan |
+//! | `field`, `queue`, `step`, `clip`, `timeline` | What a step computes with, and how it becomes one plan |
 //! | `score`, `condition`, `guidance` | Networks as scores. Nothing else here looks inside a model |
 //! | `grid`, `timesteps`, `schedule` | The noise levels that are passed, and the paper's coefficients |
 //! | `predictor`, `solvers`, `corrector`, `pc`, `ode` | The methods |
@@ -26,7 +26,6 @@ mod pc;
 mod points;
 mod posterior;
 mod predictor;
-mod process;
 mod queue;
 mod replacement;
 mod sampler;
@@ -37,6 +36,7 @@ mod step;
 mod task;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod timesteps;
 
 pub use condition::missing as missing_condition;

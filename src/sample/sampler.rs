@@ -11,9 +11,9 @@ use super::corrector::Corrector;
 use super::guidance::{ClassGradient, Guided};
 use super::points::{Points, Product};
 use super::predictor::Predictor;
-use super::process::{Process, Timing};
 use super::step::{NoJacobian, Score, Step};
 use super::task::Task;
+use super::timeline::{Timeline, Timing};
 use crate::advice::{self, wrong_call};
 use crate::config::{Config, CorrectorKind, Method, Posterior, Purpose, Sampling, Settings};
 use crate::io::Images;
@@ -69,7 +69,7 @@ impl Sampler {
     pub fn with_score(score: impl Score + 'static, config: &Config, device: &Device) -> Self {
         let score: Rc<dyn Score> = Rc::new(score);
         let step = |network_plans| {
-            Step::new(device, Process::published(config), score.clone(), config.image_shape(), network_plans)
+            Step::new(device, Timeline::published(config), score.clone(), config.image_shape(), network_plans)
         };
         Self {
             config: config.clone(),
@@ -210,7 +210,7 @@ impl Sampler {
 
     /// The SDE that [`denoise`](Self::denoise) and [`sample_from`](Self::sample_from) take their times from.
     pub fn sde(&self) -> Sde {
-        self.process(Process::exact).sde
+        self.timeline(Timeline::exact).sde
     }
 
     /// What a conditional model is asked for from now on: one entry for all images, or one for each of a batch.
@@ -254,22 +254,23 @@ impl Sampler {
     /// The score of `x` at time `t`, as [`Model::score`] gives it, with any guidance. Both are in the model's own
     /// range. This and the next three keep their compiled plans, so they are cheap to call in a loop.
     pub fn score(&mut self, x: &Images, t: f64) -> Result<Images> {
-        self.begin_points(x, t, self.process(Process::published))?;
+        self.begin_points(x, t, self.timeline(Timeline::published))?;
         let values = self.points.borrow_mut().score(&x.values, t)?;
         Ok(Images { shape: x.shape, values })
     }
 
     /// The score of `x` where noise over signal is `sigma`. A discrete VP model is read between its timesteps.
     pub fn score_at_sigma(&mut self, x: &Images, sigma: f64) -> Result<Images> {
-        let process = self.process(Process::exact);
-        let t = process.sde.time_of(sigma);
-        let [least, most] = [0.0, f64::INFINITY].map(|end| process.sde.noise_level(process.sde.time_of(end)));
+        let timeline = self.timeline(Timeline::exact);
+        let t = timeline.sde.time_of(sigma);
+        let [least, most] =
+            [0.0, f64::INFINITY].map(|end| timeline.sde.noise_level(timeline.sde.time_of(end)));
         // The ends themselves may have been rounded when they were written down.
         ensure!(
             (0.999 * least..=1.001 * most).contains(&sigma),
             "the noise level is {sigma}, and the model's are from {least:.4} to {most:.4}"
         );
-        self.begin_points(x, t, process)?;
+        self.begin_points(x, t, timeline)?;
         let values = self.points.borrow_mut().score(&x.values, t)?;
         Ok(Images { shape: x.shape, values })
     }
@@ -277,7 +278,7 @@ impl Sampler {
     /// The score of `x` at time `t`, and the vector-Jacobian product of `probe` with it.
     pub fn score_with_product(&mut self, x: &Images, t: f64, probe: &Images) -> Result<[Images; 2]> {
         ensure!(probe.shape == x.shape, "the probe is {:?}, and the input {:?}", probe.shape, x.shape);
-        self.begin_points(x, t, self.process(Process::published))?;
+        self.begin_points(x, t, self.timeline(Timeline::published))?;
         let Product { score, product } =
             self.points.borrow_mut().score_with_product(&x.values, t, &probe.values)?;
         Ok([score, product].map(|values| Images { shape: x.shape, values }))
@@ -286,28 +287,20 @@ impl Sampler {
     /// Tweedie's estimate of the clean images that `x` at time `t` came from. Both are in the model's own range,
     /// and nothing is clipped.
     pub fn denoise(&mut self, x: &Images, t: f64) -> Result<Images> {
-        let process = self.process(Process::exact);
-        let tweedie = process.sde.level(t).tweedie();
-        self.begin_points(x, t, process)?;
+        let timeline = self.timeline(Timeline::exact);
+        let tweedie = timeline.sde.level(t).tweedie();
+        self.begin_points(x, t, timeline)?;
         let scores = self.points.borrow_mut().score(&x.values, t)?;
         let values =
             x.values.iter().zip(scores).map(|(&x, score)| tweedie.denoised(x, score) as f32).collect();
         Ok(Images { shape: x.shape, values })
     }
 
-    fn begin_points(&mut self, x: &Images, t: f64, process: Process) -> Result<()> {
+    fn begin_points(&mut self, x: &Images, t: f64, timeline: Timeline) -> Result<()> {
         self.check_input(x)?;
-        check_time(&process.sde, t)?;
-        self.begin(0..x.shape.n, process, Unasked::IsRefused)
+        timeline.sde.check_time(t)?;
+        self.begin(0..x.shape.n, timeline, Unasked::IsRefused)
     }
-}
-
-pub(super) fn check_time(sde: &Sde, t: f64) -> Result<()> {
-    ensure!(
-        (0.0..=1.0).contains(&t) && sde.std(t) > 0.0 && sde.mean(t) > 0.0,
-        "the time is {t}, and must be above 0 and at most 1"
-    );
-    Ok(())
 }
 
 impl Sampler {
@@ -383,9 +376,9 @@ impl Sampler {
     }
 
     /// The caller's own SDE, or else what `usual` makes of the configuration.
-    pub(super) fn process(&self, usual: impl FnOnce(&Config) -> Process) -> Process {
+    pub(super) fn timeline(&self, usual: impl FnOnce(&Config) -> Timeline) -> Timeline {
         match &self.sde {
-            Some(sde) => Process { sde: sde.clone(), timing: Timing::SameNoise },
+            Some(sde) => Timeline { sde: sde.clone(), timing: Timing::SameNoise },
             None => usual(&self.config),
         }
     }
@@ -397,7 +390,7 @@ impl Sampler {
 
     pub(crate) fn footprint_of(&mut self, count: usize, task: Task) -> Result<u64> {
         let settings = self.sampling_for(task);
-        self.restart(0..count, self.process(Process::published))?;
+        self.restart(0..count, self.timeline(Timeline::published))?;
         let encoded = condition::encode(&self.config, None, 0..count, Unasked::IsBlank)?;
         let step = &mut self.step;
         // The largest plan is the one that guides, wherever it does so.
@@ -439,8 +432,13 @@ impl Sampler {
     }
 
     /// Starts the batch of the images with these indices.
-    pub(super) fn begin(&mut self, indices: Range<usize>, process: Process, unasked: Unasked) -> Result<()> {
-        self.restart(indices.clone(), process)?;
+    pub(super) fn begin(
+        &mut self,
+        indices: Range<usize>,
+        timeline: Timeline,
+        unasked: Unasked,
+    ) -> Result<()> {
+        self.restart(indices.clone(), timeline)?;
         if let Some(encoded) = condition::encode(&self.config, self.condition.as_ref(), indices, unasked)? {
             let array = self.step.array(encoded.shape);
             array.upload(&encoded.values)?;
@@ -450,12 +448,12 @@ impl Sampler {
         Ok(())
     }
 
-    fn restart(&mut self, indices: Range<usize>, process: Process) -> Result<()> {
+    fn restart(&mut self, indices: Range<usize>, timeline: Timeline) -> Result<()> {
         ensure!(!indices.is_empty(), "there are no images in the batch");
         let shape = self.config.image_shape().with_n(indices.len());
         let key = self.key(indices.start);
         for step in [&mut self.step, &mut self.points.borrow_mut().0] {
-            step.restart(shape, key, process.clone(), self.score.clone());
+            step.restart(shape, key, timeline.clone(), self.score.clone());
             step.guidance = Guidance::of(&self.config.sampling);
         }
         Ok(())

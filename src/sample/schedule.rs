@@ -124,7 +124,7 @@ impl Schedule {
                 Update::reverse_diffusion(1.0, forward.variance)
             }
             SdeKind::Vp => Update::reverse_diffusion((1.0 - self.beta(index)).sqrt(), self.beta(index)),
-            SdeKind::Subvp => self.euler_maruyama(index),
+            _ => self.euler_maruyama(index),
         }
     }
 
@@ -136,9 +136,7 @@ impl Schedule {
                 let shrink = (1.0 - beta).sqrt();
                 Update { a: 1.0 / shrink, b: beta / shrink, c: beta.sqrt() }
             }
-            SdeKind::Subvp => {
-                Update::ancestral(self.sde.level(self.time(index)), self.sde.level(self.time(index + 1)))
-            }
+            _ => Update::ancestral(self.sde.level(self.time(index)), self.sde.level(self.time(index + 1))),
         }
     }
 }

@@ -6,9 +6,9 @@ use anyhow::{Result, bail};
 
 use super::condition::missing;
 use super::field::Field;
-use super::process::Timing;
 use super::queue::Kind;
 use super::step::{Score, Step};
+use super::timeline::Timing;
 use crate::models::{ConditionInput, Evaluation, Model, Pullback, Scalars};
 use crate::runtime::op::{AxisMatmul, Combine};
 use crate::runtime::{Graph, Shape, Tensor};
@@ -37,7 +37,7 @@ impl Model {
         let scale = t * last_scale;
         let level = step.sde().level(t);
         let between = |scale| self.scalars_of(self.preconditioner.between(scale, level.mean, level.std));
-        match step.process.timing {
+        match step.timeline.timing {
             Timing::Published | Timing::SameNoise => self.scalars(t),
             Timing::BetweenScales => between(scale),
             Timing::NearestScale => between(scale.round_ties_even()),
@@ -50,7 +50,7 @@ impl Model {
     fn queue(&self, step: &mut Step, x: &Field, t: f64, probe: Option<&Field>) -> Result<[Field; 2]> {
         let level = step.sde().level(t);
         let weight = step.guidance.weight_at(level.sigma());
-        if step.process.timing != Timing::SameNoise {
+        if step.timeline.timing != Timing::SameNoise {
             return self.queue_network(step, x, t, probe, weight);
         }
         // Two linear SDEs at the same noise over signal differ only by a factor.

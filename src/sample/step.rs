@@ -8,8 +8,8 @@ use anyhow::{Result, ensure};
 use super::clip::Clip;
 use super::condition::Guidance;
 use super::field::{Field, Move, Pool};
-use super::process::Process;
 use super::queue::{Kind, Queue};
+use super::timeline::Timeline;
 use crate::config::Sampling;
 use crate::report;
 use crate::runtime::op::{Blend, Combine, Dot, Function, Map, Noise};
@@ -56,7 +56,7 @@ struct Known {
 /// The work of one sampler step. Its arithmetic stays on the device, and is launched as one plan when it ends.
 pub struct Step {
     device: Device,
-    pub(super) process: Process,
+    pub(super) timeline: Timeline,
     pub(super) score: Rc<dyn Score>,
     pub(super) clip: Option<Clip>,
     /// What a conditional network reads, as [`condition::encode`](super::condition::encode) gives it.
@@ -84,7 +84,7 @@ pub struct Step {
 impl Step {
     /// The SDE that is being reversed.
     pub fn sde(&self) -> &Sde {
-        &self.process.sde
+        &self.timeline.sde
     }
 
     /// The count, the height, the width and the channels of every field.
@@ -171,14 +171,14 @@ impl Step {
     /// It keeps the last `network_plans` plans that run a network.
     pub(super) fn new(
         device: &Device,
-        process: Process,
+        timeline: Timeline,
         score: Rc<dyn Score>,
         shape: Shape,
         network_plans: usize,
     ) -> Self {
         Self {
             device: device.clone(),
-            process,
+            timeline,
             score,
             clip: None,
             condition: None,
@@ -204,13 +204,13 @@ impl Step {
     }
 
     /// Starts a batch. Compiled plans are kept.
-    pub(super) fn restart(&mut self, shape: Shape, key: Key, process: Process, score: Rc<dyn Score>) {
+    pub(super) fn restart(&mut self, shape: Shape, key: Key, timeline: Timeline, score: Rc<dyn Score>) {
         if shape != self.shape {
             self.pool = Pool::new(&self.device, shape);
         }
         self.shape = shape;
         self.key = key;
-        self.process = process;
+        self.timeline = timeline;
         self.score = score;
         self.clip = None;
         self.condition = None;

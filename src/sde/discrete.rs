@@ -1,6 +1,8 @@
 //! The noise scales of SMLD and DDPM, which the VE and VP SDEs are the limits of.
 
-use super::linear::{LinearSde, Sde};
+use super::linear::Sde;
+use super::process::{LinearSde, Process};
+use super::published::Betas;
 use crate::config::{Config, SdeKind};
 
 /// `count` noise scales, from the least noise to the most.
@@ -38,16 +40,14 @@ impl Scales {
 
     /// SMLD's σ.
     pub fn sigma(&self, index: usize) -> f64 {
-        let Sde { sigma_min, sigma_max, .. } = self.sde;
-        sigma_min * (sigma_max / sigma_min).powf(self.fraction(index))
+        self.sde.sigmas.sigma(self.fraction(index))
     }
 
     /// DDPM's β.
     pub fn beta(&self, index: usize) -> f64 {
-        let Sde { beta_min, beta_max, .. } = self.sde;
         let count = self.count as f64;
-        if self.sde.integrals.is_none() {
-            return (beta_min + (beta_max - beta_min) * self.fraction(index)) / count;
+        if let Betas::Linear { min, max } = self.sde.betas {
+            return (min + (max - min) * self.fraction(index)) / count;
         }
         1.0 - (self.sde.mean((index + 1) as f64 / count) / self.sde.mean(index as f64 / count)).powi(2)
     }

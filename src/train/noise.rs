@@ -121,12 +121,20 @@ fn fit_sigma_max(config: &mut Config, settings: &Settings, data: &Dataset) -> Re
 /// EDM's preconditioning works at any noise level, so a wider prior costs nothing in training.
 fn widen_prior(config: &mut Config, settings: &Settings, extent: &Extent) {
     let wanted = PRIOR_OVER_DEVIATION * extent.largest_deviation;
-    let present = Sde::new(config).noise_level(1.0);
+    let sde = Sde::new(config);
+    let present = sde.noise_level(sde.latest());
     let model = &mut config.model;
-    let is_open = !settings.is_explicit("model.beta_max") && model.tabulated_betas().is_empty();
-    if config.training.sde != SdeKind::Ve && is_open && wanted > 2.0 * present {
+    if wanted <= 2.0 * present {
+        return;
+    }
+    let has_open_betas = !settings.is_explicit("model.beta_max") && model.tabulated_betas().is_empty();
+    match config.training.sde {
         // The logarithm of the last noise level is a quarter of β_min + β_max.
-        model.beta_max = rounded(model.beta_max + 4.0 * (wanted / present).ln()).min(100.0);
+        SdeKind::Vp | SdeKind::Subvp if has_open_betas => {
+            model.beta_max = rounded(model.beta_max + 4.0 * (wanted / present).ln()).min(100.0);
+        }
+        SdeKind::Flow if !settings.is_explicit("model.sigma_max") => model.sigma_max = rounded(wanted),
+        _ => (),
     }
 }
 
@@ -136,7 +144,12 @@ fn widen_distribution(config: &mut Config, settings: &Settings, extent: &Extent)
     let to_centred = 2.0 / f64::from(config.data_range().1);
     let training = &mut config.training;
     let is_chosen = settings.is_explicit("training.noise_mean") || settings.is_explicit("training.noise_std");
-    if is_chosen || training.noise_distribution == NoiseDistribution::Uniform {
+    let is_of_log_sigma = match training.noise_distribution {
+        NoiseDistribution::Uniform => false,
+        NoiseDistribution::Logitnormal => training.sde == SdeKind::Flow,
+        NoiseDistribution::Lognormal | NoiseDistribution::Loglogistic => true,
+    };
+    if is_chosen || !is_of_log_sigma {
         return;
     }
     let top = training.noise_mean + REACH * training.noise_std;

@@ -87,6 +87,7 @@ impl Optimizer {
         let step_size = rate / (1.0 - optim.beta1.powf(adam_updates));
         let second_correction = (1.0 - optim.beta2.powf(adam_updates)).sqrt().recip();
         let ema_weight = 1.0 - self.ema_rate.min((1.0 + updates) / (10.0 + updates));
+        let shrinkage = if optim.has_decoupled_decay() { rate * optim.weight_decay } else { 0.0 };
         let row = (progress.step % Self::LOG_ROWS) as f64;
 
         let mut settings = [0.0; Self::SETTINGS];
@@ -94,7 +95,7 @@ impl Optimizer {
             settings[start..].iter_mut().zip(values).for_each(|(setting, &value)| *setting = value as f32);
         };
         write(place::CLIP, &[max_norm, gradient_scale.recip(), row]);
-        write(place::ADAM, &[step_size, second_correction, ema_weight]);
+        write(place::ADAM, &[step_size, second_correction, ema_weight, shrinkage]);
         write(place::MUON, &muon::settings(rate, optim.beta1, ema_weight));
         settings
     }
@@ -133,7 +134,11 @@ impl Optimizer {
                 first_rate: (1.0 - self.optim.beta1) as f32,
                 second_rate: (1.0 - self.optim.beta2) as f32,
                 eps: self.optim.eps as f32,
-                weight_decay: self.optim.weight_decay as f32,
+                weight_decay: if self.optim.has_decoupled_decay() {
+                    0.0
+                } else {
+                    self.optim.weight_decay as f32
+                },
             };
             let kernels: Vec<Param> =
                 self.kernels.iter().copied().filter(|kernel| kernel.bucket == bucket).collect();

@@ -112,6 +112,12 @@ pub fn check_resumable(saved: &Config, asked: &Config, ignored: &[&str]) -> Resu
         "data.num_channels",
         "data.centered",
     ];
+    ensure!(
+        saved.training.sde != asked.training.sde
+            || saved.training.process_table == asked.training.process_table,
+        "the run has another process, and resuming cannot change it{}",
+        advice::ways(&["give none, since the run holds its own", "start a new run in another <out>"])
+    );
     let same_shape = saved.image_shape() == asked.image_shape();
     for Difference { key, ours: was, theirs: now } in saved.differences(asked) {
         let is_free =

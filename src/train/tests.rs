@@ -104,3 +104,18 @@ fn loglogistic_levels_have_the_stated_moments_and_each_batch_covers_them_however
     let variance = all.iter().map(|level| (level - mean).powi(2)).sum::<f64>() / all.len() as f64;
     assert!((mean - 0.25).abs() < 0.005 && (variance.sqrt() - 0.5).abs() < 0.01, "{mean} {variance}");
 }
+
+#[test]
+fn a_flows_times_are_logit_normal() {
+    let mut settings = Settings::preset("vp/cifar10_ddpmpp").unwrap();
+    settings.use_sde(SdeKind::Flow);
+    settings.model().nf(8);
+    let config = settings.finish().unwrap();
+    assert!(config.training.continuous && config.model.prediction == crate::config::Prediction::Velocity);
+    let objective = BoundObjective::new(&config, Role::Score, None).unwrap();
+    let times: Vec<f64> = (0..2000).map(|image| objective.draw_time(KEY, image)).collect();
+    for (logit, share) in [(-2.0_f64, 0.0228), (-1.0, 0.1587), (0.0, 0.5), (0.5, 0.6915), (2.0, 0.9772)] {
+        let below = times.iter().filter(|&&t| (t / (1.0 - t)).ln() < logit).count();
+        assert!((below as f64 / 2000.0 - share).abs() < 0.003, "{below} below {logit}");
+    }
+}

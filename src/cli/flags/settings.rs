@@ -18,7 +18,7 @@ impl ValueEnum for SdeKind {
 
     fn to_possible_value(&self) -> Option<PossibleValue> {
         let (short, others) = self.names().split_last()?;
-        Some(PossibleValue::new(short).aliases(others))
+        Some(PossibleValue::new(short).aliases(others).hide(*self == Self::Custom))
     }
 }
 

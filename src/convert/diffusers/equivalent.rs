@@ -53,6 +53,7 @@ fn lacking_in_model(config: &Config) -> Vec<&'static str> {
         (!is_unet || model.dims != 2, "such network"),
         (model.prediction == Prediction::Edm, "model.prediction = edm"),
         (config.training.sde == SdeKind::Subvp, "sub-VP SDE"),
+        (!config.training.sde.is_published(), "pipeline of this network for a flow or a custom process"),
         (is_exploding && !config.training.continuous, "discrete VE SDE"),
         (is_exploding && !is_published, "VE model that predicts anything but the score"),
         (!is_exploding && is_fourier, "Fourier embedding under the VP SDE"),

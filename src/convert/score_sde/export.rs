@@ -68,6 +68,7 @@ fn unknown_to_score_sde(config: &Config) -> Option<&'static str> {
     let model = &config.model;
     let shape = config.image_shape();
     [
+        (!config.training.sde.is_published(), "flow or custom process"),
         (model.diffusers.is_some(), "network laid out as diffusers' are"),
         (model.effective().prediction != Prediction::Published, "model.prediction other than `published`"),
         (!model.tabulated_betas().is_empty(), "schedule of βs that is not linear"),

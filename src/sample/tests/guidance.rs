@@ -17,8 +17,11 @@ impl Score for FirstComponent {
 
 #[test]
 fn guidance_by_bayes_rule_draws_the_class() {
-    for settings in ["steps=300", "method=dpmpp steps=50"] {
-        let mut sampler = sampler(&two_modes(4), &config(SdeKind::Vp, 4, 1), settings);
+    let methods = ["steps=300", "method=dpmpp steps=50"];
+    for (sde, settings) in
+        [SdeKind::Vp, SdeKind::Flow].into_iter().flat_map(|sde| methods.map(|method| (sde, method)))
+    {
+        let mut sampler = sampler(&two_modes(4), &config(sde, 4, 1), settings);
         sampler.add_likelihood(FirstComponent(two_modes(4)), 1.0);
         let (mean, deviation) = moments(sampler.sample(0..500).unwrap().values.into_iter());
         assert!((mean + 0.7).abs() < 0.01 && (deviation - 0.1).abs() < 0.01, "{mean} {deviation}");

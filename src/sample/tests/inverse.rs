@@ -96,7 +96,8 @@ impl Score for Correlated {
 fn restoring_draws_from_the_posterior_of_any_gaussian() {
     let parse = |text| Separable::parse(text, [1, 4, 1]).unwrap();
     let masked = Masked::new(parse("noise:0.05"), &[0.0, 1.0, 0.0, 1.0]).unwrap();
-    let cases: [(SdeKind, Correlated, Arc<dyn LinearOperator>); 4] = [
+    let cases: [(SdeKind, Correlated, Arc<dyn LinearOperator>); 5] = [
+        (SdeKind::Flow, Correlated::new(0.4, 0.8), Arc::new(parse("downsample:2,noise:0.2"))),
         (SdeKind::Vp, Correlated::new(0.05, 0.0), Arc::new(parse("noise:0.1"))),
         (SdeKind::Ve, Correlated::new(0.6, 0.9), Arc::new(parse("downsample:2,noise:0.3"))),
         (SdeKind::Subvp, Correlated::new(0.2, -0.7), Arc::new(Opaque(parse("blur:1,noise:0.1")))),
@@ -135,7 +136,7 @@ fn restoring_draws_from_the_posterior_of_any_gaussian() {
 fn dps_and_the_perturbed_measurement_follow_a_mask() {
     let masked = Arc::new(Masked::new(Separable::identity([1, 4, 1]), &[0.0, 1.0, 0.0, 0.0]).unwrap());
     let measured = repeated(100, &[0.9, f32::NAN, 0.9, 0.9], 1);
-    for sde in [SdeKind::Vp, SdeKind::Ve] {
+    for sde in [SdeKind::Vp, SdeKind::Ve, SdeKind::Flow] {
         for settings in ["posterior=dps dps_scale=0.15", "posterior=perturbed"] {
             let mut sampler = sampler(&Correlated::new(0.3, 0.95), &config(sde, 4, 1), settings);
             let restored = sampler.restore(0, &measured, masked.clone()).unwrap();

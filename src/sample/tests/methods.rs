@@ -121,7 +121,7 @@ fn the_likelihood_is_the_true_density() {
     // In one dimension a Rademacher probe gives the divergence exactly.
     let mixture = two_modes(1);
     let points = [-0.75, -0.3, 0.1, 0.5, 0.9];
-    for (sde, centered) in SDES.into_iter().zip([false, true, false]) {
+    for (sde, centered) in SDES.into_iter().zip([false, true, false, true]) {
         let mut config = config(sde, 1, 1);
         config.data.centered = centered;
         config.model.sigma_max = 500.0;
@@ -371,8 +371,8 @@ fn between_two_scales_the_label_is_interpolated_or_rounded() {
         let x = waves(1, 0.7);
         let score = |interpolation: &str, t: f64| {
             let mut sampler = with(Sampler::new(&model), &format!("interpolation={interpolation}"));
-            let process = process::Process::for_grid(&sampler.config, &sampler.config.sampling);
-            sampler.begin(0..1, process, condition::Unasked::IsRefused).unwrap();
+            let timeline = timeline::Timeline::for_grid(&sampler.config, &sampler.config.sampling);
+            sampler.begin(0..1, timeline, condition::Unasked::IsRefused).unwrap();
             let x = sampler.step.write(&x.values).unwrap();
             let score = sampler.step.score(&x, t).unwrap();
             sampler.step.read(&score).unwrap()

@@ -1,6 +1,7 @@
 //! The samplers, on scores that are known in closed form and on small networks.
 
 mod extending;
+mod flow;
 mod guidance;
 mod inverse;
 mod methods;
@@ -21,7 +22,7 @@ use crate::sde::Sde;
 
 /// The deviation of [`gaussian`].
 const DATA_DEVIATION: f64 = 0.25;
-const SDES: [SdeKind; 3] = [SdeKind::Ve, SdeKind::Vp, SdeKind::Subvp];
+const SDES: [SdeKind; 4] = [SdeKind::Ve, SdeKind::Vp, SdeKind::Subvp, SdeKind::Flow];
 
 /// Images of one row, whose model range is [0, 1].
 fn config(sde: SdeKind, width: usize, channels: usize) -> Config {

@@ -147,8 +147,8 @@ impl Batch<'_> {
 
     /// Adds the squared error of `prediction`, times its `weight`, to each example's loss.
     ///
-    /// `training.reduce_mean` says whether that is the mean over the example or half the sum. Gaps in the data count
-    /// for nothing.
+    /// `training.reduce_mean` says whether that is the mean over the example or half the sum, and
+    /// `training.huber_delta` makes it the pseudo-Huber loss. Gaps in the data count for nothing.
     pub fn compare(&mut self, prediction: Value, target: Value, weight: impl Fn(usize) -> f64) {
         let weights: Vec<f64> = (0..self.len()).map(weight).collect();
         if let Some(weight) = weights.iter().find(|&&weight| !(weight >= 0.0 && (weight as f32).is_finite()))
@@ -168,7 +168,8 @@ impl Batch<'_> {
             let weight = weights[index] * reduction * share;
             [1.0, weight, 2.0 * weight * gradient]
         });
-        self.push(Node::SquaredLoss { prediction, target, known: self.known, coefficients });
+        let huber_delta = self.bound.spec.huber_delta;
+        self.push(Node::SquaredLoss { prediction, target, known: self.known, huber_delta, coefficients });
     }
 }
 

@@ -43,7 +43,8 @@ impl Goal {
         ensure!(!name.is_empty(), "an objective needs a name");
         let asked = &config.training.objective;
         ensure!(
-            asked.is_empty() || asked == name,
+            // A config file's text is read in lower case.
+            asked.is_empty() || asked.to_lowercase() == name.to_lowercase(),
             "training.objective is `{asked}`, and this would train with `{name}`; only the program that defines an \
              objective can train with it"
         );

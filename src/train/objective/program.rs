@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::models::{Architecture, Model, NetworkInput, split_output};
 use crate::nn::{Pass, Weights};
-use crate::runtime::op::{Blend, Combine, CrossEntropy, Noise, SquaredLoss, VarianceLoss};
+use crate::runtime::op::{Blend, Combine, CrossEntropy, HuberLoss, Noise, SquaredLoss, VarianceLoss};
 use crate::runtime::philox::Key;
 use crate::runtime::{Shape, Tensor};
 
@@ -60,6 +60,7 @@ pub enum Node {
         prediction: Value,
         target: Value,
         known: Option<Part>,
+        huber_delta: Option<f32>,
         coefficients: Part,
     },
     /// It follows the squared loss of the same prediction.
@@ -232,8 +233,8 @@ impl Recorder<'_, '_> {
                 let noise_level = self.parts[features.0];
                 self.run_network(store, NetworkInput { x: self.tensor(x), noise_level, condition })
             }
-            Node::SquaredLoss { prediction, target, known, coefficients } => {
-                let gradient = self.squared_loss(prediction, target, known, coefficients);
+            Node::SquaredLoss { prediction, target, known, huber_delta, coefficients } => {
+                let gradient = self.squared_loss(prediction, target, known, huber_delta, coefficients);
                 self.add_gradient(prediction, gradient);
                 self.losses.into()
             }
@@ -291,6 +292,7 @@ impl Recorder<'_, '_> {
         prediction: Value,
         target: Value,
         known: Option<Part>,
+        huber_delta: Option<f32>,
         coefficients: Part,
     ) -> Tensor {
         let prediction = self.tensor(prediction);
@@ -304,7 +306,11 @@ impl Recorder<'_, '_> {
         let gradient = self.pass.graph.like(prediction);
         let coefficients = self.parts[coefficients.0];
         self.add_loss(|pass, losses| {
-            pass.graph.push(SquaredLoss { prediction, target, coefficients, losses, gradient });
+            let squared = SquaredLoss { prediction, target, coefficients, losses, gradient };
+            match huber_delta {
+                Some(delta) => pass.graph.push(HuberLoss { squared, delta }),
+                None => pass.graph.push(squared),
+            }
         });
         gradient
     }

@@ -46,6 +46,10 @@ impl Objective for Sliced {
     }
 
     fn loss(&self, batch: &mut Batch) -> Result<()> {
+        ensure!(
+            batch.bound.spec.huber_delta.is_none(),
+            "it gives the score only with training.huber_delta = 0"
+        );
         let examples = batch.examples;
         let key = batch.key;
         let size = batch.bound.config.image_shape().per_image();

@@ -15,6 +15,8 @@ pub struct LossSpec {
     /// The factor on an example's sum of squares.
     pub reduction: f64,
     pub likelihood_weighting: bool,
+    /// The δ of the pseudo-Huber loss, if that takes the place of the squared error.
+    pub huber_delta: Option<f32>,
     /// The timesteps of the chain whose variances the network learns, if it does.
     pub variance_timesteps: Option<usize>,
 }
@@ -26,6 +28,7 @@ impl LossSpec {
             times: Times::of(config, role),
             reduction: if config.training.reduce_mean { elements.recip() } else { 0.5 },
             likelihood_weighting: config.training.likelihood_weighting,
+            huber_delta: Some(config.training.huber_delta as f32).filter(|&delta| delta > 0.0),
             variance_timesteps: variance::is_learned(config).then_some(config.model.num_scales),
         }
     }
@@ -41,6 +44,11 @@ pub enum Times {
     Early,
     Lognormal(LogSigma),
     Loglogistic(LogSigma),
+    /// The mean and the deviation are those of the logit of time.
+    Logitnormal {
+        mean: f64,
+        std: f64,
+    },
 }
 
 /// Where ln σ lies, for data in [-1, 1].
@@ -70,6 +78,9 @@ impl Times {
             NoiseDistribution::Uniform => Self::Uniform,
             NoiseDistribution::Lognormal => Self::Lognormal(log_sigma),
             NoiseDistribution::Loglogistic => Self::Loglogistic(log_sigma),
+            NoiseDistribution::Logitnormal => {
+                Self::Logitnormal { mean: training.noise_mean, std: training.noise_std }
+            }
         }
     }
 
@@ -78,8 +89,12 @@ impl Times {
         let share = uniform(key.bits(purpose::TIME, image, 0)[0]);
         match self {
             Self::Scales(count) => (share * count as f64).floor() / (count as f64 - 1.0),
-            Self::Uniform => Sde::EARLIEST + share * (1.0 - Sde::EARLIEST),
+            Self::Uniform => Sde::EARLIEST + share * (sde.latest() - Sde::EARLIEST),
             Self::Early => share * share,
+            Self::Logitnormal { mean, std } => {
+                let logit = mean + std * normal(spread_quantile(key, image));
+                (1.0 + (-logit).exp()).recip().min(sde.latest()).max(Sde::EARLIEST)
+            }
             Self::Lognormal(log_sigma) => sde.time_of(log_sigma.at(key.normals(purpose::TIME, image, 0)[0])),
             Self::Loglogistic(log_sigma) => sde.time_of(log_sigma.at(logistic(spread_quantile(key, image)))),
         }
@@ -92,6 +107,15 @@ impl Times {
 fn spread_quantile(key: Key, image: usize) -> f64 {
     let shift = uniform(Key { first_image: 0, ..key }.bits(purpose::TIME, 0, 0)[0]);
     (shift + GOLDEN_RATIO * (f64::from(key.first_image) + image as f64)).fract()
+}
+
+/// A quantile of the standard normal distribution, to within 5e-4 (Abramowitz and Stegun, formula 26.2.23).
+fn normal(quantile: f64) -> f64 {
+    let tail = quantile.min(1.0 - quantile).max(1e-12);
+    let t = (-2.0 * tail.ln()).sqrt();
+    let numerator = 2.515_517 + t * (0.802_853 + t * 0.010_328);
+    let denominator = 1.0 + t * (1.432_788 + t * (0.189_269 + t * 0.001_308));
+    (t - numerator / denominator).copysign(quantile - 0.5)
 }
 
 /// A quantile of the logistic distribution of variance 1.

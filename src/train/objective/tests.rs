@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
+use super::program::Store;
 use super::*;
-use crate::config::{Config, SdeKind, Settings};
+use crate::config::{Config, Optim, SdeKind, Settings};
 use crate::io::Images;
 use crate::io::checkpoint::Role;
 use crate::models::Model;
@@ -257,5 +258,58 @@ fn a_mistake_in_an_objective_is_named() {
     for (bound, said) in cases {
         let error = format!("{:#}", step_on(&device(), bound, &[]).err().unwrap());
         assert!(error.contains(said), "{error}");
+    }
+}
+
+#[test]
+fn the_huber_loss_bounds_the_pull_of_a_large_error() {
+    let with_error = |error: f64, delta: f64| {
+        let mut config = config(SdeKind::Vp);
+        config.training.huber_delta = delta;
+        let objective = Own(move |batch: &mut Batch| {
+            let ones = batch.input(|_| [1.0; 4]);
+            let [trained, detached] =
+                [Store::Trained, Store::Detached].map(|store| batch.network(store, ones, |_| 0.0));
+            let target = batch.sum([detached, ones], |_| [1.0, -error]);
+            batch.compare(trained, target, |_| 1.0);
+        });
+        step(
+            BoundObjective::new(&config, Role::Score, None)
+                .unwrap()
+                .with_goal(Goal::Denoiser(Arc::new(objective))),
+        )
+    };
+    // With an error of 3/4 δ, the root of the pseudo-Huber loss is 5/4.
+    let huber = with_error(1.5, 2.0);
+    let squared = with_error(1.5, 0.0);
+    assert!((squared.loss - 2.25).abs() < 1e-4 && (huber.loss - 2.0).abs() < 1e-4, "{}", huber.loss);
+    assert!((huber.output_gradient[0] / squared.output_gradient[0] - 0.8).abs() < 1e-4);
+}
+
+#[test]
+fn adamw_takes_its_decay_off_the_weights() {
+    let weights_after = |optimizer: &str, decay: f64| {
+        let mut config = config(SdeKind::Vp);
+        config.optim = Optim {
+            optimizer: optimizer.into(),
+            lr: 0.1,
+            weight_decay: decay,
+            warmup: 0,
+            ..Optim::default()
+        };
+        let bound = BoundObjective::new(&config, Role::Score, None).unwrap();
+        let mut trainer = Trainer::new(bound.clone(), &device(), 1, None);
+        trainer.state.initialize(bound.parameters(), 3).unwrap();
+        let before = trainer.state.weights.buckets()[0].download().unwrap();
+        let frequencies = bound.features().resolve(&trainer.state.weights).unwrap();
+        let example = Example { pixels: &PIXELS, t: 0.3, ..Example::default() };
+        let upload = bound.pack(&frequencies, &[example], 1, KEY, LossScale { share: 1.0, gradient: 1.0 });
+        trainer.step(&[upload.unwrap()]).unwrap();
+        [before, trainer.state.weights.buckets()[0].download().unwrap()]
+    };
+    let [before, plain] = weights_after("Adam", 0.0);
+    let [_, decayed] = weights_after("AdamW", 0.5);
+    for ((before, plain), decayed) in before.iter().zip(plain).zip(decayed) {
+        assert!((plain - decayed - 0.05 * before).abs() < 1e-6, "{before} {plain} {decayed}");
     }
 }

@@ -19,7 +19,7 @@ pub enum Timing {
 }
 
 #[derive(Clone)]
-pub struct Process {
+pub struct Timeline {
     pub sde: Sde,
     pub timing: Timing,
 }
@@ -28,7 +28,7 @@ fn is_discrete_vp(config: &Config) -> bool {
     !config.training.continuous && config.training.sde == SdeKind::Vp
 }
 
-impl Process {
+impl Timeline {
     /// As in the published code.
     pub fn published(config: &Config) -> Self {
         Self { sde: Sde::new(config), timing: Timing::Published }
@@ -48,20 +48,22 @@ impl Process {
 
     /// For a sampler that steps along a grid.
     pub fn for_grid(config: &Config, settings: &Sampling) -> Self {
-        let process =
+        let timeline =
             if has_published_grid(config, settings) { Self::published(config) } else { Self::exact(config) };
         let timing = match settings.interpolation {
             _ if config.training.continuous => Timing::Published,
-            Interpolation::Auto => process.timing,
+            Interpolation::Auto => timeline.timing,
             Interpolation::Linear => Timing::BetweenScales,
             Interpolation::Rounding => Timing::ScaleBelow,
             Interpolation::Nearest => Timing::NearestScale,
         };
-        Self { timing, ..process }
+        Self { timing, ..timeline }
     }
 }
 
 /// Whether the settings ask for each method's own grid, on a schedule that the published formulas are made for.
 pub fn has_published_grid(config: &Config, settings: &Sampling) -> bool {
-    settings.spacing == Spacing::Auto && config.model.tabulated_betas().is_empty()
+    settings.spacing == Spacing::Auto
+        && config.training.sde.is_published()
+        && config.model.tabulated_betas().is_empty()
 }
