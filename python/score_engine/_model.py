@@ -177,26 +177,41 @@ class Model:
         return Likelihoods(np.array(bits), np.array(log_p))
 
     def score(
-        self, x: ArrayLike, t: float | None = None, *, sigma: float | None = None, **options: Unpack[PointOptions]
+        self,
+        x: ArrayLike,
+        t: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        **options: Unpack[PointOptions],
     ) -> Points:
-        """The score at each point, at the time `t` in (0, 1], or where noise over signal is `sigma`."""
+        """The score at each point, at the time `t` in (0, 1], or where noise over signal is `sigma`.
+
+        Either is one number for all points, or one for each.
+        """
         native = self._native_for(options, PointOptions)
-        time = self._time(t, sigma)
+        points = self._bytes(x)
+        times = self._times(x, t, sigma)
         with quietly(options.get("quiet", False)):
             if sigma is None:
-                return self._points(native.score(self._bytes(x), time, steering_of(options)))
-            return self._points(native.score_at_sigma(self._bytes(x), sigma, steering_of(options)))
+                return self._points(native.score(points, times, steering_of(options)))
+            return self._points(native.score_at_sigma(points, levels_of(sigma, x), steering_of(options)))
 
     def denoise(
-        self, x: ArrayLike, t: float | None = None, *, sigma: float | None = None, **options: Unpack[PointOptions]
+        self,
+        x: ArrayLike,
+        t: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        **options: Unpack[PointOptions],
     ) -> Points:
         """Tweedie's estimate of the clean point that each came from. Nothing is clipped.
 
         `x` is `mean * clean + std * noise`, with those of `marginal(t)`. Plans are kept, so a loop over this is cheap.
+        `t` or `sigma` is one number for all points, or one for each.
         """
         native = self._native_for(options, PointOptions)
         with quietly(options.get("quiet", False)):
-            return self._points(native.denoise(self._bytes(x), self._time(t, sigma), steering_of(options)))
+            return self._points(native.denoise(self._bytes(x), self._times(x, t, sigma), steering_of(options)))
 
     def vjp(self, x: ArrayLike, t: float, v: ArrayLike, **options: Unpack[PointOptions]) -> Points:
         """The score's vector-Jacobian product: the gradient of `sum(v * score(x, t))` with respect to `x`."""
@@ -235,11 +250,14 @@ class Model:
             self._with_classes = _native.Model(None, *self._opening, with_classes=True)
         return self._with_classes
 
-    def _time(self, t: float | None, sigma: float | None) -> float:
+    def _times(self, x: ArrayLike, t: ArrayLike | None, sigma: ArrayLike | None) -> list[float]:
         if sigma is None and t is not None:
-            return t
+            return levels_of(t, x)
         if sigma is None or t is not None:
             raise TypeError("give either t or sigma")
+        return [self._time_within_range(level) for level in levels_of(sigma, x)]
+
+    def _time_within_range(self, sigma: float) -> float:
         time = self.time_of(sigma)
         mean, std = self.marginal(time)
         if not np.isclose(std / mean, sigma, rtol=1e-3, atol=0):
@@ -265,6 +283,18 @@ class Model:
     def _points(self, values: bytes) -> Points:
         channels, height, width = self.shape
         return np.frombuffer(values, np.float32).reshape(-1, height, width, channels).transpose(0, 3, 1, 2).copy()
+
+
+def levels_of(levels: ArrayLike, x: ArrayLike) -> list[float]:
+    """Times or noise levels, of which there is one for all of the points `x` or one for each."""
+    array = np.asarray(levels)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"a time or a noise level is a real number, and this is {levels!r}")
+    count = np.shape(x)[0]
+    # A shape such as (N, 1, 1, 1) is how the levels were broadcast to make the points.
+    if array.size != 1 and (array.size != count or array.shape[0] != count):
+        raise ValueError(f"the noise levels are {array.shape} for {count} points; give one for all, or one for each")
+    return [float(level) for level in array.ravel()]
 
 
 def read(npy: bytes) -> Array:

@@ -68,16 +68,22 @@ impl Model {
         Sde::new(self.model.config()).time_of(sigma)
     }
 
-    fn score<'py>(&self, py: Python<'py>, x: &[u8], t: f64, steering: Steering) -> Bytes<'py> {
-        bytes_of(py, || self.evaluate(x, Quantity::Score { t }, &steering))
+    fn score<'py>(&self, py: Python<'py>, x: &[u8], times: Vec<f64>, steering: Steering) -> Bytes<'py> {
+        bytes_of(py, || self.evaluate(x, Quantity::Score { times: &times }, &steering))
     }
 
-    fn score_at_sigma<'py>(&self, py: Python<'py>, x: &[u8], sigma: f64, steering: Steering) -> Bytes<'py> {
-        bytes_of(py, || self.evaluate(x, Quantity::ScoreAtSigma { sigma }, &steering))
+    fn score_at_sigma<'py>(
+        &self,
+        py: Python<'py>,
+        x: &[u8],
+        sigmas: Vec<f64>,
+        steering: Steering,
+    ) -> Bytes<'py> {
+        bytes_of(py, || self.evaluate(x, Quantity::ScoreAtSigma { sigmas: &sigmas }, &steering))
     }
 
-    fn denoise<'py>(&self, py: Python<'py>, x: &[u8], t: f64, steering: Steering) -> Bytes<'py> {
-        bytes_of(py, || self.evaluate(x, Quantity::Denoised { t }, &steering))
+    fn denoise<'py>(&self, py: Python<'py>, x: &[u8], times: Vec<f64>, steering: Steering) -> Bytes<'py> {
+        bytes_of(py, || self.evaluate(x, Quantity::Denoised { times: &times }, &steering))
     }
 
     fn vjp<'py>(&self, py: Python<'py>, x: &[u8], t: f64, probes: &[u8], steering: Steering) -> Bytes<'py> {

@@ -14,10 +14,11 @@ use crate::request::{Assignments, Source, Steering};
 /// The pixels that are evaluated at a time, unless the caller names a batch.
 const BATCH_PIXELS: usize = 1 << 16;
 
+/// `times` and `sigmas` have one value for all points, or one for each.
 pub enum Quantity<'a> {
-    Score { t: f64 },
-    ScoreAtSigma { sigma: f64 },
-    Denoised { t: f64 },
+    Score { times: &'a [f64] },
+    ScoreAtSigma { sigmas: &'a [f64] },
+    Denoised { times: &'a [f64] },
     Product { t: f64, probes: &'a [u8] },
 }
 
@@ -48,6 +49,11 @@ impl KeptSampler {
 
 pub fn to_bytes(values: &[f32]) -> Vec<u8> {
     values.iter().flat_map(|value| value.to_ne_bytes()).collect()
+}
+
+/// The noise levels of `points`, given one for all or one for each.
+fn levels_of(levels: &[f64], points: std::ops::Range<usize>) -> &[f64] {
+    if levels.len() == 1 { levels } else { levels.get(points).unwrap_or_default() }
 }
 
 /// The condition of each point, or one for all.
@@ -99,12 +105,14 @@ impl Model {
             let bytes = points.start * point_bytes..points.end * point_bytes;
             let x = self.images_of(&x[bytes.clone()])?;
             if let Some(conditions) = &conditions {
-                sampler.condition(conditions.of(points, config.model().condition())?)?;
+                sampler.condition(conditions.of(points.clone(), config.model().condition())?)?;
             }
             let result = match quantity {
-                Quantity::Score { t } => sampler.score(&x, t)?,
-                Quantity::ScoreAtSigma { sigma } => sampler.score_at_sigma(&x, sigma)?,
-                Quantity::Denoised { t } => sampler.denoise(&x, t)?,
+                Quantity::Score { times } => sampler.score_each(&x, levels_of(times, points))?,
+                Quantity::ScoreAtSigma { sigmas } => {
+                    sampler.score_at_sigmas(&x, levels_of(sigmas, points))?
+                }
+                Quantity::Denoised { times } => sampler.denoise_each(&x, levels_of(times, points))?,
                 Quantity::Product { t, probes } => {
                     let probes = self.images_of(probes.get(bytes).unwrap_or_default())?;
                     let [_, product] = sampler.score_with_product(&x, t, &probes)?;

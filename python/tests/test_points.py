@@ -100,3 +100,15 @@ def test_a_run_of_the_same_name_does_not_hide_the_bundled_model(tmp_path, monkey
     se.train(out="small", steps=0, size=8, **tiny)
     assert se.load(device="cpu").shape == (1, 28, 28)
     assert se.load("small", device="cpu").shape == (1, 8, 8)
+
+
+def test_each_point_may_have_a_noise_level_of_its_own(model, points):
+    x = np.concatenate([points, points])[:3]
+    levels = np.array([0.2, 0.9, 0.5])
+    for call in (model.score, model.denoise):
+        for name in ("t", "sigma"):
+            alone = [call(x[[index]], **{name: level}) for index, level in enumerate(levels)]
+            together = call(x, batch=2, **{name: levels.reshape(3, 1, 1, 1)})
+            assert_allclose(together, np.concatenate(alone), rtol=1e-3, atol=1e-3)
+        with pytest.raises(ValueError, match="one for each"):
+            call(x, levels[:2])

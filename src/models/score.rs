@@ -51,6 +51,21 @@ impl<T> Scalars<T> {
     }
 }
 
+/// Joins the values of several times, as a row for each.
+impl FromIterator<Self> for Scalars<Vec<f32>> {
+    fn from_iter<I: IntoIterator<Item = Self>>(rows: I) -> Self {
+        let mut all =
+            Self { features: Vec::new(), to_input: Vec::new(), to_score: Vec::new(), to_product: Vec::new() };
+        for row in rows {
+            all.features.extend(row.features);
+            all.to_input.extend(row.to_input);
+            all.to_score.extend(row.to_score);
+            all.to_product.extend(row.to_product);
+        }
+        all
+    }
+}
+
 impl Scalars<Vec<f32>> {
     /// Uploads the values, for a plan that runs at one time only.
     pub fn bind(self, graph: &mut Graph) -> Result<Scalars<Tensor>> {

@@ -2,25 +2,24 @@
 
 use std::ops::Range;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::clip::Clip;
 use super::condition::Unasked;
-use super::corrector;
 use super::field::Field;
 use super::grid::Grid;
 use super::ode::Flow;
 use super::pc::{Ending, PredictorCorrector};
 use super::posterior::{Dps, Measurements};
-use super::predictor::{Ancestral, Predictor, ReverseSde};
+use super::predictor::Predictor;
 use super::replacement::Replacement;
 use super::sampler::Sampler;
 use super::schedule::Schedule;
-use super::solvers::{Ddim, DpmSolver, Heun};
+use super::spec::{Prior, SamplerSpec, Solver};
 use super::task::Task;
 use super::timeline::{Timeline, has_published_grid};
 use crate::advice::{self, wrong_call};
-use crate::config::{CorrectorKind, Method, Prediction, PredictorKind, Sampling, SdeKind, Variance};
+use crate::config::{CorrectorKind, Method, Prediction, Sampling, Variance};
 use crate::io::Images;
 use crate::io::data::Form;
 use crate::report;
@@ -32,7 +31,7 @@ const HOPELESS_SIGMA: f64 = 1000.0;
 
 /// The way from where a batch starts to the data.
 pub(super) struct Route {
-    pub settings: Sampling,
+    pub spec: SamplerSpec,
     pub start: Level,
     /// The adaptive solver has none.
     pub grid: Option<Grid>,
@@ -68,7 +67,8 @@ fn warn_of_hasty_annealing(settings: &Sampling, grid: &Grid) {
 #[derive(Default)]
 pub(super) struct Steering<'a> {
     pub replacement: Option<&'a Replacement>,
-    pub dps: Option<Measurements>,
+    /// The measurements, and the step size ζ.
+    pub dps: Option<(Measurements, f64)>,
 }
 
 impl Sampler {
@@ -107,7 +107,7 @@ impl Sampler {
         if strength == 0.0 {
             return Ok(images.clone());
         }
-        let counts_steps = route.settings.spacing.is_of_timesteps() && self.times.is_none();
+        let counts_steps = route.spec.is_on_timesteps && self.times.is_none();
         if let Some(grid) = route.grid.take_if(|_| counts_steps) {
             let grid = grid.last_share(strength);
             route.start = grid.start();
@@ -164,7 +164,8 @@ impl Sampler {
                 warn_of_hasty_annealing(&settings, grid);
             }
         }
-        Ok(Route { settings, start, grid, is_published })
+        let spec = SamplerSpec::of(&settings, self.predictor.is_some());
+        Ok(Route { spec, start, grid, is_published })
     }
 
     fn warn_of_bad_settings(&self, start: Level) {
@@ -188,20 +189,17 @@ impl Sampler {
 
     /// The noise that a batch starts from.
     pub(super) fn prior(&mut self, route: &Route) -> Result<Field> {
-        // A corrector forgets where it started. Any other sampler would take so little noise for the mean image.
-        if route.settings.uniform_prior && route.settings.has_corrector_alone() && self.predictor.is_none() {
+        if route.spec.prior == Prior::Uniform {
             return self.uniform_prior();
         }
         let step = &mut self.step;
         let Level { t, mean, .. } = route.start;
         let noise = step.noisy_sum(&[], step.sde().prior_std(t));
-        // The paper's stochastic samplers forget where they started.
-        if !route.settings.centered_prior || route.settings.method == Method::Pc {
+        if route.spec.prior == Prior::Normal {
             return Ok(noise);
         }
-        // The last marginal lies around what is left of the mean image, and the probability flow carries a share of
-        // any offset all the way down, even under VP. So much noise hides all but that mean, which is therefore what
-        // it is denoised to.
+        // The last marginal lies around `mean` times the mean image, not around 0, and the probability flow would carry
+        // a share of that offset down to the samples. Pure noise is denoised to the mean image, which gives the offset.
         let score = step.unclipped_score(&noise, t)?;
         let denoised = step.denoised_by(&noise, t, &score)?;
         let x = step.sum(&[(1.0, &noise), (mean, &denoised)]);
@@ -227,68 +225,32 @@ impl Sampler {
 
     /// Takes `x` from the start of `route` to its end.
     pub(super) fn follow(&mut self, route: &Route, x: Field, steering: Steering) -> Result<Field> {
-        let settings = &route.settings;
-        let Some(grid) = &route.grid else {
-            let end = self.step.sde().last_time().min(route.start.t);
-            let x = Flow::new(&mut self.step, settings, x, None, route.start.t)?.solve(end)?.x;
-            return if settings.noise_removal || settings.tweedie {
-                self.step.denoise(&x, end)
-            } else {
-                Ok(x)
-            };
+        let SamplerSpec { solver, ending, .. } = route.spec;
+        let grid = match (solver, &route.grid) {
+            (Solver::Adaptive(tolerance), _) => {
+                let end = self.step.sde().last_time().min(route.start.t);
+                let x = Flow::new(&mut self.step, tolerance, x, None, route.start.t)?.solve(end)?.x;
+                return if ending == Ending::Tweedie { self.step.denoise(&x, end) } else { Ok(x) };
+            }
+            (_, grid) => grid.as_ref().context("the solver has no grid")?,
         };
-        let is_pc = settings.method == Method::Pc;
         let steps = grid.0.len();
-        let mut built_in = self.built_in_predictor(route, steps);
-        let keeps_last_noise = settings.predictor == PredictorKind::AncestralSampling
-            && settings.spacing.is_of_timesteps()
-            && self.predictor.is_none();
-        let ending = match (settings.tweedie, settings.noise_removal) {
-            _ if !is_pc => Ending::Plain,
-            (true, _) => Ending::Tweedie,
-            // Diffusers leaves the noise out at timestep 0 only, and the predictor knows that.
-            (false, true) if !keeps_last_noise => Ending::Mean,
-            (false, _) => Ending::Plain,
-        };
-
-        let built_in_corrector = corrector::built_in(settings);
-        let corrector = self.corrector.as_deref().or(built_in_corrector.as_deref()).filter(|_| is_pc);
-        let corrections = corrector.map_or(Vec::new(), |corrector| vec![corrector; settings.n_steps_each]);
+        let published_scales = route.is_published.then_some(self.config.model.num_scales);
+        let mut built_in = solver.predictor(self.step.sde(), steps, published_scales);
+        let corrector = self.corrector.as_deref().or(route.spec.corrector.as_deref());
+        let corrections = corrector.map_or(Vec::new(), |corrector| vec![corrector; route.spec.corrections]);
         let mut predictor =
             self.predictor.as_mut().or(built_in.as_mut()).map(|boxed| &mut **boxed as &mut dyn Predictor);
         let mut dps;
-        if let Some(measurements) = steering.dps {
+        if let Some((measurements, zeta)) = steering.dps {
             let inner = predictor.ok_or_else(|| wrong_call("dps needs a predictor"))?;
-            dps = Dps { inner, measurements, zeta: settings.dps_scale };
+            dps = Dps { inner, measurements, zeta };
             predictor = Some(&mut dps);
         }
-        let schedule = (is_pc && route.is_published).then(|| Schedule::new(self.step.sde(), steps));
+        let has_betas = route.is_published && matches!(solver, Solver::Paper { .. });
+        let schedule = has_betas.then(|| Schedule::new(self.step.sde(), steps));
         let known = steering.replacement;
         PredictorCorrector { predictor, corrections, ending, schedule, known }.run(&mut self.step, x, grid)
-    }
-
-    fn built_in_predictor(&self, route: &Route, steps: usize) -> Option<Box<dyn Predictor>> {
-        let settings = &route.settings;
-        let sde = self.step.sde();
-        // The published step of VP is made for the training's βs. With fewer steps it would leave noise behind.
-        let is_published_ancestral = route.is_published
-            && settings.variance_type == Variance::Auto
-            && (sde.kind != SdeKind::Vp || steps >= self.config.model.num_scales);
-        Some(match (settings.method, settings.predictor) {
-            (Method::Ddim, _) => Box::new(Ddim { eta: settings.eta }),
-            (Method::Euler | Method::Ode, _) => Box::new(Ddim { eta: 0.0 }),
-            (Method::Dpmpp, _) => Box::new(DpmSolver::new(settings, steps)),
-            (Method::Heun, _) => Box::new(Heun::new(settings, steps)),
-            (Method::Pc, PredictorKind::None) => return None,
-            (Method::Pc, PredictorKind::AncestralSampling) if !is_published_ancestral => {
-                Box::new(Ancestral { variance: settings.variance_type })
-            }
-            (Method::Pc, kind) => Box::new(ReverseSde {
-                kind,
-                flow: settings.probability_flow || kind == PredictorKind::ProbabilityFlow,
-                schedule: route.is_published.then(|| Schedule::new(sde, steps)),
-            }),
-        })
     }
 
     pub(super) fn finish(&mut self, x: &Field) -> Result<Images> {

@@ -11,10 +11,11 @@ use super::measurement::Measurement;
 use super::operator::{LinearOperator, Masked, Separable};
 use super::posterior::{Measurements, Moments, Perturbed};
 use super::replacement::{Part, Replacement};
-use super::sampler::{Sampler, posterior_of};
+use super::sampler::Sampler;
+use super::spec::PosteriorSpec;
 use super::task::Task;
 use crate::advice::{self, wrong_call};
-use crate::config::{Method, Posterior};
+use crate::config::Method;
 use crate::io::Images;
 use crate::runtime::Shape;
 use crate::runtime::philox::purpose;
@@ -114,23 +115,27 @@ impl Sampler {
     ) -> Result<Images> {
         let task = if exact.is_some() { Task::Complete } else { Task::Restore };
         let mut settings = self.sampling_for(task);
-        let posterior = posterior_of(task, &settings);
+        let posterior = PosteriorSpec::of(task, &settings);
+        let is_by_moments = matches!(posterior, PosteriorSpec::Moments { .. });
         let moments = advice::ways(&["use <sampling.posterior=moments>"]);
         ensure!(
-            posterior != Posterior::Replace || exact.is_some(),
+            posterior != PosteriorSpec::Replace || exact.is_some(),
             wrong_call(format!(
                 "only pixels or a brightness that are known exactly can be replaced{moments}"
             ))
         );
         ensure!(
-            posterior == Posterior::Moments || settings.method != Method::Ode,
-            wrong_call(format!("{posterior} needs a sampler with steps, which ode is not{moments}"))
+            is_by_moments || settings.method != Method::Ode,
+            wrong_call(format!(
+                "{} needs a sampler with steps, which ode is not{moments}",
+                settings.posterior
+            ))
         );
         // A measurement makes the score stiff at the end, where a predictor's last step would overshoot.
         settings.tweedie |=
-            settings.noise_removal && matches!(posterior, Posterior::Moments | Posterior::Perturbed);
+            settings.noise_removal && (is_by_moments || posterior == PosteriorSpec::Perturbed);
         // The measurement gives the image its level, which a centred prior would only guess.
-        settings.centered_prior &= posterior == Posterior::Moments;
+        settings.centered_prior &= is_by_moments;
 
         let Shape { h, w, c, .. } = self.config.image_shape();
         let each =
@@ -146,12 +151,11 @@ impl Sampler {
         let replacement = replacement.transpose()?;
         let mut steering = Steering::default();
         match posterior {
-            Posterior::Replace => steering.replacement = replacement.as_ref(),
-            Posterior::Dps => steering.dps = Some(measurements),
-            Posterior::Perturbed => self.step.score = Rc::new(Perturbed(measurements)),
-            Posterior::Moments | Posterior::Auto => {
-                self.step.score =
-                    Rc::new(Moments { measurements, iterations: route.settings.posterior_iterations });
+            PosteriorSpec::Replace => steering.replacement = replacement.as_ref(),
+            PosteriorSpec::Dps { zeta } => steering.dps = Some((measurements, zeta)),
+            PosteriorSpec::Perturbed => self.step.score = Rc::new(Perturbed(measurements)),
+            PosteriorSpec::Moments { iterations } => {
+                self.step.score = Rc::new(Moments { measurements, iterations })
             }
         }
 

@@ -1,6 +1,6 @@
 //! Latents: the noise that a deterministic sampler maps to an image.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 
 use super::condition::Unasked;
 use super::draw::Steering;
@@ -9,6 +9,7 @@ use super::pc::{Ending, PredictorCorrector};
 use super::predictor::Predictor;
 use super::sampler::Sampler;
 use super::solvers::{DdimInversion, Heun};
+use super::spec::Solver;
 use super::task::Task;
 use crate::advice::{self, wrong_call};
 use crate::config::Method;
@@ -46,14 +47,15 @@ impl Sampler {
         settings.noise_removal &= method != Method::Heun;
         let route = self.begin_route(first..first + images.shape.n, settings, Unasked::IsRefused)?;
         let x = self.step.write(&self.in_model_range(images))?;
-        let latents = match route.grid {
-            None => {
-                Flow::new(&mut self.step, &route.settings, x, None, Sde::EARLIEST)?.solve(route.start.t)?.x
+        let latents = match (route.spec.solver, route.grid) {
+            (Solver::Adaptive(tolerance), _) => {
+                Flow::new(&mut self.step, tolerance, x, None, Sde::EARLIEST)?.solve(route.start.t)?.x
             }
-            Some(grid) => {
-                let looks_ahead = method == Method::Ddim && route.settings.spacing.is_of_timesteps();
-                let predictor: &mut dyn Predictor = match method {
-                    Method::Heun => &mut Heun::new(&route.settings, grid.0.len()),
+            (solver, grid) => {
+                let grid = grid.context("the solver has no grid")?;
+                let looks_ahead = method == Method::Ddim && route.spec.is_on_timesteps;
+                let predictor: &mut dyn Predictor = match solver {
+                    Solver::Heun(churn) => &mut Heun::new(churn, grid.0.len()),
                     _ => &mut DdimInversion { looks_ahead },
                 };
                 let chain = PredictorCorrector {

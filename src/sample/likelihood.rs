@@ -5,7 +5,7 @@ use std::f64::consts::{LN_2, TAU};
 use anyhow::{Result, ensure};
 
 use super::condition::Unasked;
-use super::ode::{Flow, Solution};
+use super::ode::{Flow, Solution, Tolerance};
 use super::sampler::Sampler;
 use super::timeline::Timeline;
 use crate::io::Images;
@@ -53,7 +53,8 @@ impl Sampler {
         let x = self.step.write(&self.in_model_range(images))?;
         let probe = self.step.write(probe)?;
         let end = self.step.sde().first_time();
-        let flow = Flow::new(&mut self.step, &self.config.sampling, x, Some(probe), Sde::EARLIEST)?;
+        let tolerance = Tolerance::of(&self.config.sampling);
+        let flow = Flow::new(&mut self.step, tolerance, x, Some(probe), Sde::EARLIEST)?;
         let Solution { x, log_density_changes } = flow.solve(end)?;
         let latents = self.step.read(&x)?;
         let latents = self.checked(latents)?;

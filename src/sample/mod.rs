@@ -7,7 +7,8 @@
 //! | `grid`, `timesteps`, `schedule` | The noise levels that are passed, and the paper's coefficients |
 //! | `predictor`, `solvers`, `corrector`, `pc`, `ode` | The methods |
 //! | `operator`, `measurement`, `replacement`, `posterior`, `points` | Measurements, and the ways to impose them |
-//! | `task`, `sampler`, `draw`, `inverse`, `latents`, `likelihood` | The entry point and what it can do |
+//! | `task`, `spec` | From the settings to the parts that serve a call |
+//! | `sampler`, `queries`, `draw`, `inverse`, `latents`, `likelihood` | The entry point and what it can do |
 
 mod clip;
 mod condition;
@@ -26,12 +27,14 @@ mod pc;
 mod points;
 mod posterior;
 mod predictor;
+mod queries;
 mod queue;
 mod replacement;
 mod sampler;
 mod schedule;
 mod score;
 mod solvers;
+mod spec;
 mod step;
 mod task;
 #[cfg(test)]

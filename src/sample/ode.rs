@@ -8,7 +8,6 @@ use super::field::Field;
 use super::queue::Kind;
 use super::step::Step;
 use crate::advice;
-use crate::config::Sampling;
 use crate::runtime::op::ErrorNorm;
 use crate::runtime::{Array, Shape};
 use crate::sde::Sde;
@@ -30,9 +29,17 @@ const ERRORS: [f64; 7] =
 /// The totals have one row for each stage's divergence. This row and the next hold error norms.
 const NORMS: usize = 7;
 
+#[derive(Clone, Copy)]
+pub struct Tolerance {
+    pub rtol: f64,
+    pub atol: f64,
+    /// The solver gives up after this many evaluations of the score.
+    pub max_evaluations: usize,
+}
+
 pub struct Flow<'a> {
     step: &'a mut Step,
-    settings: &'a Sampling,
+    tolerance: Tolerance,
     probe: Option<Field>,
     /// Sums for each image, in one array so that a step reads back once.
     totals: Array,
@@ -65,7 +72,7 @@ impl<'a> Flow<'a> {
     /// Starts from `x` at time `t`.
     pub fn new(
         step: &'a mut Step,
-        settings: &'a Sampling,
+        tolerance: Tolerance,
         x: Field,
         probe: Option<Field>,
         t: f64,
@@ -73,7 +80,7 @@ impl<'a> Flow<'a> {
         let count = step.shape.n;
         let totals = step.array(Shape::rows(NORMS + 2, count.next_multiple_of(4)));
         let state = State { t, slope: x.clone(), x, log_density: vec![0.0; count], divergence: Vec::new() };
-        let mut flow = Self { step, settings, probe, totals, state };
+        let mut flow = Self { step, tolerance, probe, totals, state };
         flow.state.slope = flow.velocity(&flow.state.x.clone(), t, 0)?;
         flow.state.divergence = flow.read()?.divergence(0, t);
         Ok(flow)
@@ -82,7 +89,7 @@ impl<'a> Flow<'a> {
     /// Goes on to the time `end`.
     pub fn solve(mut self, end: f64) -> Result<Solution> {
         let start = self.state.t;
-        let limit = self.settings.max_evaluations;
+        let limit = self.tolerance.max_evaluations;
         // The first slope is the only evaluation so far that is this solve's.
         let earlier = self.step.evaluations - 1;
         let mut size = if start == end { 0.0 } else { self.first_size(end)? };
@@ -143,7 +150,7 @@ impl<'a> Flow<'a> {
             before.clone().map(|(image, before)| before + integral(ROWS[5], image)).collect();
         let density_errors = before.map(|(image, before)| {
             let size = before.abs().max(log_density[image].abs());
-            integral(&ERRORS, image) / (self.settings.atol + self.settings.rtol * size)
+            integral(&ERRORS, image) / (self.tolerance.atol + self.tolerance.rtol * size)
         });
         // Encoding magnifies an error by about 1 / σ. In a likelihood, the density's error keeps those steps short.
         let is_encoding = h > 0.0 && self.probe.is_none();
@@ -162,7 +169,7 @@ impl<'a> Flow<'a> {
     fn first_size(&mut self, end: f64) -> Result<f64> {
         let start = self.state.t;
         let span = (end - start).abs();
-        let atol = self.settings.atol;
+        let atol = self.tolerance.atol;
         let x = self.state.x.clone();
         let slope = self.state.slope.clone();
         self.queue_norm(&x, &x, NORMS);
@@ -207,8 +214,8 @@ impl<'a> Flow<'a> {
     }
 
     fn queue_norm(&mut self, error: &Field, after: &Field, row: usize) {
-        let atol = self.settings.atol as f32;
-        let rtol = self.settings.rtol as f32;
+        let atol = self.tolerance.atol as f32;
+        let rtol = self.tolerance.rtol as f32;
         let identity = ("norm", atol.to_bits(), rtol.to_bits());
         let arrays = [error.array(), self.state.x.array(), after.array(), self.row(row)];
         self.step.queue.push(Kind::Other, identity, arrays, move |recorder, [error, before, after, sums]| {

@@ -9,13 +9,14 @@ use anyhow::{Result, bail, ensure};
 use super::condition::{self, Guidance, Unasked};
 use super::corrector::Corrector;
 use super::guidance::{ClassGradient, Guided};
-use super::points::{Points, Product};
+use super::points::Points;
 use super::predictor::Predictor;
+use super::spec::PosteriorSpec;
 use super::step::{NoJacobian, Score, Step};
 use super::task::Task;
 use super::timeline::{Timeline, Timing};
 use crate::advice::{self, wrong_call};
-use crate::config::{Config, CorrectorKind, Method, Posterior, Purpose, Sampling, Settings};
+use crate::config::{Config, CorrectorKind, Method, Purpose, Sampling, Settings};
 use crate::io::Images;
 use crate::io::data::Kind;
 use crate::models::{Classifier, Condition, ConditionInput, Model};
@@ -44,7 +45,9 @@ pub struct Sampler {
     /// What `config` was made from. It knows which keys were chosen on purpose.
     settings: Settings,
     score: Rc<dyn Score>,
-    condition: Option<Condition>,
+    /// Whether `score` is a model and nothing more, which takes a batch of many times at once.
+    pub(super) is_bare_model: bool,
+    pub(super) condition: Option<Condition>,
     pub(super) predictor: Option<Box<dyn Predictor>>,
     pub(super) corrector: Option<Box<dyn Corrector>>,
     pub(super) times: Option<Vec<f64>>,
@@ -62,7 +65,7 @@ pub struct Sampler {
 impl Sampler {
     /// Samples `model` with its own settings.
     pub fn new(model: &Model) -> Self {
-        Self::with_score(model.clone(), &model.config, &model.device)
+        Self { is_bare_model: true, ..Self::with_score(model.clone(), &model.config, &model.device) }
     }
 
     /// Samples any score, with the SDE, image size and sampler that `config` describes.
@@ -74,6 +77,7 @@ impl Sampler {
         Self {
             config: config.clone(),
             settings: config.clone().into(),
+            is_bare_model: false,
             condition: None,
             predictor: None,
             corrector: None,
@@ -243,63 +247,13 @@ impl Sampler {
     }
 
     pub(super) fn add_likelihood(&mut self, gradient: impl Score + 'static, scale: f64) {
+        self.is_bare_model = false;
         self.score = Rc::new(Guided { prior: self.score.clone(), likelihood: Rc::new(gradient), scale });
     }
 
     /// How often the last call evaluated the score. An evaluation with a vector-Jacobian product counts once.
     pub fn evaluations(&self) -> usize {
         self.step.evaluations + self.points.borrow().0.evaluations
-    }
-
-    /// The score of `x` at time `t`, as [`Model::score`] gives it, with any guidance. Both are in the model's own
-    /// range. This and the next three keep their compiled plans, so they are cheap to call in a loop.
-    pub fn score(&mut self, x: &Images, t: f64) -> Result<Images> {
-        self.begin_points(x, t, self.timeline(Timeline::published))?;
-        let values = self.points.borrow_mut().score(&x.values, t)?;
-        Ok(Images { shape: x.shape, values })
-    }
-
-    /// The score of `x` where noise over signal is `sigma`. A discrete VP model is read between its timesteps.
-    pub fn score_at_sigma(&mut self, x: &Images, sigma: f64) -> Result<Images> {
-        let timeline = self.timeline(Timeline::exact);
-        let t = timeline.sde.time_of(sigma);
-        let [least, most] =
-            [0.0, f64::INFINITY].map(|end| timeline.sde.noise_level(timeline.sde.time_of(end)));
-        // The ends themselves may have been rounded when they were written down.
-        ensure!(
-            (0.999 * least..=1.001 * most).contains(&sigma),
-            "the noise level is {sigma}, and the model's are from {least:.4} to {most:.4}"
-        );
-        self.begin_points(x, t, timeline)?;
-        let values = self.points.borrow_mut().score(&x.values, t)?;
-        Ok(Images { shape: x.shape, values })
-    }
-
-    /// The score of `x` at time `t`, and the vector-Jacobian product of `probe` with it.
-    pub fn score_with_product(&mut self, x: &Images, t: f64, probe: &Images) -> Result<[Images; 2]> {
-        ensure!(probe.shape == x.shape, "the probe is {:?}, and the input {:?}", probe.shape, x.shape);
-        self.begin_points(x, t, self.timeline(Timeline::published))?;
-        let Product { score, product } =
-            self.points.borrow_mut().score_with_product(&x.values, t, &probe.values)?;
-        Ok([score, product].map(|values| Images { shape: x.shape, values }))
-    }
-
-    /// Tweedie's estimate of the clean images that `x` at time `t` came from. Both are in the model's own range,
-    /// and nothing is clipped.
-    pub fn denoise(&mut self, x: &Images, t: f64) -> Result<Images> {
-        let timeline = self.timeline(Timeline::exact);
-        let tweedie = timeline.sde.level(t).tweedie();
-        self.begin_points(x, t, timeline)?;
-        let scores = self.points.borrow_mut().score(&x.values, t)?;
-        let values =
-            x.values.iter().zip(scores).map(|(&x, score)| tweedie.denoised(x, score) as f32).collect();
-        Ok(Images { shape: x.shape, values })
-    }
-
-    fn begin_points(&mut self, x: &Images, t: f64, timeline: Timeline) -> Result<()> {
-        self.check_input(x)?;
-        timeline.sde.check_time(t)?;
-        self.begin(0..x.shape.n, timeline, Unasked::IsRefused)
     }
 }
 
@@ -403,9 +357,8 @@ impl Sampler {
             step.unclipped_score(&x, t)?;
             bytes = step.queue.footprint()?.total;
         }
-        let posterior = matches!(task, Task::Complete | Task::Restore).then(|| posterior_of(task, &settings));
-        let pulls_back = posterior == Some(Posterior::Dps)
-            || posterior == Some(Posterior::Moments) && settings.posterior_iterations > 0;
+        let is_measured = matches!(task, Task::Complete | Task::Restore);
+        let pulls_back = is_measured && PosteriorSpec::of(task, &settings).pulls_back();
         if task == Task::Likelihood || pulls_back {
             match step.score_with_product(&x, t, &x) {
                 Ok(_) if pulls_back => bytes = bytes.saturating_add(step.queue.footprint()?.workspace),
@@ -439,7 +392,11 @@ impl Sampler {
         unasked: Unasked,
     ) -> Result<()> {
         self.restart(indices.clone(), timeline)?;
-        if let Some(encoded) = condition::encode(&self.config, self.condition.as_ref(), indices, unasked)? {
+        self.upload_condition(condition::encode(&self.config, self.condition.as_ref(), indices, unasked)?)
+    }
+
+    pub(super) fn upload_condition(&mut self, encoded: Option<Images>) -> Result<()> {
+        if let Some(encoded) = encoded {
             let array = self.step.array(encoded.shape);
             array.upload(&encoded.values)?;
             self.points.borrow_mut().0.condition = Some(array.clone());
@@ -448,7 +405,7 @@ impl Sampler {
         Ok(())
     }
 
-    fn restart(&mut self, indices: Range<usize>, timeline: Timeline) -> Result<()> {
+    pub(super) fn restart(&mut self, indices: Range<usize>, timeline: Timeline) -> Result<()> {
         ensure!(!indices.is_empty(), "there are no images in the batch");
         let shape = self.config.image_shape().with_n(indices.len());
         let key = self.key(indices.start);
@@ -504,14 +461,5 @@ impl Sampler {
             ])
         );
         Ok(Images { shape: self.step.shape, values })
-    }
-}
-
-/// The way in which `task` imposes its measurement.
-pub(super) fn posterior_of(task: Task, settings: &Sampling) -> Posterior {
-    match settings.posterior {
-        Posterior::Auto if task == Task::Complete && settings.method == Method::Pc => Posterior::Replace,
-        Posterior::Auto => Posterior::Moments,
-        chosen => chosen,
     }
 }

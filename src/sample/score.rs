@@ -83,8 +83,10 @@ impl Model {
             (Some(_), Some(both)) => Some(both.clone()),
         };
         let is_guided = condition.as_ref().is_some_and(|condition| condition.shape().n > count);
-        let scalars =
-            self.scalars_for(step, t).map(|values| step.queue.scalars(Shape::vector(values.len()), values));
+        let times = step.each_time.as_ref().map_or(vec![t], |times| times.repeat(1 + usize::from(is_guided)));
+        let rows: Scalars<Vec<f32>> = times.iter().map(|&t| self.scalars_for(step, t)).collect();
+        let scalars = rows
+            .map(|values| step.queue.scalars(Shape::rows(times.len(), values.len() / times.len()), values));
         let wanted = Wanted {
             product: probe.is_some(),
             variance: step.wants_variance && self.config.model.learn_sigma,
@@ -103,7 +105,8 @@ impl Model {
         let probe = probe.unwrap_or(x);
         let arrays = [x.array(), score.array(), probe.array(), product.array(), variance.array(), condition];
         let model = self.clone();
-        let identity = ("network", Arc::as_ptr(self.weights.buckets()[0].buffer()), wanted, is_guided);
+        let identity =
+            ("network", Arc::as_ptr(self.weights.buckets()[0].buffer()), wanted, is_guided, times.len());
         step.queue.push(Kind::Network, identity, arrays, move |recorder, tensors| {
             let [x, score, probe, product, variance, condition] = tensors;
             let operands = Operands { x, score, probe, product, variance };

@@ -9,10 +9,11 @@ use nalgebra::Vector3;
 use super::field::Field;
 use super::predictor::Predictor;
 use super::step::Step;
-use crate::config::{Sampling, SolverType};
+use crate::config::SolverType;
 use crate::sde::Level;
 
 /// DDIM: equations 12 and 16 of Song, Meng and Ermon (2021). With η = 0 it is Euler's method in σ.
+#[derive(Clone, Copy)]
 pub struct Ddim {
     pub eta: f64,
 }
@@ -46,11 +47,23 @@ impl Predictor for DdimInversion {
 
 /// The multistep DPM-Solver++ of Lu et al. (2022): their algorithm 2 at order 2, and with η = 1 its SDE form.
 pub struct DpmSolver {
-    settings: Sampling,
+    options: DpmOptions,
     steps: usize,
     taken: usize,
     /// The earlier steps' denoised images, the latest first.
     history: VecDeque<Past>,
+}
+
+#[derive(Clone, Copy)]
+pub struct DpmOptions {
+    /// From 1 to 3.
+    pub order: usize,
+    pub second_order: SolverType,
+    pub eta: f64,
+    /// Whether the order falls towards the end of fewer than 15 steps.
+    pub lower_order_final: bool,
+    /// Whether the last step is always of first order.
+    pub euler_at_final: bool,
 }
 
 struct Past {
@@ -59,16 +72,16 @@ struct Past {
 }
 
 impl DpmSolver {
-    pub fn new(settings: &Sampling, steps: usize) -> Self {
-        Self { settings: settings.clone(), steps, taken: 0, history: VecDeque::new() }
+    pub fn new(options: DpmOptions, steps: usize) -> Self {
+        Self { options, steps, taken: 0, history: VecDeque::new() }
     }
 
     /// The order of this step. The first steps lack a history, and the last may be too long to extrapolate over.
     fn order(&self) -> usize {
         let left = self.steps.saturating_sub(self.taken).max(1);
         let tapers =
-            self.settings.lower_order_final && self.steps < 15 || self.settings.euler_at_final && left == 1;
-        let order = self.settings.solver_order.min(self.taken + 1);
+            self.options.lower_order_final && self.steps < 15 || self.options.euler_at_final && left == 1;
+        let order = self.options.order.min(self.taken + 1);
         if tapers { order.min(left) } else { order }
     }
 
@@ -77,7 +90,7 @@ impl DpmSolver {
     /// the denoised images, the latest first, for a step of `h` in λ from `lambda`.
     fn weights(&self, lambda: f64, h: f64) -> Vector3<f64> {
         // The noise that the SDE form adds makes it forget x faster.
-        let decay = (1.0 + self.settings.eta) * h;
+        let decay = (1.0 + self.options.eta) * h;
         let phi_1 = -(-decay).exp_m1();
         let phi_2 = 1.0 - phi_1 / decay;
         let phi_3 = 0.5 - phi_2 / decay;
@@ -89,7 +102,7 @@ impl DpmSolver {
         let r0 = (lambda - self.history[0].lambda) / h;
         let d1 = (Vector3::x() - Vector3::y()) / r0;
         if self.order() == 2 || self.history[1].lambda >= self.history[0].lambda {
-            return match self.settings.solver_type {
+            return match self.options.second_order {
                 SolverType::Midpoint => phi_1 * (d0 + d1 / 2.0),
                 SolverType::Heun => phi_1 * d0 + phi_2 * d1,
             };
@@ -105,7 +118,7 @@ impl Predictor for DpmSolver {
     fn start(&mut self, step: &mut Step, x: &Field) -> Result<()> {
         // A history of zeros, which get no weight, gives the first step the structure of the others.
         self.history.clear();
-        for _ in 1..self.settings.solver_order {
+        for _ in 1..self.options.order {
             self.history.push_front(Past { x0: step.sum(&[(0.0, x)]), lambda: f64::NEG_INFINITY });
         }
         self.taken = 0;
@@ -113,7 +126,7 @@ impl Predictor for DpmSolver {
     }
 
     fn predict(&mut self, step: &mut Step, x: &Field, from: Level, to: Level) -> Result<Field> {
-        let eta = self.settings.eta;
+        let eta = self.options.eta;
         let h = to.lambda() - from.lambda();
         let x0 = step.denoise(x, from.t)?;
         // This is e^(−ηh), the share of the noise in x that is not drawn afresh.
@@ -133,28 +146,36 @@ impl Predictor for DpmSolver {
 
 /// Algorithm 2 of Karras et al. (2022). The slope of `x / mean` against σ is `−std · score`.
 pub struct Heun {
-    settings: Sampling,
+    churn: Churn,
     /// By how much each step first raises σ.
     gamma: f64,
 }
 
+/// The noise that [`Heun`] adds along the way: the paper's `S_churn`, `S_tmin`, `S_tmax` and `S_noise`.
+#[derive(Clone, Copy)]
+pub struct Churn {
+    pub amount: f64,
+    pub sigma_min: f64,
+    pub sigma_max: f64,
+    pub noise: f64,
+}
+
 impl Heun {
-    pub fn new(settings: &Sampling, steps: usize) -> Self {
-        Self { settings: settings.clone(), gamma: (settings.churn / steps as f64).min(SQRT_2 - 1.0) }
+    pub fn new(churn: Churn, steps: usize) -> Self {
+        Self { churn, gamma: (churn.amount / steps as f64).min(SQRT_2 - 1.0) }
     }
 }
 
 impl Predictor for Heun {
     fn predict(&mut self, step: &mut Step, x: &Field, mut from: Level, to: Level) -> Result<Field> {
-        let Sampling { churn_min, churn_max, churn_noise, .. } = self.settings;
         let mut x = x.clone();
         if self.gamma > 0.0 {
-            let churns = from.sigma() >= churn_min && (churn_max == 0.0 || from.sigma() <= churn_max);
+            let churns = (self.churn.sigma_min..=self.churn.sigma_max).contains(&from.sigma());
             let sde = step.sde();
             let t_hat = sde.time_of(from.sigma() * (1.0 + self.gamma)).min(sde.first_time());
             let raised = if churns && t_hat > from.t { sde.level(t_hat) } else { from };
             let added = (raised.sigma().powi(2) - from.sigma().powi(2)).max(0.0).sqrt();
-            x = step.noisy_sum(&[(raised.mean / from.mean, &x)], churn_noise * raised.mean * added);
+            x = step.noisy_sum(&[(raised.mean / from.mean, &x)], self.churn.noise * raised.mean * added);
             from = raised;
         }
         // The step's length in σ, in units of x at its end.

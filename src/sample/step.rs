@@ -62,6 +62,8 @@ pub struct Step {
     /// What a conditional network reads, as [`condition::encode`](super::condition::encode) gives it.
     pub(super) condition: Option<Array>,
     pub(super) guidance: Guidance,
+    /// A time for each image, which a model reads in place of the one that it is called with.
+    pub(super) each_time: Option<Vec<f64>>,
     /// Whether a network that has learned its steps' variance is to leave its output in `variance`.
     pub(super) wants_variance: bool,
     pub(super) variance: Option<Field>,
@@ -183,6 +185,7 @@ impl Step {
             clip: None,
             condition: None,
             guidance: Guidance::of(&Sampling::default()),
+            each_time: None,
             wants_variance: false,
             variance: None,
             shape,
@@ -214,6 +217,7 @@ impl Step {
         self.score = score;
         self.clip = None;
         self.condition = None;
+        self.each_time = None;
         self.wants_variance = false;
         self.variance = None;
         self.noise_gain = 1.0;

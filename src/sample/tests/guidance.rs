@@ -123,3 +123,28 @@ fn classes_take_turns_only_in_a_plain_sample() {
             .contains("never trained")
     );
 }
+
+#[test]
+fn each_example_may_have_a_time_of_its_own() {
+    let model = conditional_model("class");
+    let x = waves(3, 0.7);
+    let classes = [2, 0, 1];
+    let times = [0.3, 0.05, 0.6];
+    // The last guides at only one of the times, so its examples cannot share a pass.
+    for (settings, passes) in [("", 1), ("guidance=3", 1), ("guidance=3 guidance_min=1 guidance_max=2", 3)] {
+        let mut sampler = with(Sampler::new(&model), settings);
+        sampler.condition(Condition::Classes(classes.into())).unwrap();
+        let denoised = sampler.denoise_each(&x, &times).unwrap();
+        let scores = sampler.score_each(&x, &times).unwrap();
+        assert_eq!(sampler.evaluations(), passes);
+        assert!(
+            sampler.score_each(&x, &times[..2]).unwrap_err().to_string().contains("2 noise levels for 3")
+        );
+        for (index, (class, t)) in classes.into_iter().zip(times).enumerate() {
+            let one = |images: &Images| images.slice(index..index + 1);
+            sampler.condition(Condition::Classes(vec![class])).unwrap();
+            assert_close(&one(&scores).values, &sampler.score(&one(&x), t).unwrap().values, 1e-4);
+            assert_close(&one(&denoised).values, &sampler.denoise(&one(&x), t).unwrap().values, 1e-4);
+        }
+    }
+}

@@ -3,7 +3,7 @@
 use std::f64::consts::{FRAC_PI_2, LN_2};
 
 use super::*;
-use crate::sample::ode::Flow;
+use crate::sample::ode::{Flow, Tolerance};
 
 const PREDICTORS: [&str; 6] = [
     "euler_maruyama",
@@ -104,7 +104,8 @@ fn dormand_prince_is_of_fifth_order() {
     let error = |steps: u32| {
         let mut sampler = sampler(&gaussian(4), &config, "");
         let mut x = sampler.step.write(&start).unwrap();
-        let mut flow = Flow::new(&mut sampler.step, &config.sampling, x.clone(), None, 1.0).unwrap();
+        let mut flow =
+            Flow::new(&mut sampler.step, Tolerance::of(&config.sampling), x.clone(), None, 1.0).unwrap();
         for index in 1..=steps {
             let state = flow.attempt(1.0 - 0.5 * f64::from(index) / f64::from(steps)).unwrap().state;
             x = state.x.clone();
