@@ -13,7 +13,7 @@ use crate::io::data::Form;
 use crate::models::Bundled;
 use crate::report;
 use crate::schema::Field;
-use crate::train::{Objective, open_dataset, settle};
+use crate::train::{BoundObjective, open_dataset, settle};
 
 /// Describe a checkpoint, or a data set as training will see it
 #[derive(Args)]
@@ -108,7 +108,7 @@ fn describe(checkpoint: &Checkpoint) -> Result<Report> {
     let mut json = json!({
         "path": checkpoint.path.display().to_string(),
         "step": header.progress.step,
-        "parameters": Objective::new(&header.config, header.role, None)?.parameters().count(),
+        "parameters": BoundObjective::new(&header.config, header.role, None)?.parameters().count(),
         "sde": header.config.training.sde,
         "height": shape.h,
         "width": shape.w,

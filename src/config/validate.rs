@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::model::{ConditionKind, EmbeddingType, NetworkName, Prediction};
+use super::process_table::ProcessRow;
 use super::root::Config;
 use super::training::{NoiseDistribution, SdeKind};
 use crate::advice;
@@ -14,6 +15,15 @@ impl Config {
         self.sampling.validate()?;
         self.data.validate()?;
         self.model.validate(self.image_shape())?;
+        let shape = self.image_shape();
+        ensure!(
+            !self.model.known_cells
+                || self.model.name == NetworkName::Mlp
+                    && self.model.custom.is_empty()
+                    && shape.pixels() == 1
+                    && self.model.condition != ConditionKind::Paired,
+            "model.known_cells is only for the engine's own network of tables, which is model.name = mlp"
+        );
         self.optim.validate()?;
         self.classifier.validate()?;
         self.eval.validate()?;
@@ -31,6 +41,12 @@ impl Config {
                     && model.betas.iter().all(|&beta| 0.0 < beta && beta < 1.0),
             "model.betas must be empty, or model.num_scales values between 0 and 1"
         );
+        if let Some(last) = ProcessRow::all_of(&training.process_table).last() {
+            ensure!(
+                training.sde != SdeKind::Custom || model.sigma_min < last.sigma / last.alpha,
+                "model.sigma_min must be below the most noise over signal that the process has"
+            );
+        }
         if model.name.is_ncsn() {
             let is_v1 = model.name == NetworkName::Ncsn;
             let preset = if is_v1 { "ve/ncsn/cifar10" } else { "ve/ncsnv2/cifar10" };
@@ -50,6 +66,8 @@ impl Config {
         let distribution = format!("training.noise_distribution = {}", training.noise_distribution);
         for (holds, what) in [
             (training.sde == SdeKind::Subvp, "the sub-VP SDE"),
+            (training.sde == SdeKind::Flow, "rectified flow"),
+            (training.sde == SdeKind::Custom, "a custom process"),
             (training.likelihood_weighting, "training.likelihood_weighting"),
             (model.embedding_type == EmbeddingType::Fourier, "model.embedding_type = fourier"),
             (model.prediction == Prediction::Edm, "model.prediction = edm"),

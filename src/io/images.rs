@@ -33,6 +33,12 @@ impl Images {
         self.values.extend(&more.values);
     }
 
+    /// The values of one image.
+    pub(crate) fn image(&self, index: usize) -> &[f32] {
+        let size = self.shape.per_image();
+        &self.values[index * size..][..size]
+    }
+
     /// A copy of some of the images.
     pub(crate) fn slice(&self, images: std::ops::Range<usize>) -> Self {
         let size = self.shape.per_image();

@@ -5,7 +5,6 @@
 
 use crate::io::Images;
 use crate::nn::Pass;
-use crate::runtime::op::Blend;
 use crate::runtime::{Shape, Tensor};
 
 /// The channels that a row of `channels` adds to the condition.
@@ -53,14 +52,7 @@ pub fn split(pass: &mut Pass, x: Tensor, condition: Tensor) -> Told {
     };
     let known = part(own);
     let mask = part(own + channels);
-    let y = pass.graph.like(x);
-    pass.graph.push(Blend { mask, a: known, b: Some(x), y });
-    pass.on_backward(y, [x], [mask], move |pass, dy| {
-        let hidden = pass.graph.like(x);
-        pass.graph.push(Blend { mask, a: dy.tensor, b: None, y: hidden });
-        pass.gradients.add(x, dy);
-        pass.gradients.add(x, dy.with_tensor(hidden).times(-1.0));
-    });
+    let y = pass.blend(mask, known, x);
     Told {
         x: pass.narrow(y),
         asked: (own > 0).then(|| pass.channels(condition, 0..own)),

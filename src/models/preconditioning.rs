@@ -80,6 +80,8 @@ struct Level {
 #[derive(Clone, Debug)]
 pub struct Preconditioner {
     pub sde: Sde,
+    /// As [`Sde::exact`] gives it.
+    exact: Sde,
     scales: Scales,
     continuous: bool,
     fourier: bool,
@@ -103,6 +105,7 @@ impl Preconditioner {
         Self {
             scales: Scales::new(&sde, model.num_scales),
             sde,
+            exact: Sde::exact(config),
             continuous: config.training.continuous,
             fourier: model.embedding_type == EmbeddingType::Fourier,
             scale_by_sigma: model.scale_by_sigma,
@@ -128,6 +131,25 @@ impl Preconditioner {
         })
     }
 
+    /// Where noise over signal is `sigma`, whether or not that is a level that the model was trained on.
+    pub fn at_sigma(&self, sigma: f64) -> Preconditioning {
+        let t = self.exact.time_of(sigma);
+        let alpha = self.exact.mean(t);
+        let scale = t * (self.scales.count() - 1) as f64;
+        match (self.continuous, self.sde.kind) {
+            (true, _) => self.at_level(Level { std: alpha * sigma, ..self.level(t) }),
+            (false, SdeKind::Ve) => self.between(scale.round_ties_even(), alpha, alpha * sigma),
+            (false, _) => self.between(scale, alpha, alpha * sigma),
+        }
+    }
+
+    /// Among the times that the model is trained on, the one whose noise over signal is nearest to `sigma`.
+    pub fn nearest_time(&self, sigma: f64) -> f64 {
+        let t = self.exact.time_of(sigma);
+        let last = (self.scales.count() - 1) as f64;
+        if self.continuous { t } else { (t * last).round() / last }
+    }
+
     fn at_level(&self, level: Level) -> Preconditioning {
         let Level { label, alpha, std, divisor } = level;
         let divisor = if self.scale_by_sigma { divisor } else { 1.0 };
@@ -148,6 +170,10 @@ impl Preconditioner {
             // Under VE the output is the score, and otherwise it is the noise.
             Prediction::Published if is_exploding => published(1.0, sigma * sigma / divisor),
             Prediction::Published => published(1.0, -sigma / divisor),
+            // The velocity of a straight path is z − x₀.
+            Prediction::Velocity if self.sde.kind == SdeKind::Flow => {
+                published(1.0 / (1.0 + sigma), -sigma / (1.0 + sigma))
+            }
             Prediction::Velocity => published(alpha * alpha / variance, -std / variance),
             Prediction::Sample => published(0.0, 1.0),
             Prediction::Edm => self.edm(alpha, sigma),
@@ -163,6 +189,8 @@ impl Preconditioner {
                 let label = ((1.0 - t) * last as f64).round_ties_even();
                 exploded(label, self.scales.sigma(last.saturating_sub(label as usize)))
             }
+            // The network is told the share of noise, so that it serves under any time shift.
+            (SdeKind::Flow, _) => self.timestep(999.0 * self.sde.std(t), self.sde.mean(t), self.sde.std(t)),
             (_, true) => self.timestep(999.0 * t, self.sde.mean(t), self.sde.std(t)),
             (_, false) => {
                 let (alpha, std) = self.scales.signal_and_noise(self.scales.index(t));

@@ -51,6 +51,21 @@ impl<T> Scalars<T> {
     }
 }
 
+/// Joins the values of several times, as a row for each.
+impl FromIterator<Self> for Scalars<Vec<f32>> {
+    fn from_iter<I: IntoIterator<Item = Self>>(rows: I) -> Self {
+        let mut all =
+            Self { features: Vec::new(), to_input: Vec::new(), to_score: Vec::new(), to_product: Vec::new() };
+        for row in rows {
+            all.features.extend(row.features);
+            all.to_input.extend(row.to_input);
+            all.to_score.extend(row.to_score);
+            all.to_product.extend(row.to_product);
+        }
+        all
+    }
+}
+
 impl Scalars<Vec<f32>> {
     /// Uploads the values, for a plan that runs at one time only.
     pub fn bind(self, graph: &mut Graph) -> Result<Scalars<Tensor>> {
@@ -138,6 +153,11 @@ impl Model {
     ) -> Result<Self> {
         let config = &checkpoint.header.config;
         ensure!(
+            checkpoint.header.role != Role::GeneralScore,
+            "{} is a model of a general SDE, which only `GeneralModel::open` can run",
+            checkpoint.path.display()
+        );
+        ensure!(
             checkpoint.header.role == Role::Score,
             "{} is a classifier, not a score model",
             checkpoint.path.display()
@@ -218,11 +238,12 @@ impl Model {
             shape.h,
             shape.w
         );
-        let mut in_range = (0.0..=1.0).contains(&t);
+        let latest = self.preconditioner.sde.latest();
+        let mut in_range = (0.0..=latest).contains(&t);
         if in_range {
             self.scalars(t).map(|values| in_range &= values.iter().all(|value| value.is_finite()));
         }
-        ensure!(in_range, "the time is {t}, and must be above 0 and at most 1");
+        ensure!(in_range, "the time is {t}, and must be above 0 and at most {latest}");
         Ok(())
     }
 

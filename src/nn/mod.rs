@@ -7,6 +7,7 @@
 //! `examples/custom_network.rs` defines, trains and samples a network.
 
 mod attention;
+mod blend;
 mod block;
 mod channels;
 mod conv;

@@ -2,12 +2,13 @@
 //!
 //! | Files | Hold |
 //! |---|---|
-//! | `field`, `queue`, `step`, `clip`, `process` | What a step computes with, and how it becomes one plan |
+//! | `field`, `queue`, `step`, `clip`, `timeline` | What a step computes with, and how it becomes one plan |
 //! | `score`, `condition`, `guidance` | Networks as scores. Nothing else here looks inside a model |
 //! | `grid`, `timesteps`, `schedule` | The noise levels that are passed, and the paper's coefficients |
 //! | `predictor`, `solvers`, `corrector`, `pc`, `ode` | The methods |
 //! | `operator`, `measurement`, `replacement`, `posterior`, `points` | Measurements, and the ways to impose them |
-//! | `task`, `sampler`, `draw`, `inverse`, `latents`, `likelihood` | The entry point and what it can do |
+//! | `task`, `spec` | From the settings to the parts that serve a call |
+//! | `sampler`, `queries`, `draw`, `inverse`, `latents`, `likelihood` | The entry point and what it can do |
 
 mod clip;
 mod condition;
@@ -26,17 +27,19 @@ mod pc;
 mod points;
 mod posterior;
 mod predictor;
-mod process;
+mod queries;
 mod queue;
 mod replacement;
 mod sampler;
 mod schedule;
 mod score;
 mod solvers;
+mod spec;
 mod step;
 mod task;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod timesteps;
 
 pub use condition::missing as missing_condition;

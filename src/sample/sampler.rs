@@ -9,13 +9,14 @@ use anyhow::{Result, bail, ensure};
 use super::condition::{self, Guidance, Unasked};
 use super::corrector::Corrector;
 use super::guidance::{ClassGradient, Guided};
-use super::points::{Points, Product};
+use super::points::Points;
 use super::predictor::Predictor;
-use super::process::{Process, Timing};
+use super::spec::PosteriorSpec;
 use super::step::{NoJacobian, Score, Step};
 use super::task::Task;
+use super::timeline::{Timeline, Timing};
 use crate::advice::{self, wrong_call};
-use crate::config::{Config, CorrectorKind, Method, Posterior, Purpose, Sampling, Settings};
+use crate::config::{Config, CorrectorKind, Method, Purpose, Sampling, Settings};
 use crate::io::Images;
 use crate::io::data::Kind;
 use crate::models::{Classifier, Condition, ConditionInput, Model};
@@ -44,7 +45,9 @@ pub struct Sampler {
     /// What `config` was made from. It knows which keys were chosen on purpose.
     settings: Settings,
     score: Rc<dyn Score>,
-    condition: Option<Condition>,
+    /// Whether `score` is a model and nothing more, which takes a batch of many times at once.
+    pub(super) is_bare_model: bool,
+    pub(super) condition: Option<Condition>,
     /// The cells that the network is told of the present batch of rows, with NaN for the others.
     pub(super) known: Option<Images>,
     pub(super) predictor: Option<Box<dyn Predictor>>,
@@ -64,18 +67,19 @@ pub struct Sampler {
 impl Sampler {
     /// Samples `model` with its own settings.
     pub fn new(model: &Model) -> Self {
-        Self::with_score(model.clone(), &model.config, &model.device)
+        Self { is_bare_model: true, ..Self::with_score(model.clone(), &model.config, &model.device) }
     }
 
     /// Samples any score, with the SDE, image size and sampler that `config` describes.
     pub fn with_score(score: impl Score + 'static, config: &Config, device: &Device) -> Self {
         let score: Rc<dyn Score> = Rc::new(score);
         let step = |network_plans| {
-            Step::new(device, Process::published(config), score.clone(), config.image_shape(), network_plans)
+            Step::new(device, Timeline::published(config), score.clone(), config.image_shape(), network_plans)
         };
         Self {
             config: config.clone(),
             settings: config.clone().into(),
+            is_bare_model: false,
             condition: None,
             known: None,
             predictor: None,
@@ -213,7 +217,7 @@ impl Sampler {
 
     /// The SDE that [`denoise`](Self::denoise) and [`sample_from`](Self::sample_from) take their times from.
     pub fn sde(&self) -> Sde {
-        self.process(Process::exact).sde
+        self.timeline(Timeline::exact).sde
     }
 
     /// What a conditional model is asked for from now on: one entry for all images, or one for each of a batch.
@@ -246,6 +250,7 @@ impl Sampler {
     }
 
     pub(super) fn add_likelihood(&mut self, gradient: impl Score + 'static, scale: f64) {
+        self.is_bare_model = false;
         self.score = Rc::new(Guided { prior: self.score.clone(), likelihood: Rc::new(gradient), scale });
     }
 
@@ -253,64 +258,6 @@ impl Sampler {
     pub fn evaluations(&self) -> usize {
         self.step.evaluations + self.points.borrow().0.evaluations
     }
-
-    /// The score of `x` at time `t`, as [`Model::score`] gives it, with any guidance. Both are in the model's own
-    /// range. This and the next three keep their compiled plans, so they are cheap to call in a loop.
-    pub fn score(&mut self, x: &Images, t: f64) -> Result<Images> {
-        self.begin_points(x, t, self.process(Process::published))?;
-        let values = self.points.borrow_mut().score(&x.values, t)?;
-        Ok(Images { shape: x.shape, values })
-    }
-
-    /// The score of `x` where noise over signal is `sigma`. A discrete VP model is read between its timesteps.
-    pub fn score_at_sigma(&mut self, x: &Images, sigma: f64) -> Result<Images> {
-        let process = self.process(Process::exact);
-        let t = process.sde.time_of(sigma);
-        let [least, most] = [0.0, f64::INFINITY].map(|end| process.sde.noise_level(process.sde.time_of(end)));
-        // The ends themselves may have been rounded when they were written down.
-        ensure!(
-            (0.999 * least..=1.001 * most).contains(&sigma),
-            "the noise level is {sigma}, and the model's are from {least:.4} to {most:.4}"
-        );
-        self.begin_points(x, t, process)?;
-        let values = self.points.borrow_mut().score(&x.values, t)?;
-        Ok(Images { shape: x.shape, values })
-    }
-
-    /// The score of `x` at time `t`, and the vector-Jacobian product of `probe` with it.
-    pub fn score_with_product(&mut self, x: &Images, t: f64, probe: &Images) -> Result<[Images; 2]> {
-        ensure!(probe.shape == x.shape, "the probe is {:?}, and the input {:?}", probe.shape, x.shape);
-        self.begin_points(x, t, self.process(Process::published))?;
-        let Product { score, product } =
-            self.points.borrow_mut().score_with_product(&x.values, t, &probe.values)?;
-        Ok([score, product].map(|values| Images { shape: x.shape, values }))
-    }
-
-    /// Tweedie's estimate of the clean images that `x` at time `t` came from. Both are in the model's own range,
-    /// and nothing is clipped.
-    pub fn denoise(&mut self, x: &Images, t: f64) -> Result<Images> {
-        let process = self.process(Process::exact);
-        let tweedie = process.sde.level(t).tweedie();
-        self.begin_points(x, t, process)?;
-        let scores = self.points.borrow_mut().score(&x.values, t)?;
-        let values =
-            x.values.iter().zip(scores).map(|(&x, score)| tweedie.denoised(x, score) as f32).collect();
-        Ok(Images { shape: x.shape, values })
-    }
-
-    fn begin_points(&mut self, x: &Images, t: f64, process: Process) -> Result<()> {
-        self.check_input(x)?;
-        check_time(&process.sde, t)?;
-        self.begin(0..x.shape.n, process, Unasked::IsRefused)
-    }
-}
-
-pub(super) fn check_time(sde: &Sde, t: f64) -> Result<()> {
-    ensure!(
-        (0.0..=1.0).contains(&t) && sde.std(t) > 0.0 && sde.mean(t) > 0.0,
-        "the time is {t}, and must be above 0 and at most 1"
-    );
-    Ok(())
 }
 
 impl Sampler {
@@ -332,7 +279,7 @@ impl Sampler {
 
     /// Whether inpainting is plain sampling, in which the network is told the known cells.
     pub(crate) fn tells_known_cells(&self) -> bool {
-        self.config.model.known_cells && self.config.sampling.posterior == Posterior::Auto
+        self.config.model.known_cells && self.config.sampling.posterior == crate::config::Posterior::Auto
     }
 
     /// Differs when the guidance or the condition does.
@@ -403,9 +350,9 @@ impl Sampler {
     }
 
     /// The caller's own SDE, or else what `usual` makes of the configuration.
-    pub(super) fn process(&self, usual: impl FnOnce(&Config) -> Process) -> Process {
+    pub(super) fn timeline(&self, usual: impl FnOnce(&Config) -> Timeline) -> Timeline {
         match &self.sde {
-            Some(sde) => Process { sde: sde.clone(), timing: Timing::SameNoise },
+            Some(sde) => Timeline { sde: sde.clone(), timing: Timing::SameNoise },
             None => usual(&self.config),
         }
     }
@@ -417,7 +364,7 @@ impl Sampler {
 
     pub(crate) fn footprint_of(&mut self, count: usize, task: Task) -> Result<u64> {
         let settings = self.sampling_for(task);
-        self.restart(0..count, self.process(Process::published))?;
+        self.restart(0..count, self.timeline(Timeline::published))?;
         let encoded = condition::encode(&self.config, None, None, 0..count, Unasked::IsBlank)?;
         let step = &mut self.step;
         // The largest plan is the one that guides, wherever it does so.
@@ -430,9 +377,8 @@ impl Sampler {
             step.unclipped_score(&x, t)?;
             bytes = step.queue.footprint()?.total;
         }
-        let posterior = matches!(task, Task::Complete | Task::Restore).then(|| posterior_of(task, &settings));
-        let pulls_back = posterior == Some(Posterior::Dps)
-            || posterior == Some(Posterior::Moments) && settings.posterior_iterations > 0;
+        let is_measured = matches!(task, Task::Complete | Task::Restore);
+        let pulls_back = is_measured && PosteriorSpec::of(task, &settings).pulls_back();
         if task == Task::Likelihood || pulls_back {
             match step.score_with_product(&x, t, &x) {
                 Ok(_) if pulls_back => bytes = bytes.saturating_add(step.queue.footprint()?.workspace),
@@ -459,11 +405,24 @@ impl Sampler {
     }
 
     /// Starts the batch of the images with these indices.
-    pub(super) fn begin(&mut self, indices: Range<usize>, process: Process, unasked: Unasked) -> Result<()> {
-        self.restart(indices.clone(), process)?;
-        if let Some(encoded) =
-            condition::encode(&self.config, self.condition.as_ref(), self.known.as_ref(), indices, unasked)?
-        {
+    pub(super) fn begin(
+        &mut self,
+        indices: Range<usize>,
+        timeline: Timeline,
+        unasked: Unasked,
+    ) -> Result<()> {
+        self.restart(indices.clone(), timeline)?;
+        self.upload_condition(condition::encode(
+            &self.config,
+            self.condition.as_ref(),
+            self.known.as_ref(),
+            indices,
+            unasked,
+        )?)
+    }
+
+    pub(super) fn upload_condition(&mut self, encoded: Option<Images>) -> Result<()> {
+        if let Some(encoded) = encoded {
             let array = self.step.array(encoded.shape);
             array.upload(&encoded.values)?;
             self.points.borrow_mut().0.condition = Some(array.clone());
@@ -472,12 +431,12 @@ impl Sampler {
         Ok(())
     }
 
-    fn restart(&mut self, indices: Range<usize>, process: Process) -> Result<()> {
+    pub(super) fn restart(&mut self, indices: Range<usize>, timeline: Timeline) -> Result<()> {
         ensure!(!indices.is_empty(), "there are no images in the batch");
         let shape = self.config.image_shape().with_n(indices.len());
         let key = self.key(indices.start);
         for step in [&mut self.step, &mut self.points.borrow_mut().0] {
-            step.restart(shape, key, process.clone(), self.score.clone());
+            step.restart(shape, key, timeline.clone(), self.score.clone());
             step.guidance = Guidance::of(&self.config.sampling);
         }
         Ok(())
@@ -528,14 +487,5 @@ impl Sampler {
             ])
         );
         Ok(Images { shape: self.step.shape, values })
-    }
-}
-
-/// The way in which `task` imposes its measurement.
-pub(super) fn posterior_of(task: Task, settings: &Sampling) -> Posterior {
-    match settings.posterior {
-        Posterior::Auto if task == Task::Complete && settings.method == Method::Pc => Posterior::Replace,
-        Posterior::Auto => Posterior::Moments,
-        chosen => chosen,
     }
 }

@@ -6,9 +6,9 @@ use anyhow::{Result, bail};
 
 use super::condition::missing;
 use super::field::Field;
-use super::process::Timing;
 use super::queue::Kind;
 use super::step::{Score, Step};
+use super::timeline::Timing;
 use crate::models::{ConditionInput, Evaluation, Model, Pullback, Scalars};
 use crate::runtime::op::{AxisMatmul, Combine};
 use crate::runtime::{Graph, Shape, Tensor};
@@ -37,7 +37,7 @@ impl Model {
         let scale = t * last_scale;
         let level = step.sde().level(t);
         let between = |scale| self.scalars_of(self.preconditioner.between(scale, level.mean, level.std));
-        match step.process.timing {
+        match step.timeline.timing {
             Timing::Published | Timing::SameNoise => self.scalars(t),
             Timing::BetweenScales => between(scale),
             Timing::NearestScale => between(scale.round_ties_even()),
@@ -50,7 +50,7 @@ impl Model {
     fn queue(&self, step: &mut Step, x: &Field, t: f64, probe: Option<&Field>) -> Result<[Field; 2]> {
         let level = step.sde().level(t);
         let weight = step.guidance.weight_at(level.sigma());
-        if step.process.timing != Timing::SameNoise {
+        if step.timeline.timing != Timing::SameNoise {
             return self.queue_network(step, x, t, probe, weight);
         }
         // Two linear SDEs at the same noise over signal differ only by a factor.
@@ -83,8 +83,10 @@ impl Model {
             (Some(_), Some(both)) => Some(both.clone()),
         };
         let is_guided = condition.as_ref().is_some_and(|condition| condition.shape().n > count);
-        let scalars =
-            self.scalars_for(step, t).map(|values| step.queue.scalars(Shape::vector(values.len()), values));
+        let times = step.each_time.as_ref().map_or(vec![t], |times| times.repeat(1 + usize::from(is_guided)));
+        let rows: Scalars<Vec<f32>> = times.iter().map(|&t| self.scalars_for(step, t)).collect();
+        let scalars = rows
+            .map(|values| step.queue.scalars(Shape::rows(times.len(), values.len() / times.len()), values));
         let wanted = Wanted {
             product: probe.is_some(),
             variance: step.wants_variance && self.config.model.learn_sigma,
@@ -103,7 +105,8 @@ impl Model {
         let probe = probe.unwrap_or(x);
         let arrays = [x.array(), score.array(), probe.array(), product.array(), variance.array(), condition];
         let model = self.clone();
-        let identity = ("network", Arc::as_ptr(self.weights.buckets()[0].buffer()), wanted, is_guided);
+        let identity =
+            ("network", Arc::as_ptr(self.weights.buckets()[0].buffer()), wanted, is_guided, times.len());
         step.queue.push(Kind::Network, identity, arrays, move |recorder, tensors| {
             let [x, score, probe, product, variance, condition] = tensors;
             let operands = Operands { x, score, probe, product, variance };

@@ -8,8 +8,8 @@ use anyhow::{Result, ensure};
 use super::clip::Clip;
 use super::condition::Guidance;
 use super::field::{Field, Move, Pool};
-use super::process::Process;
 use super::queue::{Kind, Queue};
+use super::timeline::Timeline;
 use crate::config::Sampling;
 use crate::report;
 use crate::runtime::op::{Blend, Combine, Dot, Function, Map, Noise};
@@ -56,12 +56,14 @@ struct Known {
 /// The work of one sampler step. Its arithmetic stays on the device, and is launched as one plan when it ends.
 pub struct Step {
     device: Device,
-    pub(super) process: Process,
+    pub(super) timeline: Timeline,
     pub(super) score: Rc<dyn Score>,
     pub(super) clip: Option<Clip>,
     /// What a conditional network reads, as [`condition::encode`](super::condition::encode) gives it.
     pub(super) condition: Option<Array>,
     pub(super) guidance: Guidance,
+    /// A time for each image, which a model reads in place of the one that it is called with.
+    pub(super) each_time: Option<Vec<f64>>,
     /// Whether a network that has learned its steps' variance is to leave its output in `variance`.
     pub(super) wants_variance: bool,
     pub(super) variance: Option<Field>,
@@ -84,7 +86,7 @@ pub struct Step {
 impl Step {
     /// The SDE that is being reversed.
     pub fn sde(&self) -> &Sde {
-        &self.process.sde
+        &self.timeline.sde
     }
 
     /// The count, the height, the width and the channels of every field.
@@ -171,18 +173,19 @@ impl Step {
     /// It keeps the last `network_plans` plans that run a network.
     pub(super) fn new(
         device: &Device,
-        process: Process,
+        timeline: Timeline,
         score: Rc<dyn Score>,
         shape: Shape,
         network_plans: usize,
     ) -> Self {
         Self {
             device: device.clone(),
-            process,
+            timeline,
             score,
             clip: None,
             condition: None,
             guidance: Guidance::of(&Sampling::default()),
+            each_time: None,
             wants_variance: false,
             variance: None,
             shape,
@@ -204,16 +207,17 @@ impl Step {
     }
 
     /// Starts a batch. Compiled plans are kept.
-    pub(super) fn restart(&mut self, shape: Shape, key: Key, process: Process, score: Rc<dyn Score>) {
+    pub(super) fn restart(&mut self, shape: Shape, key: Key, timeline: Timeline, score: Rc<dyn Score>) {
         if shape != self.shape {
             self.pool = Pool::new(&self.device, shape);
         }
         self.shape = shape;
         self.key = key;
-        self.process = process;
+        self.timeline = timeline;
         self.score = score;
         self.clip = None;
         self.condition = None;
+        self.each_time = None;
         self.wants_variance = false;
         self.variance = None;
         self.noise_gain = 1.0;

@@ -21,13 +21,12 @@ mod table;
 mod values;
 pub mod words;
 
-pub use clock::Clock;
 pub use codec::{Cell, Codec, Style};
 pub use field::{Field, FieldKind, Label, Records, Schema};
 pub use infer::{Hints, Inferred, asked_label, infer};
 pub use marks::marks_of;
-pub use numeral::{Marks, Numeral, is_gap_word, plain_number};
+pub use numeral::{Marks, is_gap_word, plain_number};
 pub use render::{completed, render};
 pub use summary::Summary;
-pub use table::{Cells, Column, Numbers, Table, Texts, TextsBuilder};
+pub use table::{Cells, Column, Numbers, Table, TextsBuilder};
 pub use values::Values;

@@ -8,12 +8,12 @@ use rand_pcg::Pcg64Mcg;
 use rand_pcg::rand_core::{Rng, SeedableRng};
 
 use super::condition::condition_of;
-use super::objective::{Example, LossScale, Objective};
+use super::objective::{BoundObjective, Example, LossScale};
 use super::rows::{self, RowBatch};
 use super::trainer::Split;
 use crate::io::Images;
 use crate::io::data::Dataset;
-use crate::models::ConditionInput;
+use crate::models::{ConditionInput, network_condition};
 use crate::nn::Frequencies;
 use crate::runtime::philox::{Key, purpose, uniform};
 
@@ -46,7 +46,7 @@ fn flip_at_random(images: &mut Images, key: Key) {
 /// Turns examples of a data set into uploads.
 #[derive(Clone)]
 pub struct Packer {
-    pub objective: Objective,
+    pub objective: BoundObjective,
     pub features: Frequencies,
     pub data: Dataset,
     /// Whether examples are flipped and conditions dropped at random, as far as the settings ask for that.
@@ -61,7 +61,7 @@ impl Packer {
             self.objective.pack(&self.features, examples, self.micro_batch, key, self.scale)
         };
         if indices.is_empty() {
-            return Ok(pack(&[]));
+            return pack(&[]);
         }
         let config = &self.objective.config;
         let indices = &if self.is_training {
@@ -88,25 +88,42 @@ impl Packer {
         let (low, span) = config.data_range();
         images.values.iter_mut().for_each(|value| *value = low + span * *value);
         let encode = |input: ConditionInput| {
-            input.encode(&condition_of(config.model.condition, &self.data, indices, pairs)?, images.shape)
+            let asked = condition_of(config.model.condition, &self.data, indices, pairs)?;
+            let mut asked = input.encode(&asked, images.shape)?;
+            for (image, values) in asked.values.chunks_mut(asked.shape.per_image()).enumerate() {
+                if self.drops_condition(key, image) {
+                    values.fill(0.0);
+                }
+            }
+            anyhow::Ok(asked)
         };
-        let conditions = self.objective.condition_input().map(encode).transpose()?;
+        let asked =
+            self.objective.condition_input().and(ConditionInput::asked(config)).map(encode).transpose()?;
+        let conditions = self.objective.condition_input().and(network_condition(
+            config,
+            asked,
+            known.as_ref(),
+            images.shape,
+        ));
+        // The loss is taken where the network is not told the answer.
+        let counted = self.objective.has_gaps.then(|| match &known {
+            Some(known) => Images {
+                values: known.values.iter().map(|value| f32::from(value.is_nan())).collect(),
+                ..*known
+            },
+            None => Images { values: vec![1.0; images.values.len()], ..images },
+        });
         let example = |(image, pixels)| Example {
             pixels,
+            known: counted.as_ref().map_or(&[], |counted| counted.image(image)),
             t: self.objective.draw_time(key, image),
             class: self.data.labels().map_or(0, |labels| labels[indices[image]]),
-            condition: match &conditions {
-                Some(conditions) if !self.drops_condition(key, image) => {
-                    let size = conditions.shape.per_image();
-                    &conditions.values[image * size..][..size]
-                }
-                _ => &[],
-            },
+            condition: conditions.as_ref().map_or(&[], |conditions| conditions.image(image)),
             ..Example::default()
         };
         let examples: Vec<_> =
             images.values.chunks(images.shape.per_image()).enumerate().map(example).collect();
-        Ok(pack(&examples))
+        pack(&examples)
     }
 
     fn drops_condition(&self, key: Key, image: usize) -> bool {
@@ -206,7 +223,7 @@ mod tests {
         settings.data().random_flip(true);
         settings.training().condition_dropout(0.0);
         let config = crate::train::settle(&settings, &data, true).unwrap();
-        let objective = Objective::new(&config, crate::io::checkpoint::Role::Score, None).unwrap();
+        let objective = BoundObjective::new(&config, crate::io::checkpoint::Role::Score, None).unwrap();
         let device = crate::backend::reference::open();
         let weights = objective.parameters().zeros(&device);
         let features = objective.features().resolve(&weights).unwrap();

@@ -64,7 +64,7 @@ pub fn suit_kind(config: &mut Config, settings: &Settings, count: usize) {
                     model.num_res_blocks = 3
                 );
             }
-            if is_built_in && config.data.codecs.data.is_some() {
+            if is_built_in && config.data.codecs.data.is_some() && !config.model.learn_sigma {
                 // The network must carry every channel through, beside what it finds out about them.
                 let width = (16 * preset.model.nf).max((2 * config.data.num_channels).next_multiple_of(64));
                 unless_set!(model.known_cells = true, model.nf = width);

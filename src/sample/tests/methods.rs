@@ -3,7 +3,7 @@
 use std::f64::consts::{FRAC_PI_2, LN_2};
 
 use super::*;
-use crate::sample::ode::Flow;
+use crate::sample::ode::{Flow, Tolerance};
 
 const PREDICTORS: [&str; 6] = [
     "euler_maruyama",
@@ -104,7 +104,8 @@ fn dormand_prince_is_of_fifth_order() {
     let error = |steps: u32| {
         let mut sampler = sampler(&gaussian(4), &config, "");
         let mut x = sampler.step.write(&start).unwrap();
-        let mut flow = Flow::new(&mut sampler.step, &config.sampling, x.clone(), None, 1.0).unwrap();
+        let mut flow =
+            Flow::new(&mut sampler.step, Tolerance::of(&config.sampling), x.clone(), None, 1.0).unwrap();
         for index in 1..=steps {
             let state = flow.attempt(1.0 - 0.5 * f64::from(index) / f64::from(steps)).unwrap().state;
             x = state.x.clone();
@@ -121,7 +122,7 @@ fn the_likelihood_is_the_true_density() {
     // In one dimension a Rademacher probe gives the divergence exactly.
     let mixture = two_modes(1);
     let points = [-0.75, -0.3, 0.1, 0.5, 0.9];
-    for (sde, centered) in SDES.into_iter().zip([false, true, false]) {
+    for (sde, centered) in SDES.into_iter().zip([false, true, false, true]) {
         let mut config = config(sde, 1, 1);
         config.data.centered = centered;
         config.model.sigma_max = 500.0;
@@ -371,8 +372,8 @@ fn between_two_scales_the_label_is_interpolated_or_rounded() {
         let x = waves(1, 0.7);
         let score = |interpolation: &str, t: f64| {
             let mut sampler = with(Sampler::new(&model), &format!("interpolation={interpolation}"));
-            let process = process::Process::for_grid(&sampler.config, &sampler.config.sampling);
-            sampler.begin(0..1, process, condition::Unasked::IsRefused).unwrap();
+            let timeline = timeline::Timeline::for_grid(&sampler.config, &sampler.config.sampling);
+            sampler.begin(0..1, timeline, condition::Unasked::IsRefused).unwrap();
             let x = sampler.step.write(&x.values).unwrap();
             let score = sampler.step.score(&x, t).unwrap();
             sampler.step.read(&score).unwrap()
