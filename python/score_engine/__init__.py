@@ -1,4 +1,4 @@
-"""Score-based generative models, on NumPy arrays.
+"""Score-based generative models, on NumPy arrays and DataFrames.
 
     import score_engine as se
 
@@ -17,18 +17,23 @@ import sys
 if sys.platform == "linux" and "XDG_RUNTIME_DIR" not in os.environ:
     os.environ.setdefault("NODEVICE_SELECT", "1")
 
+from ._files import Classification, classify, export, import_
 from ._model import Likelihoods, Model, load
 from ._native import VERSION as __version__
 from ._report import EngineError, EngineWarning, set_quiet
 from ._train import Record, train
 
 __all__ = [
+    "Classification",
     "EngineError",
     "EngineWarning",
     "Likelihoods",
     "Model",
     "Record",
     "__version__",
+    "classify",
+    "export",
+    "import_",
     "load",
     "set_quiet",
     "train",

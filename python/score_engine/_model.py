@@ -7,21 +7,24 @@ import io
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
+from ._frame import frame_of, is_frame
 from ._operator import Operator
 from ._options import DataOptions, DrawOptions, PointOptions, check_keywords, drawing_of, source_of, steering_of
 from ._report import quietly
-from ._request import Array, Data, Machine, Path, Recipe, Source, assignments_of, numbers_of, positive, sides_of
+from ._request import Data, Machine, Path, Recipe, Source, assignments_of, numbers_of, positive, sides_of
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Points = NDArray[np.float32]
+# An array, a DataFrame, or None where the results went to `out`.
+Examples = Any
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,9 @@ class Model:
     Keywords follow the flags of the command of the same name, with `class_` for `--class`. A class or a `condition`
     is one for all inputs, or one for each. Wherever examples are taken, a path will do for an array.
 
+    Rows of a table that are not all numbers come as a DataFrame, and `frame` asks for one or for an array. With `out`,
+    results go to that file as the command writes them, and None is returned. A pickle holds the weights.
+
     Attributes:
         shape: The channels, height and width of one point.
         config: The settings, as a dict of sections. Changing it has no effect.
@@ -68,9 +74,24 @@ class Model:
     """
 
     def __init__(self, path: Path | None, recipe: Recipe, machine: Machine, raw_weights: bool) -> None:
-        self._native = _native.Model(path, recipe, machine, raw_weights, with_classes=False)
         self._is_default = path is None
         self._opening = (copy.deepcopy(recipe), machine, raw_weights)
+        self._adopt(_native.Model(path, recipe, machine, raw_weights, with_classes=False))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The file that it came from may have changed or gone, so the weights themselves are kept."""
+        return {"opening": self._opening, "checkpoint": None if self._is_default else self._native.to_bytes()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._opening = state["opening"]
+        self._is_default = state["checkpoint"] is None
+        if self._is_default:
+            self._adopt(_native.Model(None, *self._opening, with_classes=False))
+        else:
+            self._adopt(_native.Model.from_bytes(state["checkpoint"], self._opening[1]))
+
+    def _adopt(self, native: _native.Model) -> None:
+        self._native = native
         self._with_classes: _native.Model | None = None
         description = json.loads(self._native.describe())
         height, width, channels = description["size"]
@@ -83,32 +104,45 @@ class Model:
         return f"<score_engine.Model of points {self.shape}, on {self.device['id']}>"
 
     def sample(
-        self, count: int | None = None, *, size: int | Sequence[int] | None = None, **options: Unpack[DrawOptions]
-    ) -> Array:
+        self,
+        count: int | None = None,
+        *,
+        size: int | Sequence[int] | None = None,
+        where: Mapping[str, object] | None = None,
+        **options: Unpack[DrawOptions],
+    ) -> Examples:
         """New examples: 64, or one for each class or condition that is listed.
 
         Pictures are uint8 NHWC, or with `float=True` unclamped float32. Other data are in their own layout and units.
-        `size` is another height and width than the model's, or another length for signals.
+        `size` is another height and width than the model's, or another length for signals. `where` fixes
+        columns of a table, as in {"day": "Sun"}.
         """
         native = self._native_for(options, DrawOptions)
         if count is None and np.isscalar(options.get("class_")):
             count = 64
         with quietly(options.get("quiet", False)):
-            return read(native.sample(drawing_of({**options, "count": count}, self._sides(size))))
+            return read(native.sample(drawing_of({**options, "count": count}, self._sides(size), where)))
 
-    def vary(self, data: Data, strength: float = 0.3, **options: Unpack[DataOptions]) -> Array:
+    def vary(self, data: Data, strength: float = 0.3, **options: Unpack[DataOptions]) -> Examples:
         """Noises each example a part of the way and draws from there, as `engine sample --from` does."""
         native = self._native_for(options, DataOptions)
         with quietly(options.get("quiet", False)):
             return read(native.vary(source_of(data, options), strength, drawing_of(options)))
 
-    def inpaint(self, data: Data, mask: Data, **options: Unpack[DataOptions]) -> Array:
-        """Fills in each example where `mask` is true or white. There is one mask for all, or one for each."""
+    def inpaint(self, data: Data, mask: Data | None = None, **options: Unpack[DataOptions]) -> Examples:
+        """Fills in what is missing, and where `mask` is true or white. There is one mask for all, or one for each.
+
+        A DataFrame that comes back has the index of one that was given.
+        """
         native = self._native_for(options, DataOptions)
         with quietly(options.get("quiet", False)):
-            return read(native.inpaint(source_of(data, options), Source.of(mask), drawing_of(options)))
+            masks = None if mask is None else Source.of(mask)
+            filled = read(native.inpaint(source_of(with_nan(data), options), masks, drawing_of(options)))
+        if is_frame(data) and is_frame(filled):
+            filled.index = cast(Any, data).index.repeat(options.get("draws") or 1)[: len(filled)]
+        return filled
 
-    def colorize(self, data: Data, **options: Unpack[DataOptions]) -> Array:
+    def colorize(self, data: Data, **options: Unpack[DataOptions]) -> Examples:
         """Gives each picture new colours. Only the mean of its channels is read."""
         native = self._native_for(options, DataOptions)
         with quietly(options.get("quiet", False)):
@@ -123,7 +157,7 @@ class Model:
         measured: bool | None = None,
         noise: float | None = None,
         **options: Unpack[DataOptions],
-    ) -> Array:
+    ) -> Examples:
         """Draws an example that explains each measurement `y = A x + noise`.
 
         `operator` may be text such as "downsample:4" or "blur:2,noise:0.02", with or without a `mask`. As in the
@@ -155,11 +189,24 @@ class Model:
         with quietly(options.get("quiet", False)):
             return self._points(native.encode(source_of(data, options), drawing_of(options)))
 
-    def decode(self, latents: ArrayLike, *, temperature: float = 1.0, **options: Unpack[DrawOptions]) -> Array:
+    def decode(self, latents: ArrayLike, *, temperature: float = 1.0, **options: Unpack[DrawOptions]) -> Examples:
         """The example of each latent. `temperature` multiplies the latents."""
         native = self._native_for(options, DrawOptions)
         with quietly(options.get("quiet", False)):
             return read(native.decode(self._bytes(latents), temperature, drawing_of(options)))
+
+    def interpolate(self, data: Data, frames: int = 8, **options: Unpack[DataOptions]) -> Examples:
+        """Goes from each example to the next, along the great circle between their latents. `frames` counts both."""
+        native = self._native_for(options, DataOptions)
+        positive("frames", frames)
+        with quietly(options.get("quiet", False)):
+            return read(native.interpolate(source_of(data, options), frames, drawing_of(options)))
+
+    def eval(self, data: Data, *, features: Path | None = None, **options: Unpack[DataOptions]) -> dict[str, Any]:
+        """The `loss` on `data`, or on their test split, and with `features` also `fid`, `is` and `kid`."""
+        native = self._native_for(options, DataOptions)
+        with quietly(options.get("quiet", False)):
+            return dict(json.loads(native.evaluate_on(source_of(data, options), features, drawing_of(options))))
 
     def likelihood(
         self,
@@ -237,7 +284,7 @@ class Model:
         """Examples as points."""
         return self._points(self._native.normalize(source_of(data, {"layout": layout, "range": range})))
 
-    def denormalize(self, x: ArrayLike, *, float: bool = False) -> Array:
+    def denormalize(self, x: ArrayLike, *, float: bool = False) -> Examples:
         """Points as examples, in the form that `sample` gives."""
         return read(self._native.denormalize(self._bytes(x), float))
 
@@ -297,5 +344,12 @@ def levels_of(levels: ArrayLike, x: ArrayLike) -> list[float]:
     return [float(level) for level in array.ravel()]
 
 
-def read(npy: bytes) -> Array:
-    return np.asarray(np.load(io.BytesIO(npy)))
+def read(result: _native.Drawn) -> Examples:
+    if isinstance(result, bytes):
+        return np.asarray(np.load(io.BytesIO(result)))
+    return None if result is None else frame_of(result)
+
+
+def with_nan(data: Data) -> Data:
+    """A masked array with NaN under its mask."""
+    return np.ma.filled(np.ma.asarray(data).astype(np.float64), np.nan) if np.ma.is_masked(data) else data

@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from ._request import Array, Data, Drawing, Path, Source, Steering, assignments_of, positive
+from ._request import Array, Data, Drawing, Path, Source, Steering, assignments_of, column_kinds_of, positive
 
 
 class PointOptions(TypedDict, total=False):
@@ -45,6 +45,11 @@ class DrawOptions(PointOptions, total=False):
     max_evaluations: int | None
     set: Mapping[str, object] | None
     float: bool
+    frame: bool | None
+    out: Path | None
+    draws: int | None
+    mean: Path | None
+    spread: Path | None
 
 
 class DataOptions(DrawOptions, total=False):
@@ -55,6 +60,7 @@ class DataOptions(DrawOptions, total=False):
     range: tuple[float, float] | None
     labels: Path | None
     label_column: str | None
+    column: Mapping[str, str] | None
     split: str | None
 
 
@@ -116,9 +122,23 @@ def steering_of(options: Mapping[str, Any]) -> Steering:
     )
 
 
-def drawing_of(options: Mapping[str, Any], size: tuple[int, int] | None = None) -> Drawing:
-    return Drawing(steering_of(options), positive("count", options.get("count")), size, bool(options.get("float")))
+def drawing_of(
+    options: Mapping[str, Any], size: tuple[int, int] | None = None, where: Mapping[str, object] | None = None
+) -> Drawing:
+    return Drawing(
+        steering=steering_of(options),
+        count=positive("count", options.get("count")),
+        size=size,
+        floats=bool(options.get("float")),
+        frame=options.get("frame"),
+        fixed=[(str(name), "" if value is None else str(value)) for name, value in (where or {}).items()],
+        draws=positive("draws", options.get("draws")),
+        out=options.get("out"),
+        mean=options.get("mean"),
+        spread=options.get("spread"),
+    )
 
 
 def source_of(data: Data, options: Mapping[str, Any]) -> Source:
-    return Source.of(data, {key: options.get(name) for name, key in DATA_KEYS.items()})
+    settings = {key: options.get(name) for name, key in DATA_KEYS.items()}
+    return Source.of(data, {**settings, "data.column_kinds": column_kinds_of(options.get("column"))})

@@ -1,6 +1,7 @@
 """What the native half reads, and the conversion of arrays and settings to it."""
 
 import io
+import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +9,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from ._frame import Column, columns_of, is_table
+from ._objective import Loss
 
 Path: TypeAlias = str | os.PathLike[str]
 Data: TypeAlias = ArrayLike | Path
@@ -41,17 +45,20 @@ class Recipe:
 class Source:
     path: Path | None
     npy: bytes | None
+    table: list[Column] | None
     assignments: Assignments
 
     @classmethod
     def of(cls, data: Data, settings: Mapping[str, object] | None = None) -> "Source":
-        """An array crosses as a .npy file, so that it is read exactly as the commands would read it."""
+        """An array crosses as a .npy file and a DataFrame as a table, to be read as the commands read their files."""
         assignments = assignments_of(settings or {})
         if isinstance(data, str | os.PathLike):
-            return cls(data, None, assignments)
+            return cls(data, None, None, assignments)
+        if is_table(data):
+            return cls(None, None, columns_of(data), assignments)
         file = io.BytesIO()
         np.save(file, numbers_of(data), allow_pickle=False)
-        return cls(None, file.getvalue(), assignments)
+        return cls(None, file.getvalue(), None, assignments)
 
 
 @dataclass
@@ -70,6 +77,12 @@ class Drawing:
     count: int | None
     size: tuple[int, int] | None
     floats: bool
+    frame: bool | None
+    fixed: Assignments
+    draws: int | None
+    out: Path | None
+    mean: Path | None
+    spread: Path | None
 
 
 @dataclass
@@ -82,6 +95,8 @@ class Training:
     init: Path | None
     raw_weights: bool
     resume: bool
+    classifier: bool
+    loss: Loss | None
     callback: Callable[[Any], bool] | None
 
 
@@ -111,6 +126,11 @@ def text_of(value: object) -> str:
 def assignments_of(settings: Mapping[str, object]) -> Assignments:
     """Keys with their values as text. A key whose value is None is left out."""
     return [(key, text_of(value)) for key, value in settings.items() if value is not None]
+
+
+def column_kinds_of(kinds: Mapping[str, str] | None) -> str | None:
+    """The value of `data.column_kinds`. As JSON, a name may hold commas and quotes."""
+    return json.dumps([f"{name}={kind}" for name, kind in kinds.items()]) if kinds else None
 
 
 def positive(name: str, value: int | None) -> int | None:

@@ -3,15 +3,16 @@
 import itertools
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
 from ._model import Model
+from ._objective import Function, Loss
 from ._report import quietly
-from ._request import Data, Machine, Path, Recipe, Source, Training, assignments_of, is_path, sides_of
+from ._request import Data, Machine, Path, Recipe, Source, Training, assignments_of, column_kinds_of, is_path, sides_of
 
 
 class _Measured(TypedDict):
@@ -40,7 +41,11 @@ def train(
     raw_weights: bool = False,
     labels: ArrayLike | Path | None = None,
     label_column: str | None = None,
+    column: Mapping[str, str] | None = None,
     condition: Data | None = None,
+    classifier: bool = False,
+    weighting: Function | None = None,
+    noise_levels: Function | None = None,
     layout: str | None = None,
     range: tuple[float, float] | None = None,
     split: str | None = None,
@@ -55,12 +60,18 @@ def train(
     threads: int | None = None,
     memory: int | str | None = None,
     quiet: bool = False,
-) -> Model:
+) -> Any:
     """Trains a model in the run folder `out`, as `engine train` does, and returns it.
 
-    `data` is an array or a path, and by default the embedded Fashion-MNIST images. `condition` is "labels", or paired
-    images or vectors. `labels` is a file, or a number or a name for each example. `set` takes any setting, such as
+    `data` is an array, a DataFrame or a path, and by default the embedded Fashion-MNIST images. `column` overrules
+    guesses, as in {"zip": "category"}. `condition` is "labels", or paired images or vectors.
+    `labels` is a file, or a number or a name for each example. `set` takes any setting, such as
     {"optim.lr": 1e-3}. A run on an array is resumed with the same array.
+
+    `weighting` gives the factor on the denoiser's squared error as a function of sigma, and `noise_levels` gives sigma
+    as a function of a uniform number from 0 to 1. Resuming takes them again.
+
+    With `classifier=True` it is `engine train-classifier`, and the folder is returned, for `classify` and for guidance.
 
     `callback` gets a `Record` every `training.log_freq` steps and at the end. It stops the run by returning False or
     raising StopIteration. After any other exception, and after Ctrl-C, the run saves before that is raised.
@@ -75,6 +86,7 @@ def train(
         "data.path": data if is_path(data) else None,
         "data.labels": labels if is_path(labels) else None,
         "data.label_column": label_column,
+        "data.column_kinds": column_kinds_of(column),
         "data.condition": condition if is_path(condition) else None,
         "data.layout": layout,
         "data.value_range": range,
@@ -93,7 +105,7 @@ def train(
             del reading["data.condition"]
         source = Source.of(data, reading)
 
-    folder = free_folder(preset, resume) if out is None else out
+    folder = free_folder(preset, resume, classifier) if out is None else out
     training = Training(
         folder=folder,
         data=source,
@@ -103,12 +115,14 @@ def train(
         init=init,
         raw_weights=raw_weights,
         resume=resume,
+        classifier=classifier,
+        loss=Loss.of(weighting, noise_levels),
         callback=None if callback is None else lambda record: goes_on(callback, record),
     )
     machine = Machine.of(device, precision, threads, memory)
     with quietly(quiet):
         _native.train(training, Recipe(preset, config, sde, assignments_of(settings)), machine)
-        return Model(folder, Recipe(), machine, raw_weights=False)
+        return folder if classifier else Model(folder, Recipe(), machine, raw_weights=False)
 
 
 def goes_on(callback: Callable[[Record], object], record: Record) -> bool:
@@ -122,6 +136,12 @@ def goes_on(callback: Callable[[Record], object], record: Record) -> bool:
 
 def classes_of(labels: object) -> tuple[list[int], list[str] | None]:
     """Each example's class, and the names of the classes if the labels are names."""
+    if np.ma.is_masked(labels):
+        raise ValueError("some labels are masked; give each example its class, or leave those examples out")
+    # NumPy would turn a NaN among names into the name "nan".
+    cells = np.asarray(labels, dtype=object).ravel()
+    if any(label is None or str(label) in ("nan", "<NA>") and not isinstance(label, str) for label in cells):
+        raise ValueError("some labels are missing; give each example its class, or leave those examples out")
     array = np.asarray(labels)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
@@ -136,8 +156,8 @@ def classes_of(labels: object) -> tuple[list[int], list[str] | None]:
     return values.astype(np.int64).tolist(), None
 
 
-def free_folder(preset: str | None, resume: bool) -> str:
+def free_folder(preset: str | None, resume: bool, classifier: bool) -> str:
     """The command's choice: the first free `runs/PRESET-N`, or the one before that for resuming."""
-    stem = os.path.join("runs", (preset or "quick").replace("/", "-"))
+    stem = os.path.join("runs", ("classifier-" if classifier else "") + (preset or "quick").replace("/", "-"))
     free = next(index for index in itertools.count(1) if not os.path.exists(f"{stem}-{index}"))
     return f"{stem}-{max(free - 1, 1) if resume else free}"

@@ -4,11 +4,14 @@
 #![cfg(feature = "extension")]
 
 mod draw;
+mod files;
 mod interpreter;
 mod model;
+mod objective;
 mod operator;
 mod points;
 mod request;
+mod table;
 mod train;
 
 use std::ffi::OsString;
@@ -25,6 +28,9 @@ fn run_command_line(py: Python<'_>, words: Vec<OsString>) -> u8 {
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     score_engine::set_reporter(interpreter::PythonReporter);
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
+    module.add_function(wrap_pyfunction!(files::classify, module)?)?;
+    module.add_function(wrap_pyfunction!(files::convert, module)?)?;
+    module.add_function(wrap_pyfunction!(files::export, module)?)?;
     module.add_class::<model::Model>()?;
     module.add_function(wrap_pyfunction!(train::train, module)?)?;
     module.add_function(wrap_pyfunction!(run_command_line, module)?)

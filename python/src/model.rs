@@ -5,16 +5,20 @@ use std::path::PathBuf;
 use anyhow::Result;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
-use score_engine::{Device, LikelihoodOptions, Reporter, Sde, WrongCall};
+use score_engine::{Dataset, Device, LikelihoodOptions, Reporter, Sde, WrongCall};
 
+use crate::draw::Outcome;
 use crate::interpreter::{self, PythonReporter};
 use crate::operator::PythonOperator;
 use crate::points::{KeptSampler, Quantity};
 use crate::request::{Drawing, Machine, Recipe, Source, Steering};
+use crate::table;
 
 #[pyclass(frozen, module = "score_engine._native")]
 pub struct Model {
     pub model: score_engine::Model,
+    /// The file that it was opened from, which no result may replace.
+    pub path: Option<PathBuf>,
     pub device: Device,
     pub machine: Machine,
     pub kept: KeptSampler,
@@ -24,6 +28,16 @@ type Bytes<'py> = PyResult<Bound<'py, PyBytes>>;
 
 fn bytes_of<'py>(py: Python<'py>, work: impl FnOnce() -> Result<Vec<u8>> + Send) -> Bytes<'py> {
     interpreter::run(py, work).map(|bytes| PyBytes::new(py, &bytes))
+}
+
+type Drawn<'py> = PyResult<Bound<'py, PyAny>>;
+
+fn drawn_by<'py>(py: Python<'py>, work: impl FnOnce() -> Result<Outcome> + Send) -> Drawn<'py> {
+    match interpreter::run(py, work)? {
+        Outcome::Npy(bytes) => Ok(PyBytes::new(py, &bytes).into_any()),
+        Outcome::Table(table) => table::to_python(py, &table),
+        Outcome::Written => Ok(py.None().into_bound(py)),
+    }
 }
 
 #[pymethods]
@@ -41,15 +55,28 @@ impl Model {
         interpreter::run(py, || {
             let device = machine.device()?;
             let settings = recipe.settings()?;
-            let model = match path {
+            let model = match &path {
                 Some(path) if raw => score_engine::Model::import_raw(path, &settings, &device)?,
                 Some(path) => score_engine::Model::import(path, &settings, &device)?,
                 None if raw => return Err(WrongCall::of("the bundled model has only its averaged weights")),
                 None => score_engine::Model::import_bundled(with_classes, &settings, &device)?,
             };
             machine.workers()?;
-            Ok(Self { model, device, machine, kept: KeptSampler::default() })
+            Ok(Self { model, path, device, machine, kept: KeptSampler::default() })
         })
+    }
+
+    #[staticmethod]
+    fn from_bytes(py: Python<'_>, checkpoint: &[u8], machine: Machine) -> PyResult<Self> {
+        interpreter::run(py, || {
+            let device = machine.device()?;
+            let model = score_engine::Model::from_bytes(checkpoint.to_vec(), &device)?;
+            Ok(Self { model, path: None, device, machine, kept: KeptSampler::default() })
+        })
+    }
+
+    fn to_bytes<'py>(&self, py: Python<'py>) -> Bytes<'py> {
+        bytes_of(py, || self.model.to_bytes())
     }
 
     /// The settings, the device and the form of an example, as JSON.
@@ -98,22 +125,26 @@ impl Model {
         bytes_of(py, || self.examples_of(x, floats))
     }
 
-    fn sample<'py>(&self, py: Python<'py>, drawing: Drawing) -> Bytes<'py> {
-        bytes_of(py, || self.draw(&drawing, |job| job.sample()))
+    fn sample<'py>(&self, py: Python<'py>, drawing: Drawing) -> Drawn<'py> {
+        drawn_by(py, || self.draw(&drawing, |job| job.sample()))
     }
 
-    fn vary<'py>(&self, py: Python<'py>, data: Source, strength: f64, drawing: Drawing) -> Bytes<'py> {
-        bytes_of(py, || self.draw_from(&data, &drawing, |job, data| job.vary(data, strength)))
+    fn vary<'py>(&self, py: Python<'py>, data: Source, strength: f64, drawing: Drawing) -> Drawn<'py> {
+        drawn_by(py, || self.draw_from(&data, &drawing, |job, data| job.vary(data, strength)))
     }
 
-    fn inpaint<'py>(&self, py: Python<'py>, data: Source, mask: Source, drawing: Drawing) -> Bytes<'py> {
-        bytes_of(py, || {
-            self.draw_from(&data, &drawing, |job, data| job.inpaint(data, &data.read_masks(mask.open()?)?))
-        })
+    fn inpaint<'py>(
+        &self,
+        py: Python<'py>,
+        data: Source,
+        mask: Option<Source>,
+        drawing: Drawing,
+    ) -> Drawn<'py> {
+        drawn_by(py, || self.complete(&data, mask.as_ref(), &drawing))
     }
 
-    fn colorize<'py>(&self, py: Python<'py>, data: Source, drawing: Drawing) -> Bytes<'py> {
-        bytes_of(py, || self.draw_from(&data, &drawing, |job, data| job.colorize(data)))
+    fn colorize<'py>(&self, py: Python<'py>, data: Source, drawing: Drawing) -> Drawn<'py> {
+        drawn_by(py, || self.draw_from(&data, &drawing, |job, data| job.colorize(data)))
     }
 
     fn restore<'py>(
@@ -124,8 +155,8 @@ impl Model {
         mask: Option<Source>,
         is_measured: bool,
         drawing: Drawing,
-    ) -> Bytes<'py> {
-        bytes_of(py, || self.undo(&data, operator.as_deref(), mask.as_ref(), is_measured, &drawing))
+    ) -> Drawn<'py> {
+        drawn_by(py, || self.undo(&data, operator.as_deref(), mask.as_ref(), is_measured, &drawing))
     }
 
     fn restore_with<'py>(
@@ -134,8 +165,8 @@ impl Model {
         measurements: Vec<Vec<f64>>,
         operator: PythonOperator,
         drawing: Drawing,
-    ) -> Bytes<'py> {
-        bytes_of(py, || {
+    ) -> Drawn<'py> {
+        drawn_by(py, || {
             self.draw(&drawing, |job| job.restore_with(&measurements, std::sync::Arc::new(operator)))
         })
     }
@@ -144,8 +175,22 @@ impl Model {
         bytes_of(py, || self.latents_of(&data, &drawing))
     }
 
-    fn decode<'py>(&self, py: Python<'py>, latents: &[u8], temperature: f32, drawing: Drawing) -> Bytes<'py> {
-        bytes_of(py, || self.draw(&drawing, |job| job.decode(&self.images_of(latents)?, temperature)))
+    fn decode<'py>(&self, py: Python<'py>, latents: &[u8], temperature: f32, drawing: Drawing) -> Drawn<'py> {
+        drawn_by(py, || self.draw(&drawing, |job| job.decode(&self.images_of(latents)?, temperature)))
+    }
+
+    fn interpolate<'py>(&self, py: Python<'py>, data: Source, frames: usize, drawing: Drawing) -> Drawn<'py> {
+        drawn_by(py, || self.draw_from(&data, &drawing, |job, data| job.interpolate(data, frames)))
+    }
+
+    fn evaluate_on(
+        &self,
+        py: Python<'_>,
+        data: Source,
+        features: Option<PathBuf>,
+        drawing: Drawing,
+    ) -> PyResult<String> {
+        interpreter::run(py, || self.figures(&data, features.as_deref(), &drawing))
     }
 
     /// The bits per dimension, and the log-densities.
@@ -162,7 +207,7 @@ impl Model {
         options.dequantizations = dequantizations;
         interpreter::run(py, || {
             let workers = self.machine.workers()?;
-            let (job, examples) = self.job_on(&workers, &data, None, &drawing)?;
+            let (job, examples) = self.job_on(&workers, &data, Dataset::for_model, &drawing)?;
             if !data.names_a_split() && examples.held_out().is_some() {
                 PythonReporter
                     .warn("this is the likelihood of the training split; split=\"test\" takes the other");

@@ -9,6 +9,8 @@ use score_engine::{
     Classifier, Config, DataSource, Device, DeviceOptions, Model, Sampler, Settings, Workers, WrongCall,
 };
 
+use crate::table::{Column, table_of};
+
 /// Keys with their values, as `--set` takes them.
 pub type Assignments = Vec<(String, String)>;
 
@@ -64,18 +66,25 @@ impl Recipe {
 pub struct Source {
     path: Option<PathBuf>,
     npy: Option<PyBackedBytes>,
+    table: Option<Vec<Column>>,
     /// Keys of the `data` section.
     assignments: Assignments,
 }
 
 impl Source {
+    pub fn path(&self) -> Option<&PathBuf> {
+        self.path.as_ref()
+    }
+
     pub fn names_a_split(&self) -> bool {
         self.assignments.iter().any(|(key, _)| key == "data.split")
     }
 
     pub fn open(&self) -> Result<DataSource> {
         let in_memory = self.npy.as_ref().map(|bytes| DataSource::npy(bytes.to_vec()));
-        let source = in_memory.or(self.path.as_ref().map(DataSource::from)).context("there are no data")?;
+        let table = self.table.as_deref().map(table_of).transpose()?.map(DataSource::table);
+        let source =
+            in_memory.or(table).or(self.path.as_ref().map(DataSource::from)).context("there are no data")?;
         let mut settings = Settings::from(Config::default());
         assign(&mut settings, &self.assignments)?;
         Ok(source.read_as(settings.finish()?.data()))
@@ -104,10 +113,7 @@ impl Steering {
             let Some([class]) = self.classes.as_deref() else {
                 return Err(WrongCall::of("a classifier guides towards one class, so give one as `class_`"));
             };
-            let classifier = Classifier::open(path, device)?;
-            let class = classifier.config().class_index(class).map_err(WrongCall::of)?;
-            let scale = self.classifier_guidance.unwrap_or(Classifier::USUAL_GUIDANCE);
-            sampler.guide(&classifier, class, scale)?;
+            sampler.guide_by_name(&Classifier::open(path, device)?, class, self.classifier_guidance)?;
         }
         Ok(sampler)
     }
@@ -140,4 +146,10 @@ pub struct Drawing {
     pub count: Option<usize>,
     pub size: Option<(usize, usize)>,
     pub floats: bool,
+    pub frame: Option<bool>,
+    pub fixed: Assignments,
+    pub draws: Option<usize>,
+    pub out: Option<PathBuf>,
+    pub mean: Option<PathBuf>,
+    pub spread: Option<PathBuf>,
 }

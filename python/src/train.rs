@@ -3,12 +3,13 @@
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use score_engine::{Dataset, Metrics, TrainingRun};
+use score_engine::{Dataset, Metrics, TrainingRun, WrongCall};
 
 use crate::interpreter;
+use crate::objective::Loss;
 use crate::request::{Machine, Recipe, Source};
 
 /// It reads the dataclass of its name in `score_engine/_request.py`.
@@ -23,6 +24,8 @@ pub struct Training {
     init: Option<PathBuf>,
     raw_weights: bool,
     resume: bool,
+    classifier: bool,
+    loss: Option<Loss>,
     /// It takes a record, and returns whether to go on.
     callback: Option<Py<PyAny>>,
 }
@@ -70,6 +73,16 @@ pub fn train(py: Python<'_>, training: Training, recipe: Recipe, machine: Machin
         }
         if let Some(path) = &training.init {
             run = run.init(path).raw_weights(training.raw_weights);
+        }
+        if training.classifier {
+            ensure!(
+                training.loss.is_none(),
+                WrongCall::of("a classifier takes no `weighting` or `noise_levels`")
+            );
+            run = run.classifier();
+        }
+        if let Some(loss) = &training.loss {
+            run = run.objective(loss.objective());
         }
         if let Some(callback) = &training.callback {
             run = run.on_metrics(|metrics| {

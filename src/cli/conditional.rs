@@ -10,7 +10,6 @@ use super::flags::{DataFlags, ModelFlags, SamplerFlags};
 use super::sample::{DrawsFlags, OutputFlags};
 use super::session::Session;
 use super::values::positive;
-use crate::advice::wrong_call;
 use crate::config::Posterior;
 use crate::io::data::Dataset;
 use crate::jobs::{DrawJob, Drawn};
@@ -50,11 +49,11 @@ impl Conditional {
     fn draw(
         &self,
         session: &Session,
-        mut sampler: Sampler,
+        sampler: Sampler,
         data: Dataset,
         work: impl FnOnce(DrawJob, &Dataset) -> Result<Drawn>,
     ) -> Result<Report> {
-        let data = self.sampler.condition.pair(data, &mut sampler)?;
+        let data = self.sampler.condition.pair(data, sampler.config())?;
         let count = self.count.or(self.data.data.is_none().then_some(EMBEDDED_COUNT));
         self.output.draw(session, &self.model, sampler, |job| work(job.count(count), &data))
     }
@@ -131,26 +130,18 @@ pub struct Restore {
 
 impl Restore {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let parts = self.operator.iter().flat_map(|text| text.split(','));
-        let (masks, others): (Vec<&str>, Vec<&str>) = parts.partition(|part| part.starts_with("mask:"));
-        let mut masks =
-            masks.iter().map(|part| PathBuf::from(&part["mask:".len()..])).chain(self.mask.clone());
-        let mask = masks.next();
-        ensure!(masks.next().is_none(), wrong_call("there is more than one mask; join them in one file"));
-        self.common.output.check_input(mask.as_deref())?;
-
         let sampler = self.common.open(Task::Restore, session)?;
-        let size = sampler.config().example_size();
-        let operator = if others.is_empty() {
-            Separable::identity(size)
-        } else {
-            Separable::parse(&others.join(","), size).map_err(wrong_call)?
-        };
+        let text = self.operator.as_deref().unwrap_or_default();
+        let (operator, named_mask) =
+            Separable::parse_with_mask(text, sampler.config().example_size(), self.mask.is_some())?;
+        let mask = named_mask.or(self.mask.clone());
         let size = if self.measured { operator.measured_size() } else { operator.image_size() };
         let data = self.common.data.open_sized(sampler.config(), size)?;
-        let masks = mask.map(|path| data.read_masks_at(path, operator.measured_size())).transpose()?;
+        let masks =
+            mask.as_ref().map(|path| data.read_masks_at(path, operator.measured_size())).transpose()?;
         self.common.draw(session, sampler, data, |job, data| {
             let job = self.draws.apply(job);
+            job.check_inputs(&mask)?;
             if self.measured {
                 job.restore(data, operator, masks.as_ref())
             } else {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
-use serde_json::json;
+use serde_json::Value;
 
 use super::flags::{DataFlags, ModelFlags, SamplerFlags};
 use super::outcome::Report;
@@ -120,7 +120,7 @@ impl Eval {
 
     /// A figure that the inputs cannot give is null in JSON, and left out of the text.
     fn report(&self, figures: &Figures) -> Report {
-        let mut json = json!({"loss": null});
+        let mut json: Value = serde_json::from_str(&figures.to_json()).unwrap_or_default();
         let mut lines = Vec::new();
         if let Some(loss) = &figures.loss {
             let spread = loss.stderr.map_or(String::new(), |stderr| format!(" ± {stderr:.5}"));
@@ -130,7 +130,6 @@ impl Eval {
                 loss.mean,
                 crate::report::counted(loss.count, "examples")
             ));
-            json = json!({"loss": loss.mean, "loss_stderr": loss.stderr, "loss_count": loss.count});
         }
         if let Some(path) = &self.save_stats {
             lines.push(format!("wrote the statistics of the data to {}", path.display()));
@@ -141,13 +140,6 @@ impl Eval {
             lines.extend(comparison.inception_score.map(|score| format!("IS   {score:.4}")));
             lines.extend(comparison.kid.map(|kid| format!("KID  {kid:.6}")));
             lines.extend(comparison.caveat.clone());
-            json["fid"] = comparison.fid.into();
-            json["is"] = comparison.inception_score.into();
-            json["kid"] = comparison.kid.into();
-            json["count"] = comparison.count.into();
-            json["data_count"] = comparison.data_count.into();
-            json["comparable"] = comparison.is_comparable.into();
-            json["note"] = comparison.caveat.clone().into();
         }
         Report::new(json, lines.join("\n"))
     }

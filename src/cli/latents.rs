@@ -42,11 +42,11 @@ pub struct Encode {
 
 impl Encode {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let mut sampler = open_sampler(Task::Encode, &self.model, &self.condition, session, |settings| {
+        let sampler = open_sampler(Task::Encode, &self.model, &self.condition, session, |settings| {
             self.steps.apply(settings);
             self.solver.apply(settings);
         })?;
-        let data = self.condition.pair(self.data.open_for(sampler.config())?, &mut sampler)?;
+        let data = self.condition.pair(self.data.open_for(sampler.config())?, sampler.config())?;
         let is_root = session.world.is_root();
         is_root.then(|| check_writable(&self.out)).transpose()?;
         let job = DrawJob::new(sampler, session).count(self.count).batch(self.model.batch);
@@ -125,11 +125,10 @@ pub struct Interpolate {
 
 impl Interpolate {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let mut sampler =
-            open_sampler(Task::Interpolate, &self.model, &self.condition, session, |settings| {
-                self.solver.apply(settings);
-            })?;
-        let data = self.condition.pair(self.data.open_for(sampler.config())?, &mut sampler)?;
+        let sampler = open_sampler(Task::Interpolate, &self.model, &self.condition, session, |settings| {
+            self.solver.apply(settings);
+        })?;
+        let data = self.condition.pair(self.data.open_for(sampler.config())?, sampler.config())?;
         self.output.draw(session, &self.model, sampler, |job| {
             job.count(self.count).interpolate(&data, self.frames.into())
         })

@@ -52,13 +52,12 @@ fn summary(values: &[f64]) -> String {
 
 impl Likelihood {
     pub fn run(self, session: &Session) -> Result<Report> {
-        let mut sampler =
-            open_sampler(Task::Likelihood, &self.model, &self.condition, session, |settings| {
-                self.solver.apply(settings);
-            })?;
+        let sampler = open_sampler(Task::Likelihood, &self.model, &self.condition, session, |settings| {
+            self.solver.apply(settings);
+        })?;
         let data = self.data.open_for(sampler.config())?;
         let split = self.split_of(&data)?;
-        let data = self.condition.pair(data, &mut sampler)?;
+        let data = self.condition.pair(data, sampler.config())?;
         let csv = self.csv.as_ref().filter(|_| session.world.is_root());
         csv.map_or(Ok(()), |path| check_writable(path))?;
         let options = LikelihoodOptions {

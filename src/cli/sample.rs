@@ -1,6 +1,6 @@
 //! `sample`, and the flags for writing images that the other drawing commands share.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -12,7 +12,6 @@ use super::flags::{ModelFlags, SamplerFlags, size};
 use super::session::Session;
 use super::values::positive;
 use crate::io::data::{Dataset, Form};
-use crate::io::guard;
 use crate::jobs::{DrawJob, Drawn};
 use crate::report;
 use crate::sample::{Sampler, Task};
@@ -28,11 +27,6 @@ pub struct OutputFlags {
 }
 
 impl OutputFlags {
-    /// Refuses to write over an input that is no argument of its own, and so has not been checked.
-    pub fn check_input(&self, input: Option<&Path>) -> Result<()> {
-        input.map_or(Ok(()), |input| guard::check_output(&self.out, &[input]))
-    }
-
     /// Has `work` run a job that writes where these flags say.
     pub fn draw(
         &self,
@@ -139,7 +133,7 @@ impl Sample {
             });
         };
         let data = Dataset::for_model(from, sampler.config())?;
-        let data = self.sampler.condition.pair(data, &mut sampler)?;
+        let data = self.sampler.condition.pair(data, sampler.config())?;
         self.output.draw(session, &self.model, sampler, |job| {
             self.draws.apply(job).count(self.count).vary(&data, self.strength)
         })

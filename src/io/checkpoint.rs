@@ -141,6 +141,17 @@ pub fn write(
     write_atomically(path, |file| serialize(BufWriter::new(file), header, entries, stored, fetch))
 }
 
+/// What [`write`] would write in `f32`.
+pub fn to_bytes(
+    header: &Header,
+    entries: &[Entry],
+    fetch: impl FnMut(usize) -> Result<Vec<f32>>,
+) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    serialize(&mut bytes, header, entries, StoredType::F32, fetch)?;
+    Ok(bytes)
+}
+
 fn serialize(
     mut file: impl Write,
     header: &Header,
@@ -244,8 +255,11 @@ impl Checkpoint {
         entries: &[Entry],
         fetch: impl FnMut(usize) -> Result<Vec<f32>>,
     ) -> Result<Self> {
-        let mut bytes = Vec::new();
-        serialize(&mut bytes, header, entries, StoredType::F32, fetch)?;
+        Self::of_bytes(to_bytes(header, entries, fetch)?, path)
+    }
+
+    /// The contents of a checkpoint file. Messages call it `path`.
+    pub fn of_bytes(bytes: Vec<u8>, path: &Path) -> Result<Self> {
         Self::parse(Source::Memory(Region::new(bytes)), path)
     }
 

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use serde_json::json;
 
 use super::classes::all_model_labels;
 use super::conditions::Conditions;
@@ -85,6 +86,26 @@ pub struct Figures {
     pub loss: Option<HeldOutLoss>,
     /// It is present with samples, or with a model and a feature network.
     pub comparison: Option<Comparison>,
+}
+
+impl Figures {
+    /// What `engine eval --json` prints of them. A figure that the inputs cannot give is null.
+    pub fn to_json(&self) -> String {
+        let mut json = match &self.loss {
+            Some(loss) => json!({"loss": loss.mean, "loss_stderr": loss.stderr, "loss_count": loss.count}),
+            None => json!({"loss": null}),
+        };
+        if let Some(comparison) = &self.comparison {
+            json["fid"] = comparison.fid.into();
+            json["is"] = comparison.inception_score.into();
+            json["kid"] = comparison.kid.into();
+            json["count"] = comparison.count.into();
+            json["data_count"] = comparison.data_count.into();
+            json["comparable"] = comparison.is_comparable.into();
+            json["note"] = comparison.caveat.clone().into();
+        }
+        json.to_string()
+    }
 }
 
 /// The held-out loss of `model` on `data`, or on their test split if they have one.

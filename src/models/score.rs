@@ -8,10 +8,10 @@ use anyhow::{Result, bail, ensure};
 use super::architecture::{Architecture, NetworkInput};
 use super::condition::{Condition, ConditionInput, network_condition};
 use super::preconditioning::{Preconditioner, Preconditioning};
-use super::weights::load_weights;
+use super::weights::{entry, load_weights};
 use crate::config::Config;
 use crate::io::Images;
-use crate::io::checkpoint::{Checkpoint, Role};
+use crate::io::checkpoint::{self, Checkpoint, Group, Header, Progress, Role};
 use crate::nn::{Blueprint, Frequencies, Pass, Weights};
 use crate::runtime::op::Combine;
 use crate::runtime::{Array, Device, Graph, Shape, Tensor};
@@ -118,6 +118,20 @@ impl Model {
     /// The same, for a model of one's own [`Network`](crate::nn::Network).
     pub fn open_with(path: impl AsRef<Path>, blueprint: &Blueprint, device: &Device) -> Result<Self> {
         Self::load(&Checkpoint::open(path.as_ref())?, Some(blueprint), device, false)
+    }
+
+    /// A checkpoint file of these weights and settings, for [`from_bytes`](Self::from_bytes).
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        let header =
+            Header { role: Role::Score, config: (*self.config).clone(), progress: Progress::default() };
+        let specs = self.network.parameters.specs();
+        let entries: Vec<_> = specs.iter().map(|spec| entry(Group::Ema, spec)).collect();
+        checkpoint::to_bytes(&header, &entries, |index| self.weights.array(specs[index].param).download())
+    }
+
+    /// Opens the contents of a checkpoint file.
+    pub fn from_bytes(bytes: Vec<u8>, device: &Device) -> Result<Self> {
+        Self::from_checkpoint(&Checkpoint::of_bytes(bytes, Path::new("in memory"))?, device, false)
     }
 
     /// The settings that it was trained with.

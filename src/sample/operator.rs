@@ -1,8 +1,11 @@
 //! Linear measurements of an image, for inverse problems.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+
+use crate::advice::wrong_call;
 use nalgebra::DMatrix;
 
 use crate::runtime::Shape;
@@ -57,6 +60,23 @@ impl Separable {
     /// The operator that leaves images of this height, width and channel count as they are.
     pub fn identity(size: [usize; 3]) -> Self {
         Self { factors: size.map(|side| DMatrix::identity(side, side)), noise: 0.0 }
+    }
+
+    /// As [`parse`](Self::parse), where the text may be empty and one part may be `mask:FILE`, whose file is returned.
+    /// `has_mask` says that the caller has a mask of its own, beside which there can be no other.
+    pub fn parse_with_mask(text: &str, size: [usize; 3], has_mask: bool) -> Result<(Self, Option<PathBuf>)> {
+        let parts = text.split(',').filter(|_| !text.is_empty());
+        let (masks, others): (Vec<&str>, Vec<&str>) = parts.partition(|part| part.starts_with("mask:"));
+        ensure!(
+            masks.len() + usize::from(has_mask) <= 1,
+            wrong_call("there is more than one mask; join them in one file")
+        );
+        let operator = if others.is_empty() {
+            Self::identity(size)
+        } else {
+            Self::parse(&others.join(","), size).map_err(wrong_call)?
+        };
+        Ok((operator, masks.first().map(|part| part["mask:".len()..].into())))
     }
 
     /// From `downsample:N`, `blur:SIGMA` and `noise:SIGMA`, or several joined by commas, for images of this

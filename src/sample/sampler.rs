@@ -16,7 +16,7 @@ use super::step::{NoJacobian, Score, Step};
 use super::task::Task;
 use super::timeline::{Timeline, Timing};
 use crate::advice::{self, wrong_call};
-use crate::config::{Config, CorrectorKind, Method, Purpose, Sampling, Settings};
+use crate::config::{Config, CorrectorKind, Method, Posterior, Purpose, Sampling, Settings};
 use crate::io::Images;
 use crate::io::data::Kind;
 use crate::models::{Classifier, Condition, ConditionInput, Model};
@@ -249,6 +249,12 @@ impl Sampler {
         Ok(())
     }
 
+    /// As [`guide`](Self::guide), towards a class by its name or its number, and by default with the usual scale.
+    pub fn guide_by_name(&mut self, classifier: &Classifier, class: &str, scale: Option<f64>) -> Result<()> {
+        let class = classifier.config.class_index(class).map_err(wrong_call)?;
+        self.guide(classifier, class, scale.unwrap_or(Classifier::USUAL_GUIDANCE))
+    }
+
     pub(super) fn add_likelihood(&mut self, gradient: impl Score + 'static, scale: f64) {
         self.is_bare_model = false;
         self.score = Rc::new(Guided { prior: self.score.clone(), likelihood: Rc::new(gradient), scale });
@@ -279,7 +285,7 @@ impl Sampler {
 
     /// Whether inpainting is plain sampling, in which the network is told the known cells.
     pub(crate) fn tells_known_cells(&self) -> bool {
-        self.config.model.known_cells && self.config.sampling.posterior == crate::config::Posterior::Auto
+        self.config.model.known_cells && self.config.sampling.posterior == Posterior::Auto
     }
 
     /// Differs when the guidance or the condition does.

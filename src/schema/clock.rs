@@ -224,6 +224,12 @@ impl Clock {
         if self.step == 0 { 2_629_746.0 } else { self.step as f64 / SECOND as f64 }
     }
 
+    /// The seconds from the origin of `other` to this one's, if both count steps of one length each.
+    pub fn seconds_after(&self, other: &Self) -> Option<f64> {
+        let are_alike = self.step > 0 && other.step > 0 && self.has_date() == other.has_date();
+        are_alike.then(|| (self.origin() - other.origin()) as f64 / SECOND as f64)
+    }
+
     /// Whether [`Self::write`] can use its format, which a damaged checkpoint could have changed.
     pub fn is_valid(&self) -> bool {
         let format = self.format.replace("%.f", "");

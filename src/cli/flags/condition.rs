@@ -8,7 +8,6 @@ use clap::Args;
 use crate::advice::{self, wrong_call};
 use crate::config::{ConditionKind, Config, Data, Settings};
 use crate::io::data::Dataset;
-use crate::jobs::Conditions;
 use crate::models::{Classifier, Condition, ConditionInput};
 use crate::report;
 use crate::sample::Sampler;
@@ -81,8 +80,7 @@ impl ConditionFlags {
         }
         let Some(class) = &self.class else { return Ok(()) };
         if let Some(classifier) = classifier {
-            let index = classifier.config.class_index(class).map_err(wrong_call)?;
-            sampler.guide(classifier, index, self.guidance.unwrap_or(Classifier::USUAL_GUIDANCE))?;
+            sampler.guide_by_name(classifier, class, self.guidance)?;
         } else if !takes_class {
             let ways = advice::ways(&["guide it with a <classifier>", "train one with `--condition labels`"]);
             bail!(wrong_call(format!("--class does not fit the model, which takes {takes}{ways}")));
@@ -103,17 +101,9 @@ impl ConditionFlags {
         self.path(config).map(|path| Dataset::open_condition(path, config)).transpose()
     }
 
-    /// Gives each of `data` its paired image or vector. A single one is for all, and goes to `sampler` itself.
-    pub fn pair(&self, data: Dataset, sampler: &mut Sampler) -> Result<Dataset> {
-        let config = sampler.config().clone();
-        let Some(path) = self.path(&config) else { return Ok(data) };
-        match Dataset::open_condition(path, &config) {
-            Ok(entries) if entries.len() == 1 && data.len() > 1 => {
-                sampler.condition(Conditions::of_entries(entries).read(&config, 0..1)?)?;
-                Ok(data)
-            }
-            _ => data.paired_with(path, &config),
-        }
+    /// Gives each of `data` its paired image or vector.
+    pub fn pair(&self, data: Dataset, config: &Config) -> Result<Dataset> {
+        self.path(config).map_or(Ok(data.clone()), |path| data.paired_with(path, config))
     }
 }
 

@@ -117,9 +117,13 @@ impl Dataset {
         Self::condition_for(source.into(), model, Split::Train).map(Self::announced)
     }
 
-    /// These examples, each with its entry of the condition, for a trained conditional model.
+    /// These examples, each with its entry of the condition, for a trained conditional model. A single entry is
+    /// for all.
     pub fn paired_with(&self, source: impl Into<DataSource>, model: &Config) -> Result<Self> {
         let whole = Self::condition_for(source.into(), model, self.parts().settings.split)?.announced();
+        if whole.len() == 1 {
+            return Ok(pairs::pair_with_all(self, whole));
+        }
         let shape = whole.shape();
         pairs::pair(self, whole, Some(shape))
     }

@@ -22,6 +22,20 @@ struct Selection {
     traits: Traits,
 }
 
+impl Selection {
+    fn of(whole: &Dataset, indices: Vec<usize>) -> Self {
+        let traits = Traits { count: indices.len(), gaps: Vec::new(), ..whole.traits().clone() };
+        Self { source: whole.parts().source.clone(), indices, traits }
+    }
+
+    /// `examples`, with these entries of `whole` at `shape` as their condition.
+    fn beside(self, examples: &Dataset, whole: &Dataset, shape: Shape) -> Dataset {
+        let source = Arc::new(self);
+        let paired = Parts { source, shape, labels: None, test: Test::None, ..whole.parts().clone() }.into();
+        Parts { condition: Some(Pairing { paired, whole: whole.clone() }), ..examples.parts().clone() }.into()
+    }
+}
+
 impl Source for Selection {
     fn traits(&self) -> &Traits {
         &self.traits
@@ -64,6 +78,11 @@ pub fn pair(examples: &Dataset, whole: Dataset, shape: Option<Shape>) -> Result<
     Ok(paired)
 }
 
+/// `examples`, each with the only entry of `whole`.
+pub fn pair_with_all(examples: &Dataset, whole: Dataset) -> Dataset {
+    Selection::of(&whole, vec![0; examples.len()]).beside(examples, &whole, whole.shape())
+}
+
 /// As [`pair`], for a condition that is known to hold the pairs of other examples too.
 pub fn pair_quietly(examples: &Dataset, whole: Dataset, shape: Option<Shape>) -> Result<Dataset> {
     Ok(join(examples, whole, shape)?.0)
@@ -82,13 +101,9 @@ fn join(examples: &Dataset, whole: Dataset, shape: Option<Shape>) -> Result<(Dat
         let unused =
             (0..whole.len()).filter(|&index| !is_used[index]).map(|index| whole.name(index)).collect();
 
-        let traits = Traits { count: indices.len(), gaps: Vec::new(), ..whole.traits().clone() };
-        let source = Arc::new(Selection { source: whole.parts().source.clone(), indices, traits });
-        let matching = matching_shape(examples, &*source)?;
-        let shape = shape.unwrap_or(matching);
-        let paired = Parts { source, shape, labels: None, test: Test::None, ..whole.parts().clone() }.into();
-        let condition = Some(Pairing { paired, whole: whole.clone() });
-        anyhow::Ok((Parts { condition, ..examples.parts().clone() }.into(), unused))
+        let source = Selection::of(&whole, indices);
+        let matching = matching_shape(examples, &source)?;
+        anyhow::Ok((source.beside(examples, &whole, shape.unwrap_or(matching)), unused))
     };
     join().with_context(|| {
         format!("cannot pair {} with the condition {}", examples.parts().name, whole.parts().name)

@@ -29,6 +29,11 @@ impl Drawn {
         self.rows.as_ref().map(|rows| &rows.table)
     }
 
+    /// Whether an array holds all that they say, a row's class aside. Categories, truth values and dates need a table.
+    pub fn is_all_numbers(&self) -> bool {
+        self.rows.as_ref().is_none_or(|rows| rows.schema.is_all_numbers())
+    }
+
     /// The `.npy` file of the results, as [`Images::to_npy`] gives it, with a table's known cells exact.
     pub fn to_npy(&self, config: &Config, wants_floats: bool) -> Result<Vec<u8>> {
         match &self.rows {

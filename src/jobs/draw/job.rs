@@ -11,6 +11,7 @@ use super::run::{Destination, Run};
 use crate::advice::{self, wrong_call};
 use crate::config::ConditionKind;
 use crate::io::data::{Dataset, Form};
+use crate::io::guard::check_output;
 use crate::jobs::conditions::Conditions;
 use crate::jobs::drawing::Drawing;
 use crate::jobs::workers::Workers;
@@ -99,6 +100,14 @@ impl<'a> DrawJob<'a> {
         }
     }
 
+    /// Fails if a file that the job writes would replace one of `inputs`, or a run's state.
+    pub fn check_inputs(&self, inputs: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<()> {
+        let inputs: Vec<_> = inputs.into_iter().collect();
+        let inputs: Vec<&Path> = inputs.iter().map(AsRef::as_ref).collect();
+        let Destination { path, mean, spread, .. } = &self.destination;
+        [path, mean, spread].into_iter().flatten().try_for_each(|output| check_output(output, &inputs))
+    }
+
     /// Keeps the results in memory. With `wants_floats`, a table's numbers are neither rounded nor held to its bounds.
     pub fn in_memory(self, wants_floats: bool) -> Self {
         Self { destination: Destination { path: None, wants_floats, ..self.destination }, ..self }
@@ -139,7 +148,7 @@ impl<'a> DrawJob<'a> {
     }
 
     /// Lets an interrupted [`sample`](Self::sample) of `model` go on when it is started again.
-    pub(crate) fn resumable(self, model: &Model) -> Self {
+    pub fn resumable(self, model: &Model) -> Self {
         Self { resumed_model: Some(model.clone()), ..self }
     }
 

@@ -173,12 +173,8 @@ impl RowJob {
     /// The decoded `records` as a table. Known cells get their own values, which `f32` channels have only nearly.
     /// `classes` has the class of each, if the model was told one.
     pub fn drawn(&self, mut records: Records, config: &Config, classes: Option<Vec<usize>>) -> DrawnRows {
-        for (field, _) in self.codec.spans() {
-            for (index, value) in records.values_mut(field).iter_mut().enumerate() {
-                if let Cell::Known(known) = self.cell(index / self.draws, field) {
-                    *value = known;
-                }
-            }
+        for row in (0..records.count).filter(|_| !matches!(self.known, Known::Nothing)) {
+            self.codec.restore(&mut records, row, |field| self.cell(row / self.draws, field));
         }
         let schema = with_class_field(&self.codec.schema, config);
         records.fields.resize_with(schema.fields.len(), Default::default);

@@ -139,6 +139,11 @@ impl Map {
         }
     }
 
+    /// `value`, held within what the map was fitted to.
+    pub fn bounded(&self, value: f64) -> f64 {
+        if let Self::Quantiles(quantiles) = self { quantiles.bounded(value) } else { value }
+    }
+
     pub fn decode(&self, z: &[f64]) -> f64 {
         match self {
             Self::Linear { mean, std } => mean + std * z[0],

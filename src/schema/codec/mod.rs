@@ -3,6 +3,7 @@
 mod map;
 mod normal;
 mod quantiles;
+mod since;
 
 use std::ops::Range;
 
@@ -11,6 +12,7 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use self::map::{Map, Profile};
+use self::since::Since;
 use super::field::{Field, FieldKind, Records, Schema};
 use super::numeral::Numeral;
 use crate::report::printable;
@@ -39,6 +41,13 @@ pub enum Cell {
     Free,
 }
 
+impl Cell {
+    /// Its value, if that is known and no gap.
+    fn value(self) -> Option<f64> {
+        if let Self::Known(value) = self { Some(value).filter(|value| !value.is_nan()) } else { None }
+    }
+}
+
 /// The channels of one field.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Part {
@@ -47,6 +56,9 @@ struct Part {
     map: Map,
     /// One more channel says whether the value is missing, so that gaps are learnt like anything else.
     has_gaps: bool,
+    /// With one, the map is of the time since another date.
+    #[serde(default)]
+    since: Option<Since>,
     /// The moments of the values, for people.
     mean: f64,
     std: f64,
@@ -70,6 +82,14 @@ fn gap_map() -> Map {
     Map::Levels(vec![0.0, 1.0])
 }
 
+/// What is measured of the values that the map of `field` takes.
+fn profile_of(records: &Records, field: usize, since: Option<Since>) -> Profile {
+    match since {
+        Some(since) => Profile::of(&since.differences(records, field)),
+        None => Profile::of(&records.fields[field]),
+    }
+}
+
 impl Codec {
     pub fn fit(schema: Schema, records: &Records, style: Style) -> Result<Self> {
         let fields: Vec<usize> = schema.drawn().map(|(field, _)| field).collect();
@@ -82,14 +102,15 @@ impl Codec {
         };
         let part = |&field: &usize| {
             let about = &schema.fields[field];
-            let profile = Profile::of(&records.fields[field]);
+            let since = Since::find(&schema, records, field);
+            let profile = profile_of(records, field, since);
             ensure!(
                 profile.mean.abs().max(profile.std) <= f32::MAX.into(),
                 "the column `{}` holds values beyond float32; store them in larger units",
                 printable(&about.name)
             );
             let map = Map::fit(about, &profile, is_linear);
-            Ok(Part { field, map, has_gaps: about.missing > 0, mean: profile.mean, std: profile.std })
+            Ok(Part { field, map, has_gaps: about.missing > 0, since, mean: profile.mean, std: profile.std })
         };
         let mut parts: Vec<Part> = fields.par_iter().map(part).collect::<Result<_>>()?;
         // The order of the columns must not matter, except where a program reads the points as the columns.
@@ -111,6 +132,7 @@ impl Codec {
             field,
             map: Map::Linear { mean, std },
             has_gaps: false,
+            since: None,
             mean,
             std,
         };
@@ -134,7 +156,7 @@ impl Codec {
                 Some(own) => (field.kind, field.numeral) = (own.kind, own.numeral.clone()),
                 None => field.numeral = Numeral::of_values(values),
             }
-            let profile = Profile::of(values);
+            let profile = profile_of(records, part.field, part.since);
             part.map = Map::fit(field, &profile, matches!(part.map, Map::Linear { .. }));
             (part.mean, part.std) = (profile.mean, profile.std);
         }
@@ -149,7 +171,8 @@ impl Codec {
         fields.sort_unstable();
         ensure!(
             self.parts.iter().all(suits)
-                && fields.into_iter().eq(self.schema.drawn().map(|(field, _)| field))
+                && self.parts.iter().flat_map(|part| part.since).all(|since| fields.contains(&since.base))
+                && fields.iter().copied().eq(self.schema.drawn().map(|(field, _)| field))
                 && self.schema.fields.iter().flat_map(|field| &field.clock).all(|clock| clock.is_valid()),
             "its fields and their maps do not fit each other"
         );
@@ -219,7 +242,7 @@ impl Codec {
             z.clear();
             z.resize(part.width(), f64::NAN);
             let (own, flag) = z.split_at_mut(part.map.width());
-            let cell = cell(part.field);
+            let cell = self.mapped_cell(part, &cell);
             let is_gap = matches!(cell, Cell::Known(value) if value.is_nan());
             match cell {
                 Cell::Known(value) if !is_gap => {
@@ -244,6 +267,52 @@ impl Codec {
         log_slope
     }
 
+    /// What the map of `part` takes, out of the cells of a record.
+    fn mapped_cell(&self, part: &Part, cell: &impl Fn(usize) -> Cell) -> Cell {
+        let known = |field: usize| cell(field).value();
+        match (part.since, known(part.field)) {
+            (Some(since), Some(own)) => {
+                known(since.base).map_or(Cell::Wanted, |base| Cell::Known(own - since.at(base)))
+            }
+            // A date that follows this one closely says nearly what this one would.
+            (None, None) => {
+                let of_follower = |(field, since): (usize, Since)| Some(since.base_at(known(field)?));
+                let mut followers = self.followers().filter(|(_, since)| since.base == part.field);
+                followers.find_map(of_follower).map_or(cell(part.field), Cell::Known)
+            }
+            _ => cell(part.field),
+        }
+    }
+
+    /// The dates that are drawn as the time since another.
+    fn followers(&self) -> impl Iterator<Item = (usize, Since)> {
+        self.parts.iter().filter_map(|part| Some((part.field, part.since?)))
+    }
+
+    /// Puts what is known of the decoded record `row` in place of what its channels, in `f32`, gave nearly. Two
+    /// dates of which one is known keep the time between them that was drawn.
+    pub fn restore(&self, records: &mut Records, row: usize, cell: impl Fn(usize) -> Cell) {
+        let between: Vec<f64> = self
+            .followers()
+            .map(|(field, since)| records.value(row, field) - since.at(records.value(row, since.base)))
+            .collect();
+        let mut set = |field: usize, value: f64| records.values_mut(field)[row] = value;
+        for part in &self.parts {
+            if let Cell::Known(value) = cell(part.field) {
+                set(part.field, value);
+            }
+        }
+        for ((field, since), between) in
+            self.followers().zip(between).filter(|(_, between)| !between.is_nan())
+        {
+            match (cell(since.base).value(), cell(field).value()) {
+                (Some(base), None) => set(field, (since.at(base) + between).round()),
+                (None, Some(own)) => set(since.base, since.base_at(own - between).round()),
+                _ => {}
+            }
+        }
+    }
+
     /// Appends the records whose channels are `values`. Unless `is_raw`, each value is one that its field can take:
     /// within its bounds, and with its digits.
     pub fn decode(&self, values: &[f32], is_raw: bool, records: &mut Records) {
@@ -259,11 +328,21 @@ impl Codec {
                 match part.map.decode(own) {
                     _ if part.has_gaps && gaps.decode(flag) == 1.0 => f64::NAN,
                     value if is_raw || about.has_categories() => value,
+                    value if part.since.is_some() => part.map.bounded(value),
                     value => about.numeral.nearest(value),
                 }
             });
             records.values_mut(field).extend(decoded);
         }
-        records.count += values.len() / channels;
+        let added = records.count..records.count + values.len() / channels;
+        for (field, since) in self.followers() {
+            for row in added.clone() {
+                let value = records.value(row, field) + since.at(records.value(row, since.base));
+                let is_gap = value.is_nan();
+                records.values_mut(field)[row] =
+                    if is_gap { value } else { self.schema.fields[field].numeral.nearest(value) };
+            }
+        }
+        records.count = added.end;
     }
 }

@@ -74,6 +74,10 @@ impl Quantiles {
         self.knots.len() > 1 && self.knots.windows(2).all(rises) && self.knots.iter().all(has_shares)
     }
 
+    pub fn bounded(&self, value: f64) -> f64 {
+        value.clamp(self.knots[0].value(), self.knots[self.knots.len() - 1].value())
+    }
+
     /// Beyond the data, `z` grows by the logarithm of the distance in these units.
     fn tail_unit(&self) -> f64 {
         (self.knots[self.knots.len() - 1].value() - self.knots[0].value()) / 8.0
