@@ -2,7 +2,8 @@
 #include "common.cuh"
 
 KERNEL(THREADS)
-squared_loss(float *losses, const float *prediction, const float *wanted, const float *coefficients, float *gradient, Chunks chunks) {
+squared_loss(float *losses, const float *prediction, const float *wanted, const float *coefficients, float *gradient, Chunks chunks,
+             float inverse_delta) {
     const float *k = coefficients + 3 * chunks.image();
     float prediction_scale = k[0];
     float gradient_scale = k[2];
@@ -12,6 +13,12 @@ squared_loss(float *losses, const float *prediction, const float *wanted, const 
         UNROLL for (u32 i = 0; i < N; i++) {
             residual[i] = prediction_scale * squares[i] - residual[i];
             squares[i] = residual[i] * residual[i];
+            if (inverse_delta > 0) {
+                float ratio = residual[i] * inverse_delta;
+                float stretch = sqrtf(1 + ratio * ratio);
+                squares[i] *= 2 / (1 + stretch);
+                residual[i] /= stretch;
+            }
         }
         residual.scale(gradient_scale);
         store(gradient + at, residual);
@@ -56,6 +63,7 @@ adam(float *weight, const float *gradient, float *first, float *second, float *a
     float step_size = k[0];
     float second_correction = k[1];
     float ema_weight = k[2];
+    float shrinkage = k[3];
     float clip = verdict[0];
     if (verdict[1] != 0) return;
     visit_own_run<4>(count, true, [&]<u32 N>(Width<N>, u32 at) {
@@ -68,7 +76,7 @@ adam(float *weight, const float *gradient, float *first, float *second, float *a
             g[i] = clip * g[i] + weight_decay * w[i];
             m[i] += first_rate * (g[i] - m[i]);
             v[i] += second_rate * (g[i] * g[i] - v[i]);
-            w[i] -= step_size * m[i] / (sqrtf(v[i]) * second_correction + eps);
+            w[i] -= shrinkage * w[i] + step_size * m[i] / (sqrtf(v[i]) * second_correction + eps);
             mean[i] += ema_weight * (w[i] - mean[i]);
         }
         store(weight + at, w);

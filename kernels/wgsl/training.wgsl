@@ -3,11 +3,20 @@
 #kernel squared_loss
 #use image_sum
 #buffers prediction: f32, wanted: f32, coefficients: f32, gradient: f32
+#scalars inverse_delta: f32
 
 fn term(image: u32, at: u32) -> f32 {
     let residual = coefficients_get(3u * image) * prediction_get(at) - wanted_get(at);
-    gradient_set(at, coefficients_get(3u * image + 2u) * residual);
-    return residual * residual;
+    var slope = residual;
+    var value = residual * residual;
+    if args.inverse_delta > 0.0 {
+        let ratio = residual * args.inverse_delta;
+        let stretch = sqrt(1.0 + ratio * ratio);
+        slope /= stretch;
+        value *= 2.0 / (1.0 + stretch);
+    }
+    gradient_set(at, coefficients_get(3u * image + 2u) * slope);
+    return value;
 }
 
 fn run(group: u32) {
@@ -104,7 +113,7 @@ fn run(group: u32) {
     let g = status_get(0u) * gradient_get4(at) + args.weight_decay * weight;
     first += args.first_rate * (g - first);
     second += args.second_rate * (g * g - second);
-    weight -= settings.x * first / (sqrt(second) * settings.y + args.eps);
+    weight -= settings.w * weight + settings.x * first / (sqrt(second) * settings.y + args.eps);
     average += settings.z * (weight - average);
     let left = args.count - at;
     weight_set_some(at, weight, left);

@@ -9,7 +9,8 @@ use super::reduce::{sum_images, total};
 use super::simd::Simd;
 use crate::runtime::op::{Adam, ClipGradient, CrossEntropy, SquaredLoss};
 
-pub fn squared_loss<S: Simd>(b: &mut Builder<S>, op: &SquaredLoss) {
+/// With a `delta`, it is the pseudo-Huber loss.
+pub fn squared_loss<S: Simd>(b: &mut Builder<S>, op: &SquaredLoss, delta: Option<f32>) {
     let prediction = b.span(op.prediction);
     let target = b.span(op.target);
     let coefficients = b.per_image(op.coefficients);
@@ -25,8 +26,15 @@ pub fn squared_loss<S: Simd>(b: &mut Builder<S>, op: &SquaredLoss) {
             let [prediction_scale, loss_weight, gradient_weight] = coefficients.of(image).to_array();
             let residual = S::load_up_to(prediction.at(at), left).times(prediction_scale)
                 - S::load_up_to(target.at(at), left);
-            residual.times(gradient_weight).store_up_to(gradient.at(at), left);
-            residual.times(loss_weight) * residual
+            let Some(delta) = delta else {
+                residual.times(gradient_weight).store_up_to(gradient.at(at), left);
+                return residual.times(loss_weight) * residual;
+            };
+            let one = S::splat(1.0);
+            let ratio = residual.times(delta.recip());
+            let stretch = ratio.mul_add(ratio, one).sqrt();
+            (residual.times(gradient_weight) / stretch).store_up_to(gradient.at(at), left);
+            residual.times(2.0 * loss_weight) * residual / (one + stretch)
         },
     );
 }
@@ -106,7 +114,7 @@ pub fn adam<S: Simd>(b: &mut Builder<S>, op: &Adam) {
         #[inline(always)]
         // SAFETY: each task has its own stretch of the four tensors that it updates, and the rest is only read.
         move |range| unsafe {
-            let [step_size, second_correction, ema_weight, _] = settings.to_array();
+            let [step_size, second_correction, ema_weight, shrinkage] = settings.to_array();
             let [factor, halt_flag] = status.to_array();
             if halt_flag != 0.0 {
                 return;
@@ -120,8 +128,8 @@ pub fn adam<S: Simd>(b: &mut Builder<S>, op: &Adam) {
                 let g = zero_below(negligible, factor * gradient + weight_decay * *weight);
                 let new_first = zero_below(negligible, *first + first_rate * (g - *first));
                 let new_second = zero_below(negligible_square, *second + second_rate * (g * g - *second));
-                let new_weight =
-                    *weight - step_size * new_first / (new_second.sqrt() * second_correction + eps);
+                let step = step_size * new_first / (new_second.sqrt() * second_correction + eps);
+                let new_weight = *weight - (shrinkage * *weight + step);
                 *average += ema_weight * (new_weight - *average);
                 *first = new_first;
                 *second = new_second;

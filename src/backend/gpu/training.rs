@@ -4,14 +4,16 @@ use super::reduce::sum_images;
 use super::{Builder, Grid};
 use crate::runtime::op::{Adam, ClipGradient, CrossEntropy, SquaredLoss};
 
-/// `squared_loss`: each chunk's sum is scaled by `k[1]` before it is written.
-pub fn squared_loss(b: &mut Builder, op: &SquaredLoss) {
+/// `squared_loss`: each chunk's sum is scaled by `k[1]` before it is written. It is the pseudo-Huber loss where
+/// `inverse_delta` is above 0.
+pub fn squared_loss(b: &mut Builder, op: &SquaredLoss, delta: Option<f32>) {
     sum_images(b, "squared_loss", op.target.shape, op.losses, |launch| {
         launch
             .swept("prediction", op.prediction)
             .swept("wanted", op.target)
             .whole("coefficients", op.coefficients)
-            .swept("gradient", op.gradient);
+            .swept("gradient", op.gradient)
+            .float("inverse_delta", delta.map_or(0.0, f32::recip));
     });
 }
 

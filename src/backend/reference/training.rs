@@ -1,10 +1,11 @@
 //! Losses and the optimiser.
 
 use super::store::Store;
-use super::vector::{Softmax, dot};
+use super::vector::Softmax;
 use crate::runtime::op::{Adam, ClipGradient, CrossEntropy, SquaredLoss};
 
-pub fn squared_loss(store: &Store, op: &SquaredLoss) {
+/// With a `delta`, it is the pseudo-Huber loss.
+pub fn squared_loss(store: &Store, op: &SquaredLoss, delta: Option<f32>) {
     let size = op.target.shape.per_image();
     let prediction = store.read(op.prediction);
     let target = store.read(op.target);
@@ -17,8 +18,9 @@ pub fn squared_loss(store: &Store, op: &SquaredLoss) {
         let residual: Vec<f64> = (image * size..(image + 1) * size)
             .map(|index| prediction_scale * prediction[index] - target[index])
             .collect();
-        losses.push(loss_weight * dot(&residual, &residual));
-        gradient.extend(residual.iter().map(|residual| gradient_weight * residual));
+        let stretch = |r: f64| delta.map_or(1.0, |delta| (r / f64::from(delta)).hypot(1.0));
+        losses.push(loss_weight * residual.iter().map(|&r| 2.0 * r * r / (1.0 + stretch(r))).sum::<f64>());
+        gradient.extend(residual.iter().map(|&r| gradient_weight * r / stretch(r)));
     }
     store.write(op.losses, losses);
     store.write(op.gradient, gradient);
@@ -60,7 +62,7 @@ pub fn clip_gradient(store: &Store, op: &ClipGradient) {
 }
 
 pub fn adam(store: &Store, op: &Adam) {
-    let [step_size, second_correction, ema_weight, _] = store.read_array(op.settings);
+    let [step_size, second_correction, ema_weight, shrinkage] = store.read_array(op.settings);
     let [factor, halt_flag] = store.read_array(op.status);
     if halt_flag != 0.0 {
         return;
@@ -73,8 +75,8 @@ pub fn adam(store: &Store, op: &Adam) {
         let g = factor * gradient + f64::from(op.weight_decay) * weight[index];
         first[index] += f64::from(op.first_rate) * (g - first[index]);
         second[index] += f64::from(op.second_rate) * (g * g - second[index]);
-        weight[index] -=
-            step_size * first[index] / (second[index].sqrt() * second_correction + f64::from(op.eps));
+        weight[index] -= shrinkage * weight[index]
+            + step_size * first[index] / (second[index].sqrt() * second_correction + f64::from(op.eps));
         average[index] += ema_weight * (weight[index] - average[index]);
     }
     store.write(op.weight, weight);

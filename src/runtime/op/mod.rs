@@ -70,7 +70,7 @@ ops! {
     Resample, Pool, MaxPoolGrad, Resize, ResizeGrad, AxisMatmul, CopyChannels,
     Cast, Fill, Add, Activate, ActivateGrad, Combine, Blend, Map,
     Dot, ErrorNorm, NormRatio,
-    SquaredLoss, VarianceLoss, CrossEntropy, ClipGradient, Adam,
+    SquaredLoss, HuberLoss, VarianceLoss, CrossEntropy, ClipGradient, Adam,
     Group,
 }
 

@@ -1,6 +1,6 @@
 //! Losses with their gradients, and the optimiser. All `f32`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::operand::Access::{Read, Update, Write};
 use super::operand::{Operands, Operation, expect_shape};
@@ -31,6 +31,37 @@ impl Operation for SquaredLoss {
         expect_shape(Shape::rows(n, 3), [self.coefficients])?;
         expect_shape(Shape::rows(n, 1), [self.losses])?;
         expect_shape(self.prediction.shape, [self.target, self.gradient])
+    }
+}
+
+/// The pseudo-Huber loss of each element: a [`SquaredLoss`] whose terms grow as `2 delta |r|` once `|r|` is well
+/// above `delta`, so that an outlier's pull is bounded.
+///
+/// With `s = √(1 + (r / delta)²)`, the term `r²` becomes `2 delta² (s - 1)`, and `gradient = gradient_weight * r / s`.
+/// Kernels take the term as `2 r² / (1 + s)`, in which nothing cancels.
+#[derive(Clone, Debug)]
+pub struct HuberLoss {
+    pub squared: SquaredLoss,
+    pub delta: f32,
+}
+
+impl HuberLoss {
+    /// With a smaller `delta`, `(r / delta)²` could overflow while `r` is still of a size that training meets.
+    pub const SMALLEST_DELTA: f32 = 1e-8;
+}
+
+impl Operation for HuberLoss {
+    fn operands(&self) -> Operands {
+        self.squared.operands()
+    }
+
+    fn check(&self) -> Result<()> {
+        ensure!(
+            self.delta >= Self::SMALLEST_DELTA,
+            "a Huber loss's delta is below {:e}",
+            Self::SMALLEST_DELTA
+        );
+        self.squared.check()
     }
 }
 
@@ -149,14 +180,15 @@ impl Operation for ClipGradient {
 
 /// One step of Adam and of the moving average. It changes nothing when the halt flag `status[1]` is set.
 ///
-/// With `settings = [step_size, second_correction, ema_weight, 0]`:
+/// With `settings = [step_size, second_correction, ema_weight, shrinkage]`:
 /// ```text
 /// g        = status[0] * gradient + weight_decay * weight
 /// first   += first_rate * (g - first)
 /// second  += second_rate * (g² - second)
-/// weight  -= step_size * first / (√second * second_correction + eps)
+/// weight  -= shrinkage * weight + step_size * first / (√second * second_correction + eps)
 /// average += ema_weight * (weight - average)
 /// ```
+/// `shrinkage` is AdamW's decoupled decay (Loshchilov and Hutter, 2019): the learning rate times the decay.
 #[derive(Clone, Debug)]
 pub struct Adam {
     pub weight: Tensor,

@@ -1,16 +1,28 @@
 //! Cases of the losses and the optimiser.
 
 use crate::backend::conformance::case::{Case, flag};
+use crate::backend::conformance::setup::Setup;
 use crate::runtime::Shape;
-use crate::runtime::op::{Adam, ClipGradient, CrossEntropy, SquaredLoss, VarianceLoss};
+use crate::runtime::op::{Adam, ClipGradient, CrossEntropy, HuberLoss, SquaredLoss, VarianceLoss};
 
-fn squared_loss(shape: Shape) -> Case {
-    Case::new(format!("squared_loss {shape:?}"), move |s| SquaredLoss {
+fn squared(s: &mut Setup, shape: Shape) -> SquaredLoss {
+    SquaredLoss {
         prediction: s.floats(shape),
         target: s.floats(shape),
         coefficients: s.floats(Shape::rows(shape.n, 3)),
         losses: s.float_output(Shape::rows(shape.n, 1)),
         gradient: s.float_output(shape),
+    }
+}
+
+fn squared_loss(shape: Shape) -> Case {
+    Case::new(format!("squared_loss {shape:?}"), move |s| squared(s, shape))
+}
+
+fn huber_loss(shape: Shape, delta: f32) -> Case {
+    Case::new(format!("huber_loss {shape:?} delta {delta}"), move |s| HuberLoss {
+        squared: squared(s, shape),
+        delta,
     })
 }
 
@@ -83,7 +95,7 @@ fn adam(count: usize, halted: bool) -> Case {
         first: s.state_around(shape, 0.0, 1.0),
         second: s.state_around(shape, 0.5, 0.5),
         average: s.state_around(shape, 0.0, 1.0),
-        settings: s.given(Shape::vector(4), &[0.1, 1.3, 0.2, 0.0]),
+        settings: s.given(Shape::vector(4), &[0.1, 1.3, 0.2, 0.07]),
         status: s.given(Shape::vector(2), &[0.6, halted.into()]),
         first_rate: 0.1,
         second_rate: 0.05,
@@ -97,6 +109,9 @@ pub fn cases() -> Vec<Case> {
     vec![
         squared_loss(Shape::new(3, 7, 5, 3)),
         squared_loss(Shape::new(2, 70, 72, 3)),
+        huber_loss(Shape::new(3, 7, 5, 3), 0.3),
+        huber_loss(Shape::new(2, 70, 72, 3), 0.001),
+        huber_loss(Shape::new(2, 1, 1, 5), 1000.0),
         variance_loss(Shape::new(3, 11, 9, 3), -9.8),
         variance_loss(Shape::new(2, 5, 5, 1), -1.0),
         cross_entropy(11, 10),
