@@ -1,13 +1,14 @@
 // Fused attention and its gradients. The probabilities never leave the multiprocessor.
 //
-// A block owns 64 rows (pixels) of one head and a slice of its width, and walks over all other pixels.
+// A block owns 64 rows (pixels) of one head and a slice of its width, and walks over all the others: the keys
+// where its rows are queries, and the queries where its rows are keys.
 // For each group of them it takes the logits over the whole width, turns them into weights in
 // registers, and multiplies those by its slice of the values. So a head may have any width; one that is
 // wider than a slice repeats its logits in each. Inputs have their heads padded to whole chunks.
 #include "product.cuh"
 
 struct Heads {
-    u32 pixels, heads, width, padded_width;
+    u32 queries, keys, heads, width, padded_width;
     // width^-1/2
     float scale;
 };
@@ -25,14 +26,17 @@ template <u32 WARPS_ACROSS> struct Block {
     static constexpr u32 SHARED_BYTES = larger(PIPELINE_BYTES + Weights::BYTES, Output::DRAIN_BYTES);
 
     const Heads &h;
+    // How many pixels there are of the kind that it owns, and of the kind that it walks over.
+    u32 rows, others;
     // `head` counts over images too.
     u32 head, first_row, first_column;
     u32 shared = shared_address(dynamic_shared);
     Output output;
 
-    INLINE Block(const Heads &h, u32 index) : h(h) {
+    // Each head has blocks for `tiled` rows, which may be more than there are.
+    INLINE Block(const Heads &h, u32 index, u32 rows, u32 others, u32 tiled) : h(h), rows(rows), others(others) {
         u32 slices = (h.width + SLICE - 1) / SLICE;
-        u32 row_tiles = (h.pixels + ROWS - 1) / ROWS;
+        u32 row_tiles = (tiled + ROWS - 1) / ROWS;
         head = index / slices / row_tiles;
         first_row = index / slices % row_tiles * ROWS;
         first_column = index % slices * SLICE;
@@ -42,13 +46,12 @@ template <u32 WARPS_ACROSS> struct Block {
     static INLINE u32 row(u32 u) { return Logits::first_row() + 8 * u + lane_group(); }
     static INLINE u32 other(u32 v, u32 e) { return Logits::first_column() + 8 * v + 2 * lane_member() + e; }
 
-    INLINE u32 head_offset(u32 width) const { return (head / h.heads * h.pixels * h.heads + head % h.heads) * width; }
+    INLINE u32 head_offset(u32 pixels, u32 width) const { return (head / h.heads * pixels * h.heads + head % h.heads) * width; }
 
-    INLINE Logits compare(const Act *own, const Act *others, u32 first_other) const {
-        u32 offset = head_offset(h.padded_width);
+    INLINE Logits compare(const Act *own, const Act *theirs, u32 first_other) const {
         u32 stride = h.heads * h.padded_width;
-        Matrix<Along::Depth, ROWS, THREADS> a(own + offset, stride, first_row, h.pixels);
-        Matrix<Along::Depth, OTHERS, THREADS> b(others + offset, stride, first_other, h.pixels);
+        Matrix<Along::Depth, ROWS, THREADS> a(own + head_offset(rows, h.padded_width), stride, first_row, rows);
+        Matrix<Along::Depth, OTHERS, THREADS> b(theirs + head_offset(others, h.padded_width), stride, first_other, others);
         Logits logits;
 #ifdef PRECISION_F32
         // The exponential magnifies a large logit's rounding, and short sums round less.
@@ -68,8 +71,8 @@ template <u32 WARPS_ACROSS> struct Block {
         UNROLL for (u32 u = 0; u < 4; u++) {
             UNROLL for (u32 v = 0; v < 4; v++) resident.write_pair(row(u), other(v, 0), weights.sums[u][v][0], weights.sums[u][v][1]);
         }
-        Values slice(values + head_offset(h.padded_width), h.heads * h.padded_width, first_column, h.padded_width);
-        output.multiply(resident, slice, first_other, min(first_other + OTHERS, h.pixels), shared);
+        Values slice(values + head_offset(others, h.padded_width), h.heads * h.padded_width, first_column, h.padded_width);
+        output.multiply(resident, slice, first_other, min(first_other + OTHERS, others), shared);
     }
 
     INLINE void scale_row(u32 u, float factor) {
@@ -77,12 +80,12 @@ template <u32 WARPS_ACROSS> struct Block {
     }
 
     INLINE void write(Act *y) const {
-        y += head_offset(h.width);
+        y += head_offset(rows, h.width);
         auto write = [&](u32 down, u32 across, Vec<4>(&sums)[Output::BATCH]) {
             UNROLL for (u32 i = 0; i < Output::BATCH; i++) {
                 u32 r = first_row + down + i * Output::BATCH_STEP;
                 u32 c = first_column + across;
-                if (r < h.pixels & c < h.width) store(y + (r * h.heads * h.width + c), sums[i]);
+                if (r < rows & c < h.width) store(y + (r * h.heads * h.width + c), sums[i]);
             }
         };
         output.template drain<typename Weights::Layout, typename Values::Layout>(shared, write);
@@ -105,17 +108,17 @@ template <u32 WARPS_ACROSS> struct Block {
 
 // Online softmax: when a row's largest logit grows, what it has summed so far shrinks to match.
 template <class B> INLINE void forward(const Act *q, const Act *k, const Act *v, Act *y, float *log_sums, const Heads &h) {
-    B block(h, blockIdx.x);
+    B block(h, blockIdx.x, h.queries, h.keys, h.queries);
     float top[4] = {-INFINITY, -INFINITY, -INFINITY, -INFINITY};
     float total[4] = {};
-    ROLLED for (u32 first = 0; first < h.pixels; first += B::OTHERS) {
+    ROLLED for (u32 first = 0; first < h.keys; first += B::OTHERS) {
         auto logits = block.compare(q, k, first);
         float new_top[4];
         UNROLL for (u32 u = 0; u < 4; u++) {
             new_top[u] = top[u];
             UNROLL for (u32 i = 0; i < 8; i++) {
                 float &logit = logits.sums[u][i / 2][i % 2];
-                logit = first + B::other(i / 2, i % 2) < h.pixels ? logit : -INFINITY;
+                logit = first + B::other(i / 2, i % 2) < h.keys ? logit : -INFINITY;
                 new_top[u] = fmaxf(new_top[u], logit);
             }
         }
@@ -137,8 +140,8 @@ template <class B> INLINE void forward(const Act *q, const Act *k, const Act *v,
     UNROLL for (u32 u = 0; u < 4; u++) {
         block.scale_row(u, 1 / total[u]);
         u32 row = block.first_row + B::row(u);
-        if (block.first_column == 0 && B::other(0, 0) == 0 && row < h.pixels) {
-            log_sums[block.head * h.pixels + row] = top[u] * h.scale + logf(total[u]);
+        if (block.first_column == 0 && B::other(0, 0) == 0 && row < h.queries) {
+            log_sums[block.head * h.queries + row] = top[u] * h.scale + logf(total[u]);
         }
     }
     block.write(y);
@@ -153,14 +156,15 @@ struct Gradients {
 // With p = softmax(scale q kᵀ) and s = scale p (dy vᵀ - expected): dq = s k, dk = sᵀ q and dv = pᵀ dy.
 // A third of the blocks make each, so none adds to another's result.
 template <class B> INLINE void backward(const Gradients &g, const Heads &h) {
-    B block(h, blockIdx.x / 3);
     const bool makes_dq = blockIdx.x % 3 == 0;
     const bool makes_dv = blockIdx.x % 3 == 2;
-    ROLLED for (u32 first = 0; first < h.pixels; first += B::OTHERS) {
+    B block(h, blockIdx.x / 3, makes_dq ? h.queries : h.keys, makes_dq ? h.keys : h.queries, max(h.queries, h.keys));
+    if (block.first_row >= block.rows) return;
+    ROLLED for (u32 first = 0; first < block.others; first += B::OTHERS) {
         // Calls `change(u, v, e, value)` with each logit's query's entry of `per_query`.
         auto by_query = [&](const float *per_query, auto change) {
             auto entry = [&](u32 query, bool wanted) {
-                return load<1>(per_query + (block.head * h.pixels + query), wanted & query < h.pixels)[0];
+                return load<1>(per_query + (block.head * h.queries + query), wanted & query < h.queries)[0];
             };
             float of_row[4];
             UNROLL for (u32 u = 0; u < 4; u++) of_row[u] = entry(block.first_row + B::row(u), makes_dq);
@@ -172,7 +176,7 @@ template <class B> INLINE void backward(const Gradients &g, const Heads &h) {
         auto weights = block.compare(makes_dq ? g.q : g.k, makes_dq ? g.k : g.q, first);
         by_query(g.log_sums, [&](u32 u, u32 v, u32 e, float log_sum) {
             float &weight = weights.sums[u][v][e];
-            weight = __expf(first + B::other(v, e) < h.pixels ? weight * h.scale - log_sum : -INFINITY);
+            weight = __expf(first + B::other(v, e) < block.others ? weight * h.scale - log_sum : -INFINITY);
         });
         if (!makes_dv) {
             auto slopes = block.compare(makes_dq ? g.dy : g.v, makes_dq ? g.v : g.dy, first);
@@ -207,9 +211,9 @@ ATTENTION(256)
 // expected[image, head, pixel] = dy · y over the head. A warp takes each of the `count`.
 KERNEL(THREADS) attention_expected(const Act *y, const Act *dy, float *expected, Heads h, u32 count) {
     u32 index = (blockIdx.x * THREADS + threadIdx.x) / 32;
-    u32 head = index / h.pixels;
+    u32 head = index / h.queries;
     if (index >= count) return;
-    u32 start = ((head / h.heads * h.pixels + index % h.pixels) * h.heads + head % h.heads) * h.width;
+    u32 start = ((head / h.heads * h.queries + index % h.queries) * h.heads + head % h.heads) * h.width;
     float sum = 0;
     ROLLED for (u32 at = start + threadIdx.x % 32 * 4; at < start + h.width; at += 128) {
         Vec<4> a = load<4>(y + at);

@@ -46,6 +46,52 @@ KERNEL(CHUNK_THREADS) activate(const Act *x, const Act *dy, const Act *add, Act 
     });
 }
 
+KERNEL(CHUNK_THREADS) product(const Act *a, const Act *b, const Act *add, Act *y, u32 count) {
+    visit_own_run<CHUNK>(count, true, [&]<u32 N>(Width<N>, u32 at) {
+        Vec<N> first = load<N>(a + at);
+        Vec<N> second = load<N>(b + at);
+        Vec<N> v = load<N>(add + at, add);
+        UNROLL for (u32 i = 0; i < N; i++) v[i] += first[i] * second[i];
+        store(y + at, v);
+    });
+}
+
+enum Curve : u32 { GELU, SIGMOID, TANH };
+
+struct Point {
+    float value, slope;
+};
+
+// `Curve` in src/runtime/op/pointwise.rs explains the normal distribution's tail.
+INLINE Point curve_at(Curve curve, float x) {
+    if (curve == GELU) {
+        float bell = __expf(-0.5f * x * x);
+        float t = __fdividef(1, 1 + 0.2316419f * fabsf(x));
+        float tail = bell * t * (0.1274148f + t * (-0.14224837f + t * (0.7107069f + t * (-0.726576f + t * 0.5307027f))));
+        float distribution = x > 0 ? 1 - tail : tail;
+        return {x * distribution, distribution + 0.3989423f * x * bell};
+    }
+    if (curve == SIGMOID) {
+        float y = sigmoid(x);
+        return {y, y * (1 - y)};
+    }
+    float y = 2 * sigmoid(2 * x) - 1;
+    return {y, 1 - y * y};
+}
+
+KERNEL(CHUNK_THREADS) bend(const Act *x, const Act *dy, const Act *add, Act *y, u32 count, Curve curve) {
+    visit_own_run<CHUNK>(count, true, [&]<u32 N>(Width<N>, u32 at) {
+        Vec<N> v = load<N>(x + at);
+        Vec<N> gradient = load<N>(dy + at, dy);
+        Vec<N> addend = load<N>(add + at, add);
+        UNROLL for (u32 i = 0; i < N; i++) {
+            Point point = curve_at(curve, v[i]);
+            v[i] = dy ? point.slope * gradient[i] + addend[i] : point.value;
+        }
+        store(y + at, v);
+    });
+}
+
 struct Terms {
     const float *at[4];
 };

@@ -167,3 +167,23 @@ copy_channels(const Act *x, Act *y, u32 count, u32 width, u32 x_channels, u32 x_
         store(y + (pixel * y_channels + y_start + channel), load<N>(x + (pixel * x_channels + x_start + channel)));
     });
 }
+
+struct Walks {
+    struct {
+        u32 extent, stride;
+    } along[6];
+};
+
+KERNEL(THREADS) rearrange(const Act *x, Act *y, u32 count, u32 image_stride, Walks walks) {
+    u32 index = blockIdx.x * THREADS + threadIdx.x;
+    if (index >= count) return;
+    u32 rest = index;
+    u32 at = 0;
+    UNROLL for (u32 axis = 0; axis < 6; axis++) {
+        auto [extent, stride] = walks.along[axis];
+        if (extent == 1) continue;
+        at += rest % extent * stride;
+        rest /= extent;
+    }
+    y[index] = x[rest * image_stride + at];
+}

@@ -118,15 +118,17 @@ fn column_sum(value: vec4f, width: u32) -> vec4f {
     return total;
 }
 
-#part activation
-const SILU = 1u;
-const RELU = 2u;
-const ELU = 3u;
-
+#part sigmoid
 // The exponential stays finite, as fast-math compilers assume that it does.
 fn sigmoid(x: vec4f) -> vec4f {
     return 1.0 / (1.0 + exp(min(-x, vec4f(80.0))));
 }
+
+#part activation
+#use sigmoid
+const SILU = 1u;
+const RELU = 2u;
+const ELU = 3u;
 
 fn activation_value(x: vec4f) -> vec4f {
     if args.activation == SILU { return x * sigmoid(x); }

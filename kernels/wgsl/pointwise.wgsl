@@ -72,6 +72,58 @@ fn run(group: u32) {
     y_set_some(at, value, args.count - at);
 }
 
+#kernel product
+#buffers a: actx4, b: actx4, add: actx4, y: actx4
+#scalars count: u32
+
+fn run(group: u32) {
+    let at = 4u * item(group);
+    if at >= args.count { return; }
+    var value = a_get4(at) * b_get4(at);
+    if has_add() { value += add_get4(at); }
+    y_set_some(at, value, args.count - at);
+}
+
+#kernel bend
+#buffers x: actx4, dy: actx4, add: actx4, y: actx4
+#scalars count: u32, curve: u32
+#use sigmoid
+
+const GELU = 0u;
+const SIGMOID = 1u;
+
+struct Point {
+    value: vec4f,
+    slope: vec4f,
+}
+
+// `Curve` in src/runtime/op/pointwise.rs explains the normal distribution's tail.
+fn curve_at(x: vec4f) -> Point {
+    if args.curve == GELU {
+        let bell = exp(-0.5 * x * x);
+        let t = 1.0 / (1.0 + 0.2316419 * abs(x));
+        let tail = bell * t * (0.1274148 + t * (-0.14224837 + t * (0.7107069 + t * (-0.726576 + t * 0.5307027))));
+        let distribution = select(tail, 1.0 - tail, x > ZERO);
+        return Point(x * distribution, distribution + 0.3989423 * x * bell);
+    }
+    if args.curve == SIGMOID {
+        let y = sigmoid(x);
+        return Point(y, y * (1.0 - y));
+    }
+    let y = 2.0 * sigmoid(2.0 * x) - 1.0;
+    return Point(y, 1.0 - y * y);
+}
+
+fn run(group: u32) {
+    let at = 4u * item(group);
+    if at >= args.count { return; }
+    let point = curve_at(x_get4(at));
+    var value = point.value;
+    if has_dy() { value = point.slope * dy_get4(at); }
+    if has_add() { value += add_get4(at); }
+    y_set_some(at, value, args.count - at);
+}
+
 #kernel combine
 #buffers term0: f32, term1: f32, term2: f32, term3: f32, coefficients: f32, key: u32x4, y: f32
 #scalars images: u32, size: u32, terms: u32, coefficient_stride: u32, purpose: u32, with_constant: u32

@@ -200,3 +200,30 @@ fn run(group: u32) {
     let channel = item(group) % args.width;
     y_set(pixel * args.y_channels + args.y_start + channel, x_get(pixel * args.x_channels + args.x_start + channel));
 }
+
+#kernel rearrange
+#buffers x: act, y: act
+#scalars count: u32, image_stride: u32, extent0: u32, stride0: u32, extent1: u32, stride1: u32, extent2: u32, stride2: u32
+#scalars extent3: u32, stride3: u32, extent4: u32, stride4: u32, extent5: u32, stride5: u32
+
+// The part of the output's index that the outer axes have yet to take.
+var<private> rest: u32;
+
+fn along(extent: u32, stride: u32) -> u32 {
+    if extent == 1u { return 0u; }
+    let index = rest % extent;
+    rest /= extent;
+    return index * stride;
+}
+
+fn run(group: u32) {
+    if item(group) >= args.count { return; }
+    rest = item(group);
+    var at = along(args.extent0, args.stride0);
+    at += along(args.extent1, args.stride1);
+    at += along(args.extent2, args.stride2);
+    at += along(args.extent3, args.stride3);
+    at += along(args.extent4, args.stride4);
+    at += along(args.extent5, args.stride5);
+    y_set(item(group), x_get(rest * args.image_stride + at));
+}

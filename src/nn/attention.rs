@@ -1,4 +1,4 @@
-//! Self-attention over pixels, and the block around it.
+//! Attention over pixels, and the layers around it.
 
 use super::block::BlockSettings;
 use super::conv::{Conv, Epilogue};
@@ -10,7 +10,17 @@ use crate::runtime::op::{Activation, Attention, AttentionGrad};
 
 impl Pass<'_> {
     /// `softmax(q kᵀ / √d) v` over each example's pixels. Each head has `d` channels, a multiple of 4.
+    ///
+    /// `k` and `v` have one shape, with the channels of `q` and any number of pixels.
     pub fn attend(&mut self, q: Tensor, k: Tensor, v: Tensor, heads: usize) -> Tensor {
+        let examples = q.shape.n.max(k.shape.n).max(v.shape.n);
+        let [q, k, v] = [q, k, v].map(|x| self.for_each_example(x, examples));
+        self.expect(k.shape == v.shape && k.shape.c == q.shape.c, || {
+            format!(
+                "queries of {:?} cannot attend to keys of {:?} and values of {:?}",
+                q.shape, k.shape, v.shape
+            )
+        });
         let log_sums = self.graph.temporary([q.shape.n, 1, heads, q.shape.pixels()]);
         let y = self.graph.like(q);
         let forward = Attention { q, k, v, y, log_sums };
@@ -25,6 +35,54 @@ impl Pass<'_> {
             pass.gradients.add(v, dy.with_tensor(dv));
         });
         y
+    }
+}
+
+/// Attention from the pixels of one tensor to those of a context, between linear maps of the channels.
+///
+/// With the tensor as its own context, it is a transformer's self-attention.
+#[derive(Clone, Copy, Debug)]
+pub struct CrossAttention {
+    query: Conv,
+    key: Conv,
+    value: Conv,
+    output: Conv,
+    heads: usize,
+}
+
+impl CrossAttention {
+    /// Adds the linear layers `NAME.query`, `NAME.key`, `NAME.value` and `NAME.output` to `parameters`. Each head's
+    /// share of `channels` is a multiple of 4.
+    pub fn new(
+        parameters: &mut Parameters,
+        name: &str,
+        channels: usize,
+        context_channels: usize,
+        heads: usize,
+    ) -> Self {
+        let part = |part: &str| format!("{name}.{part}");
+        Self {
+            query: Conv::linear(channels, channels).build(parameters, &part("query")),
+            // A bias would move all of a query's logits together, which the softmax ignores.
+            key: Conv::linear(context_channels, channels).without_bias().build(parameters, &part("key")),
+            value: Conv::linear(context_channels, channels).build(parameters, &part("value")),
+            output: Conv::linear(channels, channels).build(parameters, &part("output")),
+            heads,
+        }
+    }
+
+    /// Records the layer. The result has the shape of `x`.
+    pub fn forward(&self, pass: &mut Pass, x: Tensor, context: Tensor) -> Tensor {
+        self.forward_with(pass, x, context, Epilogue::NONE)
+    }
+
+    /// Records the layer, with `epilogue` fused into its last linear map.
+    pub fn forward_with(&self, pass: &mut Pass, x: Tensor, context: Tensor, epilogue: Epilogue) -> Tensor {
+        let q = self.query.forward(pass, x);
+        let k = self.key.forward(pass, context);
+        let v = self.value.forward(pass, context);
+        let h = pass.attend(q, k, v, self.heads);
+        self.output.forward_with(pass, h, epilogue)
     }
 }
 

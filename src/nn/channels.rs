@@ -9,6 +9,8 @@ use crate::runtime::{Graph, Tensor};
 impl Pass<'_> {
     /// A copy of `first` and `second`, side by side along the channels.
     pub fn concatenate(&mut self, first: Tensor, second: Tensor) -> Tensor {
+        let first = self.for_each_example(first, second.shape.n);
+        let second = self.for_each_example(second, first.shape.n);
         self.expect(first.shape.with_c(0) == second.shape.with_c(0), || {
             format!("tensors of {:?} and {:?} cannot be concatenated", first.shape, second.shape)
         });

@@ -2,21 +2,46 @@
 
 use super::gradients::record_sum;
 use super::pass::Pass;
-use crate::runtime::op::{Activate, ActivateGrad, Activation};
+use crate::runtime::op::{Activate, ActivateGrad, Activation, Bend, BendGrad, Curve, Fill, Multiply};
 use crate::runtime::{Shape, Tensor};
 
 impl Pass<'_> {
     /// `scale * (a + b)`. After a convolution, its [`Epilogue`](super::Epilogue) does this for free.
+    ///
+    /// Either is [broadcast](Self::broadcast) along the axes on which it has an extent of 1.
     pub fn add(&mut self, a: Tensor, b: Tensor, scale: f32) -> Tensor {
-        self.expect(a.shape == b.shape, || {
-            format!("tensors of {:?} and {:?} cannot be added", a.shape, b.shape)
-        });
+        let (a, b) = self.broadcast_together(a, b, "added");
         let y = record_sum(self.graph, a, Some(b), scale);
         self.on_backward(y, [a, b], [], move |pass, dy| {
             pass.gradients.add(a, dy.times(scale));
             pass.gradients.add(b, dy.times(scale));
         });
         y
+    }
+
+    /// `a * b`, element by element. Either is [broadcast](Self::broadcast) along the axes on which it has an extent of 1.
+    pub fn multiply(&mut self, a: Tensor, b: Tensor) -> Tensor {
+        let (a, b) = self.broadcast_together(a, b, "multiplied");
+        let y = self.graph.like(a);
+        self.graph.push(Multiply { a, b, y, add: None });
+        self.on_backward(y, [a, b], [], move |pass, dy| {
+            for (x, other) in [(a, b), (b, a)] {
+                if pass.gradients.is_needed(x) {
+                    let add = pass.gradients.take_addend_beside(x, dy);
+                    let dx = pass.graph.like(x);
+                    pass.graph.push(Multiply { a: dy.tensor, b: other, y: dx, add });
+                    pass.gradients.add(x, dy.with_tensor(dx));
+                }
+            }
+        });
+        y
+    }
+
+    /// `x + value`.
+    pub fn shift(&mut self, x: Tensor, value: f32) -> Tensor {
+        let constant = self.graph.like(x);
+        self.graph.push(Fill { y: constant, value });
+        self.add(x, constant, 1.0)
     }
 
     /// `factor * x`.
@@ -34,6 +59,33 @@ impl Pass<'_> {
             let add = pass.gradients.take_addend_beside(x, dy);
             let dx = pass.graph.like(x);
             pass.graph.push(ActivateGrad { x, dy: dy.tensor, dx, activation, add });
+            pass.gradients.add(x, dy.with_tensor(dx));
+        });
+        y
+    }
+
+    /// `x Φ(x)`, where Φ is the standard normal distribution function. It is the exact form, and not the one with `tanh`.
+    pub fn gelu(&mut self, x: Tensor) -> Tensor {
+        self.bend(x, Curve::Gelu)
+    }
+
+    /// `1 / (1 + e⁻ˣ)`.
+    pub fn sigmoid(&mut self, x: Tensor) -> Tensor {
+        self.bend(x, Curve::Sigmoid)
+    }
+
+    /// The hyperbolic tangent.
+    pub fn tanh(&mut self, x: Tensor) -> Tensor {
+        self.bend(x, Curve::Tanh)
+    }
+
+    fn bend(&mut self, x: Tensor, curve: Curve) -> Tensor {
+        let y = self.graph.like(x);
+        self.graph.push(Bend { x, y, curve });
+        self.on_backward(y, [x], [], move |pass, dy| {
+            let add = pass.gradients.take_addend_beside(x, dy);
+            let dx = pass.graph.like(x);
+            pass.graph.push(BendGrad { x, dy: dy.tensor, dx, curve, add });
             pass.gradients.add(x, dy.with_tensor(dx));
         });
         y

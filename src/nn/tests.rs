@@ -60,6 +60,62 @@ fn layers_without_weights_match_finite_differences() {
 }
 
 #[test]
+fn products_curves_and_permutes_match_finite_differences() {
+    // The second reader of `x` gives its gradient a term for the op to take in.
+    type Curve = fn(&mut Pass, Tensor) -> Tensor;
+    let curves: [(&str, Curve); 4] = [
+        ("gelu", |pass, x| pass.gelu(x)),
+        ("sigmoid", |pass, x| pass.sigmoid(x)),
+        ("tanh", |pass, x| pass.tanh(x)),
+        ("square", |pass, x| pass.multiply(x, x)),
+    ];
+    for (name, curve) in curves {
+        check_function(name, &[IMAGE], |pass, x| {
+            let y = curve(pass, x[0]);
+            pass.add(y, x[0], 0.7)
+        });
+    }
+    for ones in 0..16 {
+        let extents: [usize; 4] = IMAGE.into();
+        let shape =
+            Shape::from(std::array::from_fn(|axis| if ones >> axis & 1 == 1 { 1 } else { extents[axis] }));
+        check_function(&format!("times {shape:?}"), &[IMAGE, shape], |pass, x| pass.multiply(x[0], x[1]));
+        check_function(&format!("plus {shape:?}"), &[shape, IMAGE], |pass, x| pass.add(x[0], x[1], 0.7));
+        check_function(&format!("mean {shape:?}"), &[IMAGE], |pass, x| {
+            pass.mean_to(x[0], shape.with_n(IMAGE.n))
+        });
+    }
+    for order in [[0, 1, 2], [1, 0, 2], [2, 0, 1], [1, 2, 0], [2, 1, 0]] {
+        check_function(&format!("permute {order:?}"), &[IMAGE], |pass, x| pass.permute(x[0], order));
+    }
+    check_function("patches", &[IMAGE], |pass, x| pass.permute_as(x[0], &[2, 2, 3, 2, 8], &[2, 0, 4, 1, 3]));
+    check_function("shift", &[IMAGE], |pass, x| pass.shift(x[0], 0.4));
+}
+
+#[test]
+fn a_transformers_layers_match_finite_differences() {
+    let position = |all: &mut Parameters| Parameter::normal(all, "position", [4, 6, 8], 1.0);
+    check_layer("a parameter that is read twice", &[IMAGE], position, |position, pass, x| {
+        let first = position.forward(pass);
+        let h = pass.add(x[0], first, 0.7);
+        let second = position.forward(pass);
+        let h = pass.multiply(h, second);
+        pass.concatenate(second, h)
+    });
+    let norm = |all: &mut Parameters| [LayerNorm::new(all, "norm", 8), LayerNorm::without_weights(8)];
+    check_layer("layer norms", &[IMAGE], norm, |norms, pass, x| {
+        let [first, second] = norms.map(|norm| norm.forward(pass, x[0]));
+        pass.add(first, second, 0.7)
+    });
+    let attention = |all: &mut Parameters| CrossAttention::new(all, "attention", 8, 3, 2);
+    for context in [Shape::new(2, 1, 5, 3), Shape::new(1, 7, 5, 3)] {
+        check_layer("cross-attention", &[IMAGE, context], attention, |layer, pass, x| {
+            layer.forward(pass, x[0], x[1])
+        });
+    }
+}
+
+#[test]
 fn convolutions_match_finite_differences() {
     let square = Conv::spatial(Axes::Two, 3, 8, 5);
     for (name, builder, x) in [

@@ -19,7 +19,8 @@ const QUERIES: usize = 256;
 #[derive(Clone, Copy)]
 struct Heads {
     per_image: usize,
-    pixels: usize,
+    queries: usize,
+    keys: usize,
     width: usize,
     /// The factor of the logits, `width^-½`.
     scale: f32,
@@ -30,57 +31,59 @@ struct Heads {
 
 impl Heads {
     fn of(op: &Attention, arithmetic: Arithmetic) -> Self {
-        let pixels = op.q.shape.pixels();
+        let queries = op.queries();
+        let keys = op.keys();
         Self {
             per_image: op.heads(),
-            pixels,
+            queries,
+            keys,
             width: op.head_width(),
             scale: (op.head_width() as f32).sqrt().recip(),
-            block_stride: pixels.next_multiple_of(LINE_FLOATS) + LINE_FLOATS,
-            arithmetic: arithmetic.for_product(pixels, pixels, op.head_width()),
+            block_stride: keys.next_multiple_of(LINE_FLOATS) + LINE_FLOATS,
+            arithmetic: arithmetic.for_product(queries, keys, op.head_width()),
         }
     }
 
-    /// One head of one image, from `pixel` on. Heads are counted through the batch.
-    fn matrix(&self, tensor: Span, head: usize, pixel: usize) -> Matrix {
+    /// One head of one image, of `pixels`, from `pixel` on. Heads are counted through the batch.
+    fn matrix(&self, tensor: Span, pixels: usize, head: usize, pixel: usize) -> Matrix {
         Matrix::rows(tensor.at(0), self.per_image * self.width)
-            .from(head / self.per_image * self.pixels + pixel, head % self.per_image * self.width)
+            .from(head / self.per_image * pixels + pixel, head % self.per_image * self.width)
     }
 
     /// The scratch that any of the products needs, if none has more than `rows`.
     fn product_floats<S: Simd>(&self, rows: usize) -> usize {
-        self.arithmetic.scratch_floats::<S>(rows, self.pixels.max(self.width))
+        self.arithmetic.scratch_floats::<S>(rows, self.queries.max(self.keys).max(self.width))
     }
 
     fn block_floats(&self) -> usize {
-        QUERIES.min(self.pixels) * self.block_stride
+        QUERIES.min(self.queries) * self.block_stride
     }
 
-    /// `block = a bᵀ`, with a row for each of `queries` and a column for each pixel.
-    fn against_pixels(&self, a: Matrix, b: Matrix, block: Matrix, queries: usize) -> Product {
+    /// `block = a bᵀ`, with a row for each of `queries` and a column for each key.
+    fn against_keys(&self, a: Matrix, b: Matrix, block: Matrix, queries: usize) -> Product {
         Product {
             a,
             b: b.transposed(),
             c: block,
             rows: queries,
             depth: self.width,
-            columns: self.pixels,
+            columns: self.keys,
             accumulate: false,
         }
     }
 
     /// `c = block b`, with a row for each of `queries`.
-    fn over_pixels(&self, block: Matrix, b: Matrix, c: Matrix, queries: usize) -> Product {
-        Product { a: block, b, c, rows: queries, depth: self.pixels, columns: self.width, accumulate: false }
+    fn over_keys(&self, block: Matrix, b: Matrix, c: Matrix, queries: usize) -> Product {
+        Product { a: block, b, c, rows: queries, depth: self.keys, columns: self.width, accumulate: false }
     }
 
-    /// `c = blockᵀ b`, with a row for each pixel.
+    /// `c = blockᵀ b`, with a row for each key.
     fn over_queries(&self, block: Matrix, b: Matrix, c: Matrix, queries: usize, accumulate: bool) -> Product {
         Product {
             a: block.transposed(),
             b,
             c,
-            rows: self.pixels,
+            rows: self.keys,
             depth: queries,
             columns: self.width,
             accumulate,
@@ -143,8 +146,8 @@ pub fn forward<S: Simd>(b: &mut Builder<S>, op: &Attention) {
     let heads = Heads::of(op, b.machine().arithmetic);
     let all_heads = op.q.shape.n * heads.per_image;
     // With fewer heads than threads, shorter blocks keep all threads busy.
-    let length = heads.pixels.div_ceil(b.machine().threads.div_ceil(all_heads)).min(QUERIES);
-    let blocks = heads.pixels.div_ceil(length);
+    let length = heads.queries.div_ceil(b.machine().threads.div_ceil(all_heads)).min(QUERIES);
+    let blocks = heads.queries.div_ceil(length);
     let block_start = heads.product_floats::<S>(length);
     b.step(
         all_heads * blocks,
@@ -154,17 +157,17 @@ pub fn forward<S: Simd>(b: &mut Builder<S>, op: &Attention) {
         // product needs, and then one block.
         move |task, scratch| unsafe {
             let head = task / blocks;
-            let queries = stretch(task % blocks, length, heads.pixels);
+            let queries = stretch(task % blocks, length, heads.queries);
             let count = queries.len();
-            let [q, y] = [q, y].map(|tensor| heads.matrix(tensor, head, queries.start));
-            let [k, v] = [k, v].map(|tensor| heads.matrix(tensor, head, 0));
+            let [q, y] = [q, y].map(|tensor| heads.matrix(tensor, heads.queries, head, queries.start));
+            let [k, v] = [k, v].map(|tensor| heads.matrix(tensor, heads.keys, head, 0));
             let p = Matrix::rows(scratch.at(block_start), heads.block_stride);
-            multiply_logits::<S>(heads.arithmetic, &heads.against_pixels(q, k, p, count), scratch.at(0));
+            multiply_logits::<S>(heads.arithmetic, &heads.against_keys(q, k, p, count), scratch.at(0));
             let rows = scratch.part_mut(block_start..block_start + count * heads.block_stride);
             for (row, query) in rows.chunks_mut(heads.block_stride).zip(queries) {
-                *log_sums.at(head * heads.pixels + query) = softmax::<S>(row, heads.pixels, heads.scale);
+                *log_sums.at(head * heads.queries + query) = softmax::<S>(row, heads.keys, heads.scale);
             }
-            heads.arithmetic.multiply::<S>(&heads.over_pixels(p, v, y, count), scratch.at(0));
+            heads.arithmetic.multiply::<S>(&heads.over_keys(p, v, y, count), scratch.at(0));
         },
     );
 }
@@ -173,7 +176,7 @@ pub fn backward<S: Simd>(b: &mut Builder<S>, op: &AttentionGrad) {
     let [q, k, v] = [op.forward.q, op.forward.k, op.forward.v].map(|tensor| b.span(tensor));
     let [dy, dq, dk, dv] = [op.dy, op.dq, op.dk, op.dv].map(|tensor| b.span(tensor));
     let heads = Heads::of(&op.forward, b.machine().arithmetic);
-    let p_start = heads.product_floats::<S>(heads.pixels);
+    let p_start = heads.product_floats::<S>(heads.queries.max(heads.keys));
     let dp_start = p_start + heads.block_floats();
     b.step(
         op.dy.shape.n * heads.per_image,
@@ -182,23 +185,24 @@ pub fn backward<S: Simd>(b: &mut Builder<S>, op: &AttentionGrad) {
         // SAFETY: each task writes the gradients of its own head of one image. Its scratch holds what a product
         // needs, and then two blocks.
         move |head, scratch| unsafe {
-            let [k, v, dk, dv] = [k, v, dk, dv].map(|tensor| heads.matrix(tensor, head, 0));
+            let [k, v, dk, dv] = [k, v, dk, dv].map(|tensor| heads.matrix(tensor, heads.keys, head, 0));
             let p = Matrix::rows(scratch.at(p_start), heads.block_stride);
             let dp = Matrix::rows(scratch.at(dp_start), heads.block_stride);
-            for queries in pieces(0..heads.pixels, QUERIES) {
+            for queries in pieces(0..heads.queries, QUERIES) {
                 let count = queries.len();
-                let [q, dy, dq] = [q, dy, dq].map(|tensor| heads.matrix(tensor, head, queries.start));
-                multiply_logits::<S>(heads.arithmetic, &heads.against_pixels(q, k, p, count), scratch.at(0));
-                heads.arithmetic.multiply::<S>(&heads.against_pixels(dy, v, dp, count), scratch.at(0));
+                let [q, dy, dq] =
+                    [q, dy, dq].map(|tensor| heads.matrix(tensor, heads.queries, head, queries.start));
+                multiply_logits::<S>(heads.arithmetic, &heads.against_keys(q, k, p, count), scratch.at(0));
+                heads.arithmetic.multiply::<S>(&heads.against_keys(dy, v, dp, count), scratch.at(0));
                 let rows_from = |start: usize| {
                     scratch.part_mut(start..start + count * heads.block_stride).chunks_mut(heads.block_stride)
                 };
                 for (p, dp) in rows_from(p_start).zip(rows_from(dp_start)) {
-                    softmax::<S>(p, heads.pixels, heads.scale);
-                    softmax_grad::<S>(p, &mut dp[..heads.pixels], heads.scale);
+                    softmax::<S>(p, heads.keys, heads.scale);
+                    softmax_grad::<S>(p, &mut dp[..heads.keys], heads.scale);
                 }
                 let accumulate = queries.start > 0;
-                heads.arithmetic.multiply::<S>(&heads.over_pixels(dp, k, dq, count), scratch.at(0));
+                heads.arithmetic.multiply::<S>(&heads.over_keys(dp, k, dq, count), scratch.at(0));
                 heads
                     .arithmetic
                     .multiply::<S>(&heads.over_queries(dp, q, dk, count, accumulate), scratch.at(0));

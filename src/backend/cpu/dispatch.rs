@@ -2,7 +2,7 @@
 
 use super::builder::{Builder, Lowered, Site};
 use super::simd::Simd;
-use super::{attention, conv, norm, pointwise, pooling, reduce, spatial, training, variance};
+use super::{attention, conv, norm, pointwise, pooling, rearrange, reduce, spatial, training, variance};
 use crate::runtime::Op;
 
 pub fn lower<S: Simd>(op: &Op, site: Site) -> Lowered {
@@ -32,11 +32,15 @@ fn dispatch<S: Simd>(b: &mut Builder<S>, op: &Op) {
         Op::ResizeGrad(op) => spatial::resize_grad(b, op),
         Op::AxisMatmul(op) => spatial::axis_matmul(b, op),
         Op::CopyChannels(op) => spatial::copy_channels(b, op),
+        Op::Rearrange(op) => rearrange::rearrange(b, op),
         Op::Cast(op) => pointwise::cast(b, op),
         Op::Fill(op) => pointwise::fill(b, op),
         Op::Add(op) => pointwise::add(b, op),
+        Op::Multiply(op) => pointwise::multiply(b, op),
         Op::Activate(op) => pointwise::activate(b, op),
         Op::ActivateGrad(op) => pointwise::activate_grad(b, op),
+        Op::Bend(op) => pointwise::bend(b, op),
+        Op::BendGrad(op) => pointwise::bend_grad(b, op),
         Op::Combine(op) => pointwise::combine(b, op),
         Op::Blend(op) => pointwise::blend(b, op),
         Op::Map(op) => pointwise::apply(b, op),

@@ -5,12 +5,15 @@
 
 use super::activation::{activation_slope, activation_value};
 use super::builder::Builder;
+use super::curve::value_and_slope;
 use super::memory::Span;
 use super::noise::read_key;
 use super::partition::{TASK_ELEMENTS, stretch};
 use super::simd::{Simd, vectors};
 use crate::runtime::Tensor;
-use crate::runtime::op::{Activate, ActivateGrad, Add, Blend, Cast, Combine, Fill, Function, Map};
+use crate::runtime::op::{
+    Activate, ActivateGrad, Add, Bend, BendGrad, Blend, Cast, Combine, Fill, Function, Map, Multiply,
+};
 
 #[derive(Clone, Copy)]
 struct Input {
@@ -83,6 +86,13 @@ pub fn add<S: Simd>(builder: &mut Builder<S>, &Add { a, b, y, scale }: &Add) {
     }
 }
 
+pub fn multiply<S: Simd>(builder: &mut Builder<S>, &Multiply { a, b, y, add }: &Multiply) {
+    match add {
+        Some(add) => map!(builder, [a, b, add], y, |[a, b, add]| a.mul_add(b, add)),
+        None => map!(builder, [a, b], y, |[a, b]| a * b),
+    }
+}
+
 pub fn activate<S: Simd>(b: &mut Builder<S>, &Activate { x, y, activation }: &Activate) {
     map!(b, [x], y, |[x]| activation_value(activation, x));
 }
@@ -96,6 +106,17 @@ pub fn activate_grad<S: Simd>(
             map!(b, [x, dy, add], dx, |[x, dy, add]| activation_slope(activation, x).mul_add(dy, add))
         }
         None => map!(b, [x, dy], dx, |[x, dy]| activation_slope(activation, x) * dy),
+    }
+}
+
+pub fn bend<S: Simd>(b: &mut Builder<S>, &Bend { x, y, curve }: &Bend) {
+    map!(b, [x], y, |[x]| value_and_slope(curve, x).0);
+}
+
+pub fn bend_grad<S: Simd>(b: &mut Builder<S>, &BendGrad { x, dy, dx, curve, add }: &BendGrad) {
+    match add {
+        Some(add) => map!(b, [x, dy, add], dx, |[x, dy, add]| value_and_slope(curve, x).1.mul_add(dy, add)),
+        None => map!(b, [x, dy], dx, |[x, dy]| value_and_slope(curve, x).1 * dy),
     }
 }
 

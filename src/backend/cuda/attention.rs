@@ -31,14 +31,14 @@ impl<'a> Blocks<'a> {
         let [narrow, wide] = SLICES.map(|(slice, _)| Self { op, slice });
         let is_wide = match SLICES.iter().position(|&(_, name)| Some(name) == variant) {
             Some(index) => index == 1,
-            None => op.head_width() > narrow.slice && narrow.count() > multiprocessors,
+            None => op.head_width() > narrow.slice && narrow.count(op.queries()) > multiprocessors,
         };
         if is_wide && precision != Precision::F32 { wide } else { narrow }
     }
 
-    fn count(&self) -> usize {
-        let shape = self.op.q.shape;
-        shape.n * self.op.heads() * shape.pixels().div_ceil(ROWS) * self.op.head_width().div_ceil(self.slice)
+    /// The blocks that own this many rows of every head.
+    fn count(&self, rows: usize) -> usize {
+        self.op.q.shape.n * self.op.heads() * rows.div_ceil(ROWS) * self.op.head_width().div_ceil(self.slice)
     }
 
     fn pad_heads(&self, b: &mut Builder, x: Tensor) -> Tensor {
@@ -48,7 +48,8 @@ impl<'a> Blocks<'a> {
     /// `Heads`, given a tensor whose heads are padded.
     fn describe<'l>(&self, launch: &'l mut Launch, padded: Tensor) -> &'l mut Launch {
         launch
-            .uint("pixels", self.op.q.shape.pixels())
+            .uint("queries", self.op.queries())
+            .uint("keys", self.op.keys())
             .uint("heads", self.op.heads())
             .uint("width", self.op.head_width())
             .uint("padded_width", padded.shape.c)
@@ -57,7 +58,8 @@ impl<'a> Blocks<'a> {
 
     pub fn forward(&self, b: &mut Builder) {
         let [q, k, v] = [self.op.q, self.op.k, self.op.v].map(|x| self.pad_heads(b, x));
-        let launch = b.launch("attention", Grid::each(self.count(), 1)).constant("SLICE", self.slice);
+        let launch =
+            b.launch("attention", Grid::each(self.count(self.op.queries()), 1)).constant("SLICE", self.slice);
         launch
             .whole("q", q)
             .whole("k", k)
@@ -75,7 +77,8 @@ impl<'a> Blocks<'a> {
         let launch = b.launch("attention_expected", Grid::each(queries.div_ceil(THREADS / 32), 1));
         self.describe(launch.whole("y", y).whole("dy", grad.dy).whole("expected", expected), q)
             .uint("count", queries);
-        let launch = b.launch("attention_grad", Grid::each(self.count(), 3)).constant("SLICE", self.slice);
+        let blocks = self.count(self.op.queries().max(self.op.keys()));
+        let launch = b.launch("attention_grad", Grid::each(blocks, 3)).constant("SLICE", self.slice);
         launch.whole("q", q).whole("k", k).whole("v", v).whole("dy", dy);
         launch.whole("log_sums", log_sums).whole("expected", expected);
         self.describe(launch.whole("dq", grad.dq).whole("dk", grad.dk).whole("dv", grad.dv), q);

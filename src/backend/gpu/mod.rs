@@ -10,6 +10,7 @@ mod image_affine;
 mod launch;
 mod norm;
 mod pointwise;
+mod rearrange;
 mod reduce;
 mod schedule;
 mod spatial;
@@ -98,11 +99,15 @@ fn lower_op(b: &mut Builder, op: &Op, products: &impl Products) {
         Op::ResizeGrad(op) => spatial::resize_grad(b, op),
         Op::AxisMatmul(op) => spatial::axis_matmul(b, op),
         Op::CopyChannels(op) => spatial::copy_channels(b, op),
+        Op::Rearrange(op) => rearrange::rearrange(b, op),
         Op::Cast(op) => pointwise::cast(b, op),
         Op::Fill(op) => pointwise::fill(b, op),
         Op::Add(op) => pointwise::add(b, [Some(op.a), op.b], op.y, op.scale, 0.0),
+        Op::Multiply(op) => pointwise::multiply(b, op),
         Op::Activate(op) => pointwise::activate(b, op.x, None, None, op.y, op.activation),
         Op::ActivateGrad(op) => pointwise::activate(b, op.x, Some(op.dy), op.add, op.dx, op.activation),
+        Op::Bend(op) => pointwise::bend(b, op.x, None, None, op.y, op.curve),
+        Op::BendGrad(op) => pointwise::bend(b, op.x, Some(op.dy), op.add, op.dx, op.curve),
         Op::Combine(op) => pointwise::combine(b, op),
         Op::Blend(op) => pointwise::blend(b, op),
         Op::Map(op) => pointwise::map(b, op),

@@ -1,7 +1,7 @@
 //! Element-by-element ops. A thread takes four consecutive elements, or what is left of `count`.
 
 use super::{Builder, Grid};
-use crate::runtime::op::{Activation, Blend, Cast, Combine, Fill, Function, Map};
+use crate::runtime::op::{Activation, Blend, Cast, Combine, Curve, Fill, Function, Map, Multiply};
 use crate::runtime::{Dtype, Tensor};
 
 pub fn activation_code(activation: Activation) -> usize {
@@ -49,6 +49,32 @@ pub fn add(b: &mut Builder, terms: [Option<Tensor>; 2], y: Tensor, scale: f32, s
         .uint("count", y.elements())
         .float("scale", scale)
         .float("shift", shift);
+}
+
+/// `product`: `y = a * b + add` on activations.
+pub fn multiply(b: &mut Builder, op: &Multiply) {
+    b.launch("product", Grid::quads(op.y))
+        .swept("a", op.a)
+        .swept("b", op.b)
+        .swept("add", op.add)
+        .swept("y", op.y)
+        .uint("count", op.y.elements());
+}
+
+/// `bend`: `y = curve(x)`, or `curve'(x) * dy + add` when there is a `dy`.
+pub fn bend(b: &mut Builder, x: Tensor, dy: Option<Tensor>, add: Option<Tensor>, y: Tensor, curve: Curve) {
+    let code = match curve {
+        Curve::Gelu => 0,
+        Curve::Sigmoid => 1,
+        Curve::Tanh => 2,
+    };
+    b.launch("bend", Grid::quads(y))
+        .swept("x", x)
+        .swept("dy", dy)
+        .swept("add", add)
+        .swept("y", y)
+        .uint("count", y.elements())
+        .uint("curve", code);
 }
 
 /// `activate`: `y = activation(x)`, or `activation'(x) * dy + add` when there is a `dy`.

@@ -17,19 +17,21 @@ fn for_each_query(
     let shape = op.q.shape;
     let width = op.head_width();
     for head in 0..shape.n * op.heads() {
-        let start = head / op.heads() * shape.per_image() + head % op.heads() * width;
-        let rows: Vec<_> =
-            (0..shape.pixels()).map(|pixel| start + pixel * shape.c).map(|at| at..at + width).collect();
-        for query in &rows {
+        let rows = |pixels: usize| -> Vec<_> {
+            let start = head / op.heads() * pixels * shape.c + head % op.heads() * width;
+            (0..pixels).map(|pixel| start + pixel * shape.c).map(|at| at..at + width).collect()
+        };
+        let keys = rows(op.keys());
+        for query in rows(op.queries()) {
             let logit = |key: &Range<usize>| dot(&q[query.clone()], &k[key.clone()]) / (width as f64).sqrt();
-            visit(query.clone(), &rows, Softmax::of(&rows.iter().map(logit).collect::<Vec<_>>()));
+            visit(query.clone(), &keys, Softmax::of(&keys.iter().map(logit).collect::<Vec<_>>()));
         }
     }
 }
 
 pub fn forward(store: &Store, op: &Attention) {
     let v = store.read(op.v);
-    let mut y = vec![0.0; v.len()];
+    let mut y = vec![0.0; op.y.elements()];
     let mut log_sums = Vec::new();
     for_each_query(store, op, |query, keys, softmax| {
         for (key, p) in keys.iter().zip(softmax.probabilities) {

@@ -6,6 +6,7 @@ mod instance_norm;
 mod moments;
 mod norm;
 mod pointwise;
+mod rearrange;
 mod reduce;
 mod spatial;
 mod store;
@@ -85,9 +86,13 @@ fn run(store: &Store, op: &Op) {
         Op::ResizeGrad(op) => spatial::resize_grad(store, op),
         Op::AxisMatmul(op) => spatial::axis_matmul(store, op),
         Op::CopyChannels(op) => spatial::copy_channels(store, op),
+        Op::Rearrange(op) => rearrange::rearrange(store, op),
         Op::Cast(op) => store.write(op.y, store.read(op.x)),
         Op::Fill(op) => store.write(op.y, vec![op.value.into(); op.y.elements()]),
         Op::Add(op) => pointwise::add(store, op),
+        Op::Multiply(op) => pointwise::multiply(store, op),
+        Op::Bend(op) => pointwise::bend(store, op),
+        Op::BendGrad(op) => pointwise::bend_grad(store, op),
         Op::Activate(op) => pointwise::activate(store, op),
         Op::ActivateGrad(op) => pointwise::activate_grad(store, op),
         Op::Combine(op) => pointwise::combine(store, op),

@@ -1,7 +1,11 @@
 //! Element-by-element ops.
 
+use std::f64::consts::TAU;
+
 use super::store::Store;
-use crate::runtime::op::{Activate, ActivateGrad, Activation, Add, Blend, Combine, Function, Map};
+use crate::runtime::op::{
+    Activate, ActivateGrad, Activation, Add, Bend, BendGrad, Blend, Combine, Curve, Function, Map, Multiply,
+};
 
 pub fn sigmoid(x: f64) -> f64 {
     1.0 / (1.0 + (-x).exp())
@@ -25,6 +29,52 @@ pub fn activation_slope(activation: Activation, x: f64) -> f64 {
         Activation::Elu if x > 0.0 => 1.0,
         Activation::Elu => x.exp(),
     }
+}
+
+fn normal_density(x: f64) -> f64 {
+    (-x * x / 2.0).exp() / TAU.sqrt()
+}
+
+/// `Φ(x) = 1/2 + φ(x) (x + x³/3 + x⁵/(3·5) + ..)`. Beyond ±9 it is 0 or 1 to within 1e-18.
+fn normal_distribution(x: f64) -> f64 {
+    if x.abs() > 9.0 {
+        return f64::from(x > 0.0);
+    }
+    let mut term = x;
+    let mut sum = x;
+    for odd in (3..400).step_by(2) {
+        term *= x * x / f64::from(odd);
+        sum += term;
+    }
+    0.5 + normal_density(x) * sum
+}
+
+pub fn bend(store: &Store, op: &Bend) {
+    let value = |x: f64| match op.curve {
+        Curve::Gelu => x * normal_distribution(x),
+        Curve::Sigmoid => sigmoid(x),
+        Curve::Tanh => x.tanh(),
+    };
+    store.write(op.y, store.read(op.x).into_iter().map(value));
+}
+
+pub fn bend_grad(store: &Store, op: &BendGrad) {
+    let slope = |x: f64| match op.curve {
+        Curve::Gelu => normal_distribution(x) + x * normal_density(x),
+        Curve::Sigmoid => sigmoid(x) * sigmoid(-x),
+        Curve::Tanh => x.cosh().powi(-2),
+    };
+    let x = store.read(op.x);
+    let dy = store.read(op.dy);
+    let add = store.read_or_zeros(op.add, x.len());
+    store.write(op.dx, (0..x.len()).map(|index| slope(x[index]) * dy[index] + add[index]));
+}
+
+pub fn multiply(store: &Store, op: &Multiply) {
+    let a = store.read(op.a);
+    let b = store.read(op.b);
+    let add = store.read_or_zeros(op.add, a.len());
+    store.write(op.y, (0..a.len()).map(|index| a[index] * b[index] + add[index]));
 }
 
 pub fn add(store: &Store, op: &Add) {

@@ -31,22 +31,28 @@ fn logit_scale(op: &Attention) -> f32 {
     (op.head_width() as f64).powf(-0.5) as f32
 }
 
-/// A product for each head, with a row for each pixel.
-fn product<'a>(b: &'a mut Builder, op: &Attention, kernel: &'static str, columns: usize) -> &'a mut Launch {
-    let shape = op.q.shape;
-    let launch = b.launch(kernel, Grid::each(shape.n, op.heads() * SQUARE.count(shape.pixels(), columns)));
+/// A product of `rows` by `columns` for each head.
+fn product<'a>(
+    b: &'a mut Builder,
+    op: &Attention,
+    kernel: &'static str,
+    rows: usize,
+    columns: usize,
+) -> &'a mut Launch {
+    let launch = b.launch(kernel, Grid::each(op.q.shape.n, op.heads() * SQUARE.count(rows, columns)));
     SQUARE
         .specialise(launch)
-        .uint("pixels", shape.pixels())
+        .uint("queries", op.queries())
+        .uint("keys", op.keys())
         .uint("heads", op.heads())
         .uint("width", op.head_width())
 }
 
 fn scores(b: &mut Builder, op: &Attention, left: Tensor, right: Tensor, scale: f32) -> Tensor {
-    let pixels = op.q.shape.pixels();
-    let scores = b.scratch([op.q.shape.n, op.heads(), pixels, pixels.next_multiple_of(4)], Dtype::F32);
+    let scores =
+        b.scratch([op.q.shape.n, op.heads(), op.queries(), op.keys().next_multiple_of(4)], Dtype::F32);
     // A large score's rounding error is the relative error of its probability.
-    product(b, op, "attention_scores", pixels)
+    product(b, op, "attention_scores", op.queries(), op.keys())
         .constant("SUMS_BY_STEP", 1)
         .swept("a", left)
         .swept("b", right)
@@ -56,7 +62,7 @@ fn scores(b: &mut Builder, op: &Attention, left: Tensor, right: Tensor, scale: f
 }
 
 fn mix(b: &mut Builder, op: &Attention, scores: Tensor, transposed: bool, x: Tensor, y: Tensor) {
-    product(b, op, "attention_mix", op.head_width())
+    product(b, op, "attention_mix", y.shape.pixels(), op.head_width())
         .constant("TRANSPOSED", transposed.into())
         .swept("scores", scores)
         .swept("x", x)
@@ -68,5 +74,5 @@ fn over_rows<'a>(b: &'a mut Builder, op: &Attention, kernel: &'static str, score
     b.launch(kernel, Grid { rows_per_group: THREADS / TEAM, ..Grid::each(rows, 1) })
         .swept("scores", scores)
         .uint("rows", rows)
-        .uint("pixels", op.q.shape.pixels())
+        .uint("keys", op.keys())
 }

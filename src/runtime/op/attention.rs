@@ -1,4 +1,4 @@
-//! Self-attention over the pixels of each image.
+//! Attention from the pixels of each image to its own, or to those of another tensor.
 
 use anyhow::{Result, ensure};
 
@@ -11,6 +11,7 @@ use crate::runtime::tensor::{Shape, Tensor};
 #[derive(Clone, Debug)]
 pub struct Attention {
     pub q: Tensor,
+    /// It has the images and channels of `q` and any number of pixels, as has `v`.
     pub k: Tensor,
     pub v: Tensor,
     pub y: Tensor,
@@ -27,8 +28,16 @@ impl Attention {
         self.q.shape.c / self.heads()
     }
 
+    pub fn queries(&self) -> usize {
+        self.q.shape.pixels()
+    }
+
+    pub fn keys(&self) -> usize {
+        self.k.shape.pixels()
+    }
+
     fn product_flops(&self) -> u64 {
-        2 * self.q.elements() as u64 * self.q.shape.pixels() as u64
+        2 * self.q.elements() as u64 * self.keys() as u64
     }
 }
 
@@ -44,7 +53,8 @@ impl Operation for Attention {
         let shape = self.q.shape;
         ensure!(shape.c.is_multiple_of(4 * self.heads()), "a head's width is not a multiple of 4");
         expect_shape(Shape::new(shape.n, 1, self.heads(), shape.pixels()), [self.log_sums])?;
-        expect_shape(shape, [self.k, self.v, self.y])
+        expect_shape(shape.with_size(self.k.shape.h, self.k.shape.w), [self.k, self.v])?;
+        expect_shape(shape, [self.y])
     }
 
     fn flops(&self) -> u64 {
@@ -73,7 +83,8 @@ impl Operation for AttentionGrad {
 
     fn check(&self) -> Result<()> {
         self.forward.check()?;
-        expect_shape(self.forward.q.shape, [self.dy, self.dq, self.dk, self.dv])
+        expect_shape(self.forward.k.shape, [self.dk, self.dv])?;
+        expect_shape(self.forward.q.shape, [self.dy, self.dq])
     }
 
     fn flops(&self) -> u64 {

@@ -14,6 +14,7 @@ mod instance_norm;
 mod norm;
 mod operand;
 mod pointwise;
+mod rearrange;
 mod reduce;
 mod spatial;
 mod training;
@@ -25,6 +26,7 @@ pub use instance_norm::*;
 pub use norm::*;
 pub use operand::{Access, Operand};
 pub use pointwise::*;
+pub use rearrange::*;
 pub use reduce::*;
 pub use spatial::*;
 pub use training::*;
@@ -67,8 +69,8 @@ ops! {
     Conv, ConvInputGrad, ConvWeightGrad, BiasGrad,
     GroupNorm, GroupNormGrad, InstanceNorm, InstanceNormGrad, Standardize, StandardizeGrad,
     Attention, AttentionGrad,
-    Resample, Pool, MaxPoolGrad, Resize, ResizeGrad, AxisMatmul, CopyChannels,
-    Cast, Fill, Add, Activate, ActivateGrad, Combine, Blend, Map,
+    Resample, Pool, MaxPoolGrad, Resize, ResizeGrad, AxisMatmul, CopyChannels, Rearrange,
+    Cast, Fill, Add, Multiply, Activate, ActivateGrad, Bend, BendGrad, Combine, Blend, Map,
     Dot, ErrorNorm, NormRatio,
     SquaredLoss, HuberLoss, VarianceLoss, CrossEntropy, ClipGradient, Adam,
     Group,

@@ -59,6 +59,27 @@ impl Operation for Add {
     }
 }
 
+/// `y = a * b + add`, on activations.
+#[derive(Clone, Debug)]
+pub struct Multiply {
+    pub a: Tensor,
+    pub b: Tensor,
+    pub y: Tensor,
+    pub add: Option<Tensor>,
+}
+
+impl Operation for Multiply {
+    fn operands(&self) -> Operands {
+        Operands::default()
+            .activations(Read, [Some(self.a), Some(self.b), self.add])
+            .activations(Write, [self.y])
+    }
+
+    fn check(&self) -> Result<()> {
+        expect_shape(self.y.shape, [Some(self.a), Some(self.b), self.add])
+    }
+}
+
 /// A nonlinearity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -102,6 +123,66 @@ pub struct ActivateGrad {
 }
 
 impl Operation for ActivateGrad {
+    fn operands(&self) -> Operands {
+        Operands::default()
+            .activations(Read, [Some(self.x), Some(self.dy), self.add])
+            .activations(Write, [self.dx])
+    }
+
+    fn check(&self) -> Result<()> {
+        expect_shape(self.x.shape, [Some(self.dy), Some(self.dx), self.add])
+    }
+}
+
+/// A nonlinearity that no norm fuses. Each [`Activation`] is a branch in every norm's kernel, and these would only
+/// lengthen those.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Curve {
+    /// `x Φ(x)`, where Φ is the standard normal distribution function (Hendrycks and Gimpel, 2016).
+    Gelu,
+    Sigmoid,
+    Tanh,
+}
+
+impl Curve {
+    /// Kernels take `Φ(-|x|)` as `exp(-x² / 2)` times a polynomial in `t = 1 / (1 + TAIL_RATE |x|)`, which is
+    /// within 1e-7 (Abramowitz and Stegun, 7.1.26).
+    pub const TAIL_RATE: f32 = 0.231_641_9;
+    /// The polynomial's coefficients, from that of `t⁵` to that of `t`.
+    pub const TAIL_SERIES: [f32; 5] = [0.530_702_7, -0.726_576, 0.710_706_9, -0.142_248_37, 0.127_414_8];
+    /// The standard normal density at 0.
+    pub const PEAK_DENSITY: f32 = 0.398_942_3;
+}
+
+/// `y = curve(x)`, on activations.
+#[derive(Clone, Debug)]
+pub struct Bend {
+    pub x: Tensor,
+    pub y: Tensor,
+    pub curve: Curve,
+}
+
+impl Operation for Bend {
+    fn operands(&self) -> Operands {
+        Operands::default().activations(Read, [self.x]).activations(Write, [self.y])
+    }
+
+    fn check(&self) -> Result<()> {
+        expect_shape(self.x.shape, [self.y])
+    }
+}
+
+/// `dx = curve'(x) * dy + add`, on activations.
+#[derive(Clone, Debug)]
+pub struct BendGrad {
+    pub x: Tensor,
+    pub dy: Tensor,
+    pub dx: Tensor,
+    pub curve: Curve,
+    pub add: Option<Tensor>,
+}
+
+impl Operation for BendGrad {
     fn operands(&self) -> Operands {
         Operands::default()
             .activations(Read, [Some(self.x), Some(self.dy), self.add])

@@ -4,6 +4,7 @@ mod attention;
 mod conv;
 mod norm;
 mod pointwise;
+mod rearrange;
 mod reduce;
 mod spatial;
 mod training;
@@ -17,6 +18,7 @@ pub fn cases() -> Vec<Case> {
         norm::cases,
         attention::cases,
         spatial::cases,
+        rearrange::cases,
         pointwise::cases,
         reduce::cases,
         training::cases,
@@ -36,6 +38,7 @@ pub fn workloads_at(n: usize) -> Vec<Case> {
         norm::workloads,
         attention::workloads,
         spatial::workloads,
+        rearrange::workloads,
         pointwise::workloads,
         reduce::workloads,
         training::workloads,

@@ -245,6 +245,8 @@ pub fn cases() -> Vec<Case> {
         Grouped::new([2, 31, 29, 32], 2),
         // CUDA keeps the dropout bits of 1,024 pixels between its two sweeps, and draws the rest again.
         Grouped { dropout: true, ..Grouped::new([1, 33, 32, 64], 8) },
+        // This is a LayerNorm, whose rows are pixels.
+        Grouped { activation: Activation::Identity, ..Grouped::new([67, 1, 1, 24], 1) },
     ];
     let instances = [
         Instances::new([4, 7, 5, 20], Given::PerImage),

@@ -3,7 +3,8 @@
 use crate::backend::conformance::case::{Case, flag};
 use crate::runtime::Shape;
 use crate::runtime::op::{
-    Activate, ActivateGrad, Activation, Add, Blend, Cast, Combine, Fill, Function, Map,
+    Activate, ActivateGrad, Activation, Add, Bend, BendGrad, Blend, Cast, Combine, Curve, Fill, Function,
+    Map, Multiply,
 };
 
 /// A cast each way, and each of `Fill`, `Add` and `Blend` in both of its forms.
@@ -57,6 +58,33 @@ fn activate(shape: Shape, activation: Activation, spread: f32, add: bool) -> [Ca
             add: add.then(|| s.activations(shape)),
         }),
     ]
+}
+
+fn bend(shape: Shape, curve: Curve, spread: f32, add: bool) -> [Case; 2] {
+    let name = format!("{shape:?} {curve:?} spread {spread}").to_lowercase();
+    [
+        Case::new(format!("bend {name}"), move |s| Bend {
+            x: s.activations_around(shape, 0.0, spread),
+            y: s.activation_output(shape),
+            curve,
+        }),
+        Case::new(format!("bend_grad {name}{}", flag(add, "add")), move |s| BendGrad {
+            x: s.activations_around(shape, 0.0, spread),
+            dy: s.activations(shape),
+            dx: s.activation_output(shape),
+            curve,
+            add: add.then(|| s.activations(shape)),
+        }),
+    ]
+}
+
+fn multiply(shape: Shape, add: bool) -> Case {
+    Case::new(format!("multiply {shape:?}{}", flag(add, "add")), move |s| Multiply {
+        a: s.activations(shape),
+        b: s.activations(shape),
+        y: s.activation_output(shape),
+        add: add.then(|| s.activations(shape)),
+    })
 }
 
 /// One input is a NaN.
@@ -116,6 +144,11 @@ pub fn cases() -> Vec<Case> {
     cases.extend(activate(odd, Activation::Relu, 1.0, false));
     cases.extend(activate(odd, Activation::Elu, 3.0, true));
     cases.extend(activate(even, Activation::Elu, 200.0, false));
+    cases.extend([multiply(odd, true), multiply(even, false)]);
+    for curve in [Curve::Gelu, Curve::Sigmoid, Curve::Tanh] {
+        cases.extend(bend(odd, curve, 4.0, true));
+        cases.extend(bend(even, curve, 200.0, false));
+    }
     cases
 }
 
@@ -123,6 +156,8 @@ pub fn workloads(n: usize) -> Vec<Case> {
     let features = Shape::new(n, 32, 32, 128);
     let mut cases = simple_ops(features);
     cases.extend(activate(features, Activation::Elu, 3.0, true));
+    cases.extend(bend(features, Curve::Gelu, 3.0, true));
+    cases.push(multiply(features, false));
     cases.push(combine(
         Shape::new(16 * n, 32, 32, 3),
         Sum { terms: 2, noise: true, constant: false, in_place: true },
