@@ -17,6 +17,7 @@ import sys
 if sys.platform == "linux" and "XDG_RUNTIME_DIR" not in os.environ:
     os.environ.setdefault("NODEVICE_SELECT", "1")
 
+from . import nn
 from ._model import Likelihoods, Model, load
 from ._native import VERSION as __version__
 from ._report import EngineError, EngineWarning, set_quiet
@@ -30,6 +31,7 @@ __all__ = [
     "Record",
     "__version__",
     "load",
+    "nn",
     "set_quiet",
     "train",
 ]

@@ -2,6 +2,7 @@
 
 from ._operator import Operator
 from ._request import Drawing, Machine, Path, Recipe, Source, Steering, Training
+from .nn._module import Network
 
 VERSION: str
 
@@ -30,5 +31,8 @@ class Model:
         self, data: Source, probes: int | None, dequantizations: int | None, drawing: Drawing
     ) -> tuple[list[float], list[float]]: ...
 
-def train(training: Training, recipe: Recipe, machine: Machine) -> None: ...
+class Description:
+    def push(self, line: str) -> list[int]: ...
+
+def train(training: Training, recipe: Recipe, machine: Machine, network: Network | None) -> None: ...
 def run_command_line(words: list[str]) -> int: ...

@@ -12,6 +12,7 @@ from . import _native
 from ._model import Model
 from ._report import quietly
 from ._request import Data, Machine, Path, Recipe, Source, Training, assignments_of, is_path, sides_of
+from .nn._module import Module, Network
 
 
 class _Measured(TypedDict):
@@ -32,6 +33,7 @@ def train(
     data: Data | None = None,
     out: Path | None = None,
     *,
+    network: Module | None = None,
     steps: int | None = None,
     batch: int | None = None,
     callback: Callable[[Record], object] | None = None,
@@ -62,9 +64,13 @@ def train(
     images or vectors. `labels` is a file, or a number or a name for each example. `set` takes any setting, such as
     {"optim.lr": 1e-3}. A run on an array is resumed with the same array.
 
+    `network` is a `score_engine.nn.Module` to train in place of the preset's. Its layers are stored with the weights,
+    so loading and resuming do not need it again.
+
     `callback` gets a `Record` every `training.log_freq` steps and at the end. It stops the run by returning False or
     raising StopIteration. After any other exception, and after Ctrl-C, the run saves before that is raised.
     """
+    described = None if network is None else Network.of(network)
     height, width = (None, None) if size is None else sides_of(size)
     keywords = {
         "seed": seed,
@@ -107,7 +113,7 @@ def train(
     )
     machine = Machine.of(device, precision, threads, memory)
     with quietly(quiet):
-        _native.train(training, Recipe(preset, config, sde, assignments_of(settings)), machine)
+        _native.train(training, Recipe(preset, config, sde, assignments_of(settings)), machine, described)
         return Model(folder, Recipe(), machine, raw_weights=False)
 
 

@@ -6,6 +6,7 @@
 mod draw;
 mod interpreter;
 mod model;
+mod network;
 mod operator;
 mod points;
 mod request;
@@ -26,6 +27,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     score_engine::set_reporter(interpreter::PythonReporter);
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<model::Model>()?;
+    module.add_class::<network::Description>()?;
     module.add_function(wrap_pyfunction!(train::train, module)?)?;
     module.add_function(wrap_pyfunction!(run_command_line, module)?)
 }

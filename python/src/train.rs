@@ -9,6 +9,7 @@ use pyo3::types::PyDict;
 use score_engine::{Dataset, Metrics, TrainingRun};
 
 use crate::interpreter;
+use crate::network::Network;
 use crate::request::{Machine, Recipe, Source};
 
 /// It reads the dataclass of its name in `score_engine/_request.py`.
@@ -58,7 +59,13 @@ fn record_of<'py>(py: Python<'py>, metrics: &Metrics) -> PyResult<Bound<'py, PyD
 
 /// Runs it to its end. An exception in the callback stops the run, which saves, and is then raised.
 #[pyfunction]
-pub fn train(py: Python<'_>, training: Training, recipe: Recipe, machine: Machine) -> PyResult<()> {
+pub fn train(
+    py: Python<'_>,
+    training: Training,
+    recipe: Recipe,
+    machine: Machine,
+    network: Option<Network>,
+) -> PyResult<()> {
     interpreter::run(py, || {
         let settings = recipe.settings()?;
         let workers = machine.workers()?;
@@ -67,6 +74,9 @@ pub fn train(py: Python<'_>, training: Training, recipe: Recipe, machine: Machin
             .resume(training.resume);
         if let Some(source) = &training.data {
             run = run.data(training.dataset(source)?);
+        }
+        if let Some(network) = network {
+            run = run.network(&network.blueprint());
         }
         if let Some(path) = &training.init {
             run = run.init(path).raw_weights(training.raw_weights);

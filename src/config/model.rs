@@ -151,6 +151,9 @@ section! {
         class_gain: f64 = 1.0,
         /// The name of the `Blueprint` of a network that is not one of the engine's.
         custom: String = String::new(),
+        /// The layers of that network as lines of JSON, if it was described as data, as Python's are.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        layers: Vec<String> = Vec::new(),
         /// Present for a network that came from diffusers.
         #[serde(skip_serializing_if = "Option::is_none")]
         diffusers: Option<DiffusersLayout> = None,

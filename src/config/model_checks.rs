@@ -26,6 +26,10 @@ impl Network {
             self.noise_schedule == NoiseSchedule::Linear || self.betas.is_empty(),
             "model.noise_schedule and model.betas both give the schedule; leave one out"
         );
+        ensure!(
+            self.layers.is_empty() || !self.custom.is_empty(),
+            "model.layers describes a network, and model.custom must name it"
+        );
         ensure!(!self.name.is_ncsn() || self.dims == 2, "model.name = {} is for images only", self.name);
         ensure!(
             self.name != NetworkName::SongUnet || self.progressive != Progressive::Residual,

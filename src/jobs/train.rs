@@ -12,6 +12,7 @@ use crate::io::checkpoint::{Checkpoint, Role};
 use crate::io::data::Dataset;
 use crate::io::guard::check_output;
 use crate::io::run_files::{LOSSES, SAMPLES, is_run_folder};
+use crate::models::Architecture;
 use crate::nn::Blueprint;
 use crate::runtime::Device;
 use crate::train::{
@@ -158,6 +159,8 @@ impl<'a> TrainingRun<'a> {
         let Plan { settings, start, is_new } = self.plan()?;
         let data = self.open_data(&settings, &start)?;
         let config = settle(&settings, &data, is_new)?;
+        let config =
+            Architecture::describe(config, self.blueprint.as_ref(), matches!(start, Start::Resume(_)))?;
         let purpose = if self.is_classifier { Purpose::ClassifierTraining } else { Purpose::Training };
         settings.idle_keys(&config, purpose).into_iter().for_each(report::warn);
         let role = self.role(&config, &data)?;
@@ -247,8 +250,14 @@ impl<'a> TrainingRun<'a> {
         check_resumable(saved, &settings.settled(), &[])?;
         if self.settings.names_a_base() {
             // These may have followed from the data, or from other keys.
-            let derived =
-                ["data.", "model.sigma_max", "model.beta_max", "model.scale_by_sigma", "model.condition"];
+            let derived = [
+                "data.",
+                "model.sigma_max",
+                "model.beta_max",
+                "model.scale_by_sigma",
+                "model.condition",
+                "model.layers",
+            ];
             let mut asked = Config { data: saved.data.clone(), ..self.settings.settled() };
             train::suit_kind(&mut asked, &self.settings);
             check_resumable(saved, &asked, &derived)?;

@@ -10,8 +10,9 @@ use super::mlp::ResidualMlp;
 use super::ncsn::RefineNet;
 use super::resnet::WideResNet;
 use super::unet;
+use crate::advice::{self, wrong_call};
 use crate::config::{ConditionKind, Config, EmbeddingType, NetworkName};
-use crate::nn::{Blueprint, Inputs, Network, NoiseFeatures, Parameters, Pass};
+use crate::nn::{Blueprint, DescribedNetwork, Description, Inputs, Network, NoiseFeatures, Parameters, Pass};
 use crate::runtime::{Array, Device, Graph, Shape, Tensor};
 
 /// What [`Architecture::forward`] reads. All are `f32`.
@@ -34,12 +35,14 @@ pub struct Architecture {
 }
 
 impl Architecture {
-    /// The score network that `config` describes. One that `model.custom` names needs its `blueprint`.
+    /// The score network that `config` describes. One that `model.custom` names needs its `blueprint`, unless
+    /// `model.layers` describes it.
     pub fn new(config: &Config, blueprint: Option<&Blueprint>) -> Result<Self> {
         let custom = &config.model.custom;
+        let layers = &config.model.layers;
         match blueprint {
             None => ensure!(
-                custom.is_empty(),
+                custom.is_empty() || !layers.is_empty(),
                 "the network is `{custom}`, which is not one of the engine's; only the program that defines it can \
                  run it, by giving its Blueprint"
             ),
@@ -55,6 +58,14 @@ impl Architecture {
         }
         let mut parameters = Parameters::empty();
         let (features, network): (_, Arc<dyn Network>) = match blueprint {
+            _ if !layers.is_empty() => {
+                let features = usual_features(&mut parameters, config, "noise_level");
+                let shapes = input_shapes(config, &features);
+                let network = Description::parse(layers)
+                    .and_then(|description| DescribedNetwork::new(&mut parameters, description, &shapes))
+                    .with_context(|| format!("the network `{custom}` cannot be built"))?;
+                (features, Arc::new(network))
+            }
             Some(blueprint) => {
                 let features = usual_features(&mut parameters, config, "noise_level");
                 let network = blueprint.build(&mut parameters, &input_shapes(config, &features))?;
@@ -91,8 +102,45 @@ impl Architecture {
             features,
             network,
             condition: config.model.condition,
-            is_custom: blueprint.is_some(),
+            is_custom: !custom.is_empty(),
         })
+    }
+
+    /// `config`, with `model.layers` as `blueprint` describes them for its data. A run that `resumes` must find its own.
+    pub fn describe(mut config: Config, blueprint: Option<&Blueprint>, resumes: bool) -> Result<Config> {
+        let Some(blueprint) = blueprint else { return Ok(config) };
+        let name = blueprint.name();
+        let shapes = input_shapes(&config, &usual_features(&mut Parameters::empty(), &config, "noise_level"));
+        let mut layers = Vec::new();
+        if let Some(description) = blueprint.describe(&shapes).transpose()? {
+            layers = description.lines().to_vec();
+            let check = || {
+                let Shape { h, w, c, .. } = description.output_shape()?;
+                let expected = shapes.x.with_c(config.output_channels());
+                ensure!(
+                    Shape::new(1, h, w, c) == expected,
+                    "it gives {h}x{w} pixels of {c} channels, and must give {}x{} of {}",
+                    expected.h,
+                    expected.w,
+                    expected.c
+                );
+                DescribedNetwork::new(&mut Parameters::empty(), description, &shapes)
+            };
+            check().with_context(|| format!("the network `{name}` does not fit")).map_err(wrong_call)?;
+        }
+        let saved = &config.model.layers;
+        if resumes && *saved != layers {
+            let same = saved.iter().zip(&layers).take_while(|(saved, now)| saved == now).count();
+            let line = |lines: &[String]| lines.get(same).cloned().unwrap_or("nothing".into());
+            return Err(wrong_call(format!(
+                "the network `{name}` is not the run's, which has {} where this has {}{}",
+                line(saved),
+                line(&layers),
+                advice::ways(&["start a new run in another <out>"])
+            )));
+        }
+        config.model.layers = layers;
+        Ok(config)
     }
 
     /// The noise-conditional classifier.
@@ -112,6 +160,10 @@ impl Architecture {
     pub fn forward(&self, pass: &mut Pass, input: NetworkInput) -> Tensor {
         let inputs = self.activations(pass, input);
         let output = self.network.forward(pass, &inputs);
+        // A user's network is checked at one size, and a sampler may ask for another.
+        if let Some(misuse) = pass.misuse.as_ref().filter(|_| self.is_custom) {
+            pass.graph.refuse(format!("the network cannot run: {misuse}"));
+        }
         pass.widen(output)
     }
 

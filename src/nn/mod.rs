@@ -10,6 +10,7 @@ mod attention;
 mod block;
 mod channels;
 mod conv;
+mod described;
 mod embedding;
 #[cfg(test)]
 pub(crate) mod finite_differences;
@@ -33,6 +34,8 @@ mod tests;
 pub use attention::{AttentionBlock, CrossAttention};
 pub use block::{BlockSettings, ResidualBlock};
 pub use conv::{Conv, ConvBuilder, Epilogue};
+pub(crate) use described::DescribedNetwork;
+pub use described::Description;
 pub(crate) use embedding::EmbeddingStyle;
 pub use embedding::TimeEmbedding;
 pub(crate) use instance_norm::InstanceNorm;

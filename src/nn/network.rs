@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
+use super::described::{DescribedNetwork, Description};
 use super::parameters::Parameters;
 use super::pass::Pass;
 use crate::runtime::{Shape, Tensor};
@@ -39,13 +40,33 @@ pub struct Inputs<T = Tensor> {
 /// The shapes of the [`Inputs`] for one example.
 pub type InputShapes = Inputs<Shape>;
 
+impl Inputs {
+    pub(super) fn shapes(&self) -> InputShapes {
+        let shape = |x: Tensor| x.shape.with_n(1);
+        Inputs {
+            x: shape(self.x),
+            noise_level: shape(self.noise_level),
+            class: self.class.map(shape),
+            paired: self.paired.map(shape),
+            vector: self.vector.map(shape),
+        }
+    }
+}
+
+type Describe = dyn Fn(&InputShapes) -> Result<Description> + Send + Sync;
 type Build = dyn Fn(&mut Parameters, &InputShapes) -> Result<Box<dyn Network>> + Send + Sync;
 
 /// How to build one's own network. Training and opening a checkpoint both take one.
 #[derive(Clone)]
 pub struct Blueprint {
     name: String,
-    build: Arc<Build>,
+    recipe: Recipe,
+}
+
+#[derive(Clone)]
+enum Recipe {
+    Code(Arc<Build>),
+    Data(Arc<Describe>),
 }
 
 impl Blueprint {
@@ -58,7 +79,16 @@ impl Blueprint {
         build: impl Fn(&mut Parameters, &InputShapes) -> Result<N> + Send + Sync + 'static,
     ) -> Self {
         let build: Arc<Build> = Arc::new(move |parameters, shapes| Ok(Box::new(build(parameters, shapes)?)));
-        Self { name: name.into(), build }
+        Self { name: name.into(), recipe: Recipe::Code(build) }
+    }
+
+    /// A network that `describe` gives as data, once training knows the shapes of the inputs. Checkpoints store the
+    /// description, and so open with no blueprint.
+    pub fn described(
+        name: impl Into<String>,
+        describe: impl Fn(&InputShapes) -> Result<Description> + Send + Sync + 'static,
+    ) -> Self {
+        Self { name: name.into(), recipe: Recipe::Data(Arc::new(describe)) }
     }
 
     /// The name that checkpoints store.
@@ -71,7 +101,20 @@ impl Blueprint {
         parameters: &mut Parameters,
         shapes: &InputShapes,
     ) -> Result<Box<dyn Network>> {
-        (self.build)(parameters, shapes)
+        match &self.recipe {
+            Recipe::Code(build) => build(parameters, shapes),
+            Recipe::Data(describe) => {
+                Ok(Box::new(DescribedNetwork::new(parameters, describe(shapes)?, shapes)?))
+            }
+        }
+    }
+
+    /// `None` for a network that is code.
+    pub(crate) fn describe(&self, shapes: &InputShapes) -> Option<Result<Description>> {
+        match &self.recipe {
+            Recipe::Code(_) => None,
+            Recipe::Data(describe) => Some(describe(shapes)),
+        }
     }
 }
 

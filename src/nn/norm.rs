@@ -65,6 +65,12 @@ impl GroupNorm {
         Self { groups: settings.groups_of(self.gamma.shape.c), eps: settings.eps, ..self }
     }
 
+    /// The same layer with `activation` after it, if it has none yet, and no dropout that would come too late.
+    pub(super) fn followed_by(self, activation: Activation) -> Option<Self> {
+        let is_bare = self.activation == Activation::Identity && self.dropout_rate == 0.0;
+        is_bare.then_some(Self { activation, ..self })
+    }
+
     /// Records the layer.
     pub fn forward(&self, pass: &mut Pass, x: Tensor) -> Tensor {
         self.forward_joined(pass, x.into(), None)

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use super::op::{Access, Cast, Combine, CopyChannels};
 use super::{Array, Buffer, Device, Dtype, Executable, Op, Plan, Shape, Slot, Tensor};
@@ -14,12 +14,13 @@ pub struct Graph {
     /// It is unchecked until [`finish`](Self::finish).
     plan: Plan,
     slot_of_buffer: HashMap<*const Buffer, usize>,
+    refusal: Option<String>,
 }
 
 impl Graph {
     pub fn new(device: &Device) -> Self {
         let plan = Plan::empty(device.tuning().clone());
-        Self { device: device.clone(), plan, slot_of_buffer: HashMap::new() }
+        Self { device: device.clone(), plan, slot_of_buffer: HashMap::new(), refusal: None }
     }
 
     pub fn device(&self) -> &Device {
@@ -83,6 +84,11 @@ impl Graph {
         self.plan.push(op.into());
     }
 
+    /// Makes [`finish`](Self::finish) fail with the first such `reason`, for a recorder that cannot return an error.
+    pub fn refuse(&mut self, reason: String) {
+        self.refusal.get_or_insert(reason);
+    }
+
     /// Ends a stage here, so that the host can act before the rest is queued. Returns the stage's index.
     pub fn end_stage(&mut self) -> usize {
         self.plan.end_stage()
@@ -107,6 +113,9 @@ impl Graph {
     /// Runs the device's [passes](super::passes) and checks every op, so that backends can trust shapes, types,
     /// alignment and the absence of aliasing.
     pub fn finish(mut self) -> Result<Plan> {
+        if let Some(reason) = self.refusal {
+            bail!(reason);
+        }
         let activation = self.activation_dtype();
         self.plan.end_last_stage();
         // The passes rely on a sound plan, and a fault is best named as it was recorded.

@@ -69,7 +69,7 @@ pub fn cases() -> Vec<Case> {
         Layer::new([2, 20, 13, 8], 2).over(7),
         Layer::new([2, 1, 3, 24], 2).over(133),
         // This one is large enough for the CPU's integers.
-        Layer::new([1, 11, 10, 32], 1).over(33),
+        Layer::new([1, 11, 10, 48], 1).over(49),
     ];
     let mut cases: Vec<Case> =
         layers.into_iter().flat_map(|layer| [layer.forward(), layer.backward()]).collect();
