@@ -1,6 +1,7 @@
 """Networks that are written with `score_engine.nn`."""
 
 import json
+import math
 import re
 import subprocess
 import sys
@@ -9,8 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import score_engine as se
-from scipy.signal import correlate
-from scipy.special import erf
 from score_engine import nn
 
 RANDOM = np.random.default_rng(0)
@@ -111,15 +110,16 @@ def test_layers_compute_what_their_names_say(tmp_path, tiny):
         return x @ weights[f"{name}.weight"][0, 0]
 
     h = project("embed", x) + weights["position"].reshape(4, 6, 8)
-    maps = [correlate(x, kernel[None], "valid") for kernel in weights["conv.weight"].transpose(3, 0, 1, 2)]
-    context = np.concatenate([weights["token"][0].repeat(3, 0), np.concatenate(maps, -1).reshape(3, 8, 5)], 1)
+    windows = np.lib.stride_tricks.sliding_window_view(x, (3, 3), (1, 2))
+    maps = np.einsum("nhwcij,ijco->nhwo", windows, weights["conv.weight"])
+    context = np.concatenate([weights["token"][0].repeat(3, 0), maps.reshape(3, 8, 5)], 1)
     normed = (h - h.mean(-1, keepdims=True)) / np.sqrt(h.var(-1, keepdims=True) + 1e-5)
     q = project("attention.query", normed).reshape(3, 24, 2, 4)
     k, v = (project(f"attention.{name}", context).reshape(3, 9, 2, 4) for name in ["key", "value"])
     p = np.exp(np.einsum("nqhd,nkhd->nhqk", q, k) / 2)
     mixed = np.einsum("nhqk,nkhd->nqhd", p / p.sum(-1, keepdims=True), v)
     h = h + project("attention.output", mixed.reshape(h.shape))
-    h = h * (1 + erf(h / np.sqrt(2))) / 2
+    h = h * (1 + np.vectorize(math.erf)(h / np.sqrt(2))) / 2
     np.testing.assert_allclose(y, np.tanh(h[..., :3]) / (1 + np.exp(-h[..., 4:7])), atol=1e-5)
 
 

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use super::options::{DeviceOptions, DeviceSelector};
 use super::survey::{Survey, check_precision};
-use super::{cpu, cuda, first_contact, race, wgpu};
+use super::{cpu, first_contact, race};
 use crate::report;
 use crate::runtime::passes::Passes;
 use crate::runtime::{Device, DeviceInfo, DeviceKind};
@@ -15,8 +15,28 @@ struct Api {
     open: fn(usize, &DeviceOptions) -> Result<Device>,
 }
 
-const CUDA: Api = Api { survey: cuda::survey, open: cuda::open };
-const WGPU: Api = Api { survey: wgpu::survey, open: wgpu::open };
+#[cfg(feature = "cuda")]
+const CUDA: Api = Api { survey: super::cuda::survey, open: super::cuda::open };
+#[cfg(not(feature = "cuda"))]
+const CUDA: Api = Api { survey: || survey_without("cuda"), open: |_, _| Err(left_out("cuda")) };
+#[cfg(feature = "wgpu")]
+const WGPU: Api = Api { survey: super::wgpu::survey, open: super::wgpu::open };
+#[cfg(not(feature = "wgpu"))]
+const WGPU: Api = Api { survey: || survey_without("wgpu"), open: |_, _| Err(left_out("wgpu")) };
+
+/// The error of a build that was made without `feature`.
+#[cfg(not(all(feature = "cuda", feature = "wgpu")))]
+fn left_out(feature: &str) -> anyhow::Error {
+    let ways = crate::advice::ways(&[&format!("build it with `--features {feature}`"), "use <device=cpu>"]);
+    anyhow::anyhow!("this build of the engine has no {feature} backend{ways}")
+}
+
+#[cfg(not(all(feature = "cuda", feature = "wgpu")))]
+fn survey_without(feature: &str) -> Survey {
+    let reason = left_out(feature).to_string();
+    let passed = super::survey::PassedOver { device: feature.into(), reason, is_installed: false };
+    Survey { devices: Vec::new(), passed_over: vec![passed] }
+}
 
 impl Device {
     /// Opens the device that `selector` names.
@@ -60,7 +80,7 @@ impl Api {
         // A GPU that cannot even finish an empty queue is found out while there is still a choice.
         device.backend().synchronize()?;
         let title = format!("{} ({})", info.id, info.name);
-        let is_integrated = info.limits.get("integrated") == Some(&1);
+        let is_integrated = info.capabilities.is_integrated;
         // The CPU is no rival at a precision that it lacks.
         let Some(rival) = is_integrated.then(|| cpu::open(options).ok()).flatten() else {
             report::note(format!("device: chose {title}"));
@@ -131,4 +151,19 @@ pub fn survey() -> Survey {
     }
     all.devices.extend(cpu::list());
     all
+}
+
+#[cfg(all(test, not(all(feature = "cuda", feature = "wgpu"))))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_backend_that_was_left_out_names_its_feature() {
+        let features = [("cuda", cfg!(feature = "cuda")), ("wgpu", cfg!(feature = "wgpu"))];
+        for (feature, _) in features.into_iter().filter(|(_, is_built)| !is_built) {
+            let error = Device::open(feature.parse().unwrap(), &DeviceOptions::default()).err().unwrap();
+            assert!(error.to_string().contains(&format!("--features {feature}")), "{error}");
+            assert!(survey().passed_over.iter().any(|passed| passed.device == feature));
+        }
+    }
 }

@@ -124,7 +124,7 @@ impl World {
     /// A way to sum arrays across ranks: the device's own if it has one. `None` when this rank is alone.
     pub fn reducer(&self, device: &Device) -> Result<Option<Box<dyn Reducer>>> {
         let Some(transport) = &self.transport else { return Ok(None) };
-        Ok(Some(match device.backend().reducer(self)? {
+        Ok(Some(match device.reducer(self)? {
             OwnReducer::Present { name, reducer } => {
                 report::note(format!("{} ranks sum their gradients with {name}", self.size));
                 reducer

@@ -44,15 +44,10 @@ pub trait Backend: Send + Sync {
     /// The measured rate of back-to-back multiply-adds at this precision, in FLOP/s.
     fn measure_peak_flops(&self) -> Result<f64>;
 
-    /// The device's own way to sum arrays across ranks. All ranks call this together, whatever their devices, and
-    /// all get the same kind of answer.
-    fn reducer(&self, peers: &dyn Peers) -> Result<OwnReducer> {
-        // Ranks on NVIDIA GPUs start by asking everyone for an identity, and would wait for this one.
-        let identities = peers.all_gather(&[]);
-        let is_mixed = identities.iter().any(|identity| !identity.is_empty());
-        Ok(OwnReducer::Absent(
-            if is_mixed { "not every rank is on CUDA" } else { "NCCL serves only CUDA" }.into(),
-        ))
+    /// Starts the [collective](super::Capabilities::collective) that the device names. All ranks call this together,
+    /// once they know that each has it, and all get the same kind of answer.
+    fn reducer(&self, _peers: &dyn Peers) -> Result<OwnReducer> {
+        Ok(OwnReducer::Absent("the backend starts no collective".into()))
     }
 }
 

@@ -8,7 +8,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::passes::Passes;
-use super::{Backend, Buffer, Dtype, Launches, Plan, Program};
+use super::{Backend, Buffer, Capabilities, Dtype, Launches, OwnReducer, Peers, Plan, Program};
 use crate::choice::choices;
 
 choices! {
@@ -72,24 +72,19 @@ pub struct DeviceInfo {
     pub free_bytes: Option<u64>,
     /// Other limits and features, by name.
     pub limits: BTreeMap<String, u64>,
+    #[serde(skip)]
+    pub(crate) capabilities: Capabilities,
 }
 
 impl DeviceInfo {
-    /// The entry of `limits` that marks a CPU which rounds as `dtype` would.
-    pub(crate) fn imitation_key(dtype: Dtype) -> String {
-        format!("imitates_{dtype:?}").to_lowercase()
-    }
-
     /// Whether this is a CPU that rounds as a GPU would, and so should run a GPU's plans.
     pub(crate) fn imitates_a_gpu(&self) -> bool {
-        [Dtype::Bf16, Dtype::F16]
-            .into_iter()
-            .any(|dtype| self.limits.contains_key(&Self::imitation_key(dtype)))
+        self.capabilities.imitated.is_some()
     }
 
     /// Whether activations have the narrow range of `f16`, so that gradients need a loss scale.
     pub(crate) fn needs_loss_scale(&self) -> bool {
-        self.precision == Precision::F16 || self.limits.contains_key(&Self::imitation_key(Dtype::F16))
+        self.precision == Precision::F16 || self.capabilities.imitated == Some(Dtype::F16)
     }
 }
 
@@ -124,6 +119,21 @@ impl Device {
 
     pub(crate) fn backend(&self) -> &dyn Backend {
         self.backend.as_ref()
+    }
+
+    /// The devices' own way to sum arrays across ranks. All ranks call this together, whatever their devices, and all
+    /// get the same kind of answer.
+    pub(crate) fn reducer(&self, peers: &dyn Peers) -> Result<OwnReducer> {
+        let own = self.info().capabilities.collective.map_or("", |collective| collective.name);
+        let names = peers.all_gather(own.as_bytes());
+        match names.iter().find(|name| !name.is_empty()) {
+            None => Ok(OwnReducer::Absent("their devices have no way of their own".into())),
+            Some(first) if names.iter().any(|name| name != first) => Ok(OwnReducer::Absent(format!(
+                "not every rank's device has {}",
+                String::from_utf8_lossy(first)
+            ))),
+            Some(_) => self.backend.reducer(peers),
+        }
     }
 
     pub(crate) fn tuning(&self) -> &Arc<Tuning> {

@@ -4,9 +4,13 @@
 //! [`Device`] compiles the plan into an [`Executable`] and replays it. State that outlives a replay, per-step
 //! scalars included, is an [`Array`].
 
+// Some of this serves only the GPU backends.
+#![cfg_attr(not(all(feature = "cuda", feature = "wgpu")), allow(dead_code))]
+
 mod array;
 mod backend;
 mod budget;
+mod capabilities;
 mod device;
 mod graph;
 pub mod memory;
@@ -19,6 +23,7 @@ mod tensor;
 pub use array::{Array, Buffer};
 pub use backend::{Backend, Launches, Memory, OwnReducer, Peers, Program, Reducer};
 pub use budget::{Bytes, OutOfMemory, largest_batch};
+pub use capabilities::{Capabilities, Collective};
 pub use device::{Device, DeviceInfo, DeviceKind, Executable, Precision, Tuning, Vetting};
 pub use graph::Graph;
 pub use op::Op;

@@ -3,13 +3,13 @@
 mod commands;
 mod conditioned;
 mod convert;
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", feature = "cuda"))]
 mod cuda;
 mod data;
 mod drawing;
 mod eval;
 mod families;
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", feature = "wgpu"))]
 mod faulty_gpu;
 mod filled;
 mod foreign;
@@ -22,4 +22,5 @@ mod runs;
 #[path = "../common/skip.rs"]
 mod skip;
 mod support;
+#[cfg(feature = "wgpu")]
 mod wgpu;

@@ -4,11 +4,20 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 from .. import _native
 from ._tensor import Parameter, Tensor, folded, record
 from ._trace import Trace
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result", covariant=True)
+
+
+class Forwards(Protocol[Arguments, Result]):
+    """It lets a type checker give a module's call the signature of its `forward`."""
+
+    def forward(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result: ...
 
 
 class Module:
@@ -19,7 +28,7 @@ class Module:
 
     forward: Callable[..., Any]
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+    def __call__(self: Forwards[Arguments, Result], *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         with Trace.current().within(self):
             return self.forward(*arguments, **keywords)
 
@@ -50,7 +59,7 @@ class Network:
     @classmethod
     def of(cls, module: Module) -> "Network":
         if not isinstance(module, Module) or not hasattr(module, "forward"):
-            raise TypeError(f"a network is an instance of `score_engine.nn.Module` with a `forward`, and not {module!r}")
+            raise TypeError(f"a network is an instance of `nn.Module` with a `forward`, and not {module!r}")
         # A config file's texts are read in lower case.
         return cls(type(module).__name__.lower(), partial(describe, module))
 

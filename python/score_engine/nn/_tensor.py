@@ -206,8 +206,8 @@ def record(
 ) -> Tensor:
     """Writes down a call of a layer, whose weights belong to `owner` if it has any.
 
-    `result` has the extents of one example of the result, in which -1 as the last entry stands for the channels that the
-    layer gives. With `None`, the result has the first input's axes, at the sizes that the layer gives.
+    `result` has the extents of one example of the result, in which -1 as the last entry stands for the channels that
+    the layer gives. With `None`, the result has the first input's axes, at the sizes that the layer gives.
     """
     trace = Trace.current()
     lines = [tensor_of(tensor)._line_in(trace) for tensor in inputs]
@@ -244,7 +244,7 @@ def common_extents(a: Tensor, b: Tensor) -> Extents:
     if any(extent not in (1, both) for own in (first, second) for extent, both in zip(own, common, strict=True)):
         raise fault(f"{shown(a)} and {shown(b)} cannot be broadcast together")
     if any(own[:-2] != common[:-2] and math.prod(own[:-2]) != 1 for own in (first, second)):
-        raise fault(f"{shown(a)} and {shown(b)} can be broadcast only along all or none of the axes before the last two")
+        raise fault(f"{shown(a)} and {shown(b)} broadcast only along all or none of the axes before the last two")
     return common
 
 

@@ -48,7 +48,9 @@ use self::threads::ThreadPool;
 use super::DeviceOptions;
 use super::host::{self, cores, free_bytes};
 use crate::advice;
-use crate::runtime::{Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program};
+use crate::runtime::{
+    Backend, Capabilities, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program,
+};
 
 const MAX_THREADS: usize = 1024;
 /// The environment variable that forces a narrower instruction set.
@@ -117,14 +119,13 @@ impl InstructionSet {
             precisions: self.precisions(),
             free_bytes: free_bytes(),
             limits: BTreeMap::from([("threads".into(), threads as u64), ("lanes".into(), self.lanes as u64)]),
+            capabilities: Capabilities::default(),
         }
     }
 
     fn open(self, threads: usize, precision: Precision, rounding: Option<Rounding>) -> Result<Device> {
         let mut info = DeviceInfo { precision, ..self.info(threads) };
-        if let Some(rounding) = rounding {
-            info.limits.insert(DeviceInfo::imitation_key(rounding.dtype), 1);
-        }
+        info.capabilities.imitated = rounding.map(|rounding| rounding.dtype);
         let arithmetic =
             if precision == Precision::Int16 { Arithmetic::Integers } else { Arithmetic::Floats };
         let machine = Machine { threads, cache_floats: host::cache_bytes() / 4, arithmetic };

@@ -32,7 +32,8 @@ use super::gpu::{Grid, Launch, THREADS};
 use super::survey::{PassedOver, Survey, check_precision};
 use crate::advice;
 use crate::runtime::{
-    Backend, Device, DeviceInfo, DeviceKind, Memory, Op, OwnReducer, Peers, Plan, Precision, Program,
+    Backend, Capabilities, Collective, Device, DeviceInfo, DeviceKind, Memory, Op, OwnReducer, Peers, Plan,
+    Precision, Program,
 };
 
 const OLDEST_SM: u64 = 75;
@@ -66,6 +67,10 @@ fn describe(driver: &Driver, index: usize) -> Result<DeviceInfo> {
         // Asking would make a context, which takes memory on every GPU of the machine.
         free_bytes: None,
         limits,
+        capabilities: Capabilities {
+            collective: Some(Collective { name: "NCCL" }),
+            ..Capabilities::default()
+        },
     })
 }
 

@@ -53,11 +53,8 @@ pub fn connect(queue: &Arc<Queue>, peers: &dyn Peers) -> Result<OwnReducer> {
     })
 }
 
-/// Why NCCL cannot join these GPUs, of which each rank has one. A rank on another backend has sent no identity.
+/// Why NCCL cannot join these GPUs, of which each rank has one.
 fn obstacle(gpus: &[Vec<u8>]) -> Option<String> {
-    if gpus.iter().any(Vec::is_empty) {
-        return Some("not every rank is on CUDA".into());
-    }
     gpus.iter().enumerate().find_map(|(rank, gpu)| {
         let earlier = gpus[..rank].iter().position(|other| other == gpu)?;
         Some(format!("ranks {earlier} and {rank} share a GPU, which NCCL does not allow"))

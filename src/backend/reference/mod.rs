@@ -21,7 +21,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 use self::store::{Store, Values};
-use crate::runtime::{Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program, memory};
+use crate::runtime::{
+    Backend, Capabilities, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program, memory,
+};
 
 pub fn open() -> Device {
     Device::new(Reference(DeviceInfo {
@@ -33,6 +35,7 @@ pub fn open() -> Device {
         precisions: vec![Precision::F32],
         free_bytes: None,
         limits: BTreeMap::new(),
+        capabilities: Capabilities::default(),
     }))
 }
 

@@ -15,7 +15,7 @@ use super::queue::Queue;
 use crate::advice;
 use crate::backend::host;
 use crate::backend::survey::{PassedOver, Survey, check_precision};
-use crate::runtime::{DeviceInfo, DeviceKind, Precision};
+use crate::runtime::{Capabilities, DeviceInfo, DeviceKind, Precision};
 
 /// Shaders index a binding in 32 bits, and some drivers do so by signed byte.
 const MAX_BINDING_BYTES: u64 = 1 << 31;
@@ -129,12 +129,13 @@ impl Adapter {
         let info = self.handle.get_info();
         let features = self.handle.features();
         let half = features.contains(Features::SHADER_F16).then_some(Precision::F16);
+        let is_integrated = !matches!(info.device_type, DeviceType::DiscreteGpu | DeviceType::Cpu);
         let limits = [
             ("buffer_bytes", self.limits.buffer_bytes),
             ("binding_bytes", self.limits.binding_bytes),
             ("dispatch_workgroups", self.limits.dispatch_groups as u64),
             ("cooperative_matrices", self.limits.profile.is_cooperative.into()),
-            ("integrated", (!matches!(info.device_type, DeviceType::DiscreteGpu | DeviceType::Cpu)).into()),
+            ("integrated", is_integrated.into()),
             ("subgroups", self.limits.subgroups.into()),
             ("timestamps", features.contains(Features::TIMESTAMP_QUERY).into()),
         ];
@@ -148,6 +149,7 @@ impl Adapter {
             precisions: std::iter::once(Precision::F32).chain(half).collect(),
             free_bytes: self.free_bytes(),
             limits: BTreeMap::from(limits.map(|(name, value)| (name.to_owned(), value))),
+            capabilities: Capabilities { is_integrated, ..Capabilities::default() },
         }
     }
 

@@ -42,6 +42,7 @@ pub enum Function {
 /// `channels`, where a layer has it, is what its first input must have. Without it, the layer takes what it is given.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case", deny_unknown_fields)]
+#[expect(clippy::enum_variant_names, reason = "LayerNorm is the layer's own name")]
 pub enum Layer {
     Input {
         source: Source,

@@ -17,7 +17,7 @@ pub enum Step {
     Product(Product, Option<Summand>),
     GroupNorm(GroupNorm),
     LayerNorm(LayerNorm),
-    TimeEmbedding(TimeEmbedding),
+    TimeEmbedding(Box<TimeEmbedding>),
     ResidualBlock(Box<ResidualBlock>),
     Resample(Resampler),
     Attend {
@@ -137,7 +137,7 @@ impl Step {
             }
             Layer::TimeEmbedding { width } => {
                 let shapes = embedding_inputs(inputs, has_classes);
-                Self::TimeEmbedding(TimeEmbedding::new(parameters, name, &shapes, width))
+                Self::TimeEmbedding(Box::new(TimeEmbedding::new(parameters, name, &shapes, width)))
             }
             Layer::ResidualBlock { outputs, dims, dropout, .. } => {
                 let settings = BlockSettings { axes: axes(dims), dropout, ..BlockSettings::new(inputs[1].c) };
@@ -186,7 +186,7 @@ impl Step {
             }
             Self::GroupNorm(norm) => norm.forward_joined(pass, x[0].into(), x.get(1).copied()),
             Self::LayerNorm(norm) => norm.forward(pass, x[0]),
-            Self::TimeEmbedding(embedding) => {
+            Self::TimeEmbedding(ref embedding) => {
                 embedding.forward(pass, &embedding_inputs(x, inputs.class.is_some()))
             }
             Self::ResidualBlock(ref block) => block.forward(pass, x[0], x[1]),

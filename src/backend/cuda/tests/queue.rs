@@ -150,7 +150,7 @@ fn on_ranks(gpus: [Option<usize>; RANKS], test: impl Fn(usize, Device, OwnReduce
         let device = gpus[rank]
             .map_or_else(|| crate::backend::cpu::open(&options), |gpu| cuda::open(gpu, &options))
             .unwrap();
-        let offer = device.backend().reducer(&Thread { rank, barrier, board }).unwrap();
+        let offer = device.reducer(&Thread { rank, barrier, board }).unwrap();
         test(rank, device, offer);
     };
     std::thread::scope(|scope| (0..RANKS).for_each(|rank| drop(scope.spawn(move || run(rank)))));
@@ -177,7 +177,7 @@ fn no_rank_joins_nccl_when_some_share_a_gpu_or_have_none() {
     simulated(&[("CUDASIM_DEVICES", "2")], || {
         for (gpus, cause) in [
             ([Some(0), Some(1), Some(0)], "ranks 0 and 2 share a GPU"),
-            ([Some(0), None, Some(1)], "not every rank is on CUDA"),
+            ([Some(0), None, Some(1)], "not every rank's device has NCCL"),
         ] {
             on_ranks(gpus, |_, _, offer| {
                 assert!(matches!(offer, OwnReducer::Absent(reason) if reason.contains(cause)))
