@@ -169,21 +169,51 @@ copy_channels(const Act *x, Act *y, u32 count, u32 width, u32 x_channels, u32 x_
 }
 
 struct Walks {
+    u32 image_stride;
     struct {
         u32 extent, stride;
     } along[6];
+
+    // Where element `index` of the output lies in the input.
+    INLINE u32 source(u32 index) const {
+        u32 at = 0;
+        UNROLL for (u32 axis = 0; axis < 6; axis++) {
+            auto [extent, stride] = along[axis];
+            if (extent == 1) continue;
+            at += index % extent * stride;
+            index /= extent;
+        }
+        return index * image_stride + at;
+    }
 };
 
-KERNEL(THREADS) rearrange(const Act *x, Act *y, u32 count, u32 image_stride, Walks walks) {
+KERNEL(THREADS) rearrange(const Act *x, Act *y, Walks walks, u32 count) {
     u32 index = blockIdx.x * THREADS + threadIdx.x;
-    if (index >= count) return;
-    u32 rest = index;
-    u32 at = 0;
-    UNROLL for (u32 axis = 0; axis < 6; axis++) {
-        auto [extent, stride] = walks.along[axis];
-        if (extent == 1) continue;
-        at += rest % extent * stride;
-        rest /= extent;
+    if (index < count) y[index] = x[walks.source(index)];
+}
+
+KERNEL(THREADS) transpose(const Act *x, Act *y, Walks walks, u32 rows, u32 middle) {
+    constexpr u32 TILE = 32;
+    // The extra column puts a column's elements in different banks.
+    __shared__ float square[TILE][TILE + 1];
+    auto [columns, column_stride] = walks.along[0];
+    u32 across = (columns + TILE - 1) / TILE;
+    u32 down = (rows + TILE - 1) / TILE;
+    u32 first_column = blockIdx.x % across * TILE;
+    u32 first_row = blockIdx.x / across % down * TILE;
+    u32 plane = blockIdx.x / across / down;
+    u32 to = ((plane / middle * rows + first_row) * middle + plane % middle) * columns + first_column;
+    u32 from = walks.source(to);
+    u32 lane = threadIdx.x % TILE;
+    UNROLL for (u32 step = 0; step < TILE; step += THREADS / TILE) {
+        u32 column = step + threadIdx.x / TILE;
+        bool wanted = first_row + lane < rows & first_column + column < columns;
+        square[column][lane] = load<1>(x + (from + column * column_stride + lane), wanted)[0];
     }
-    y[index] = x[rest * image_stride + at];
+    __syncthreads();
+    UNROLL for (u32 step = 0; step < TILE; step += THREADS / TILE) {
+        u32 row = step + threadIdx.x / TILE;
+        bool wanted = first_row + row < rows & first_column + lane < columns;
+        if (wanted) store(y + (to + row * middle * columns + lane), Vec<1>{square[lane][row]});
+    }
 }

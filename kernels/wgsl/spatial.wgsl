@@ -201,9 +201,9 @@ fn run(group: u32) {
     y_set(pixel * args.y_channels + args.y_start + channel, x_get(pixel * args.x_channels + args.x_start + channel));
 }
 
-#kernel rearrange
+#part walks
 #buffers x: act, y: act
-#scalars count: u32, image_stride: u32, extent0: u32, stride0: u32, extent1: u32, stride1: u32, extent2: u32, stride2: u32
+#scalars image_stride: u32, extent0: u32, stride0: u32, extent1: u32, stride1: u32, extent2: u32, stride2: u32
 #scalars extent3: u32, stride3: u32, extent4: u32, stride4: u32, extent5: u32, stride5: u32
 
 // The part of the output's index that the outer axes have yet to take.
@@ -216,14 +216,54 @@ fn along(extent: u32, stride: u32) -> u32 {
     return index * stride;
 }
 
-fn run(group: u32) {
-    if item(group) >= args.count { return; }
-    rest = item(group);
+// Where element `index` of the output lies in the input.
+fn source(index: u32) -> u32 {
+    rest = index;
     var at = along(args.extent0, args.stride0);
     at += along(args.extent1, args.stride1);
     at += along(args.extent2, args.stride2);
     at += along(args.extent3, args.stride3);
     at += along(args.extent4, args.stride4);
     at += along(args.extent5, args.stride5);
-    y_set(item(group), x_get(rest * args.image_stride + at));
+    return rest * args.image_stride + at;
+}
+
+#kernel rearrange
+#use walks
+#scalars count: u32
+
+fn run(group: u32) {
+    if item(group) < args.count { y_set(item(group), x_get(source(item(group)))); }
+}
+
+#kernel transpose
+#use walks
+#scalars rows: u32, middle: u32
+
+const TILE = 32u;
+// The extra column puts a column's elements in different banks.
+var<workgroup> square: array<array<f32, TILE + 1u>, TILE>;
+
+fn run(group: u32) {
+    let columns = args.extent0;
+    let across = div_ceil(columns, TILE);
+    let down = div_ceil(args.rows, TILE);
+    let first_column = group % across * TILE;
+    let first_row = group / across % down * TILE;
+    let plane = group / across / down;
+    let first_line = (plane / args.middle * args.rows + first_row) * args.middle + plane % args.middle;
+    let y_start = first_line * columns + first_column;
+    let x_start = source(y_start);
+    let lane = thread % TILE;
+    for (var column = thread / TILE; column < TILE; column += THREADS / TILE) {
+        if first_row + lane < args.rows && first_column + column < columns {
+            square[column][lane] = x_get(x_start + column * args.stride0 + lane);
+        }
+    }
+    workgroupBarrier();
+    for (var row = thread / TILE; row < TILE; row += THREADS / TILE) {
+        if first_row + row < args.rows && first_column + lane < columns {
+            y_set(y_start + row * args.middle * columns + lane, square[lane][row]);
+        }
+    }
 }

@@ -24,6 +24,8 @@ fn broadcast(x: [usize; 4], images: usize, axes: &[(usize, usize)]) -> Case {
 pub fn cases() -> Vec<Case> {
     vec![
         permute(3, &[35, 3], &[1, 0]),
+        permute(2, &[35, 70], &[1, 0]),
+        permute(2, &[3, 9, 2, 37], &[0, 3, 2, 1]),
         permute(2, &[23, 19, 21], &[1, 0, 2]),
         permute(2, &[2, 3, 4, 5, 3, 2], &[4, 2, 0, 5, 3, 1]),
         broadcast([3, 1, 1, 5], 3, &[(21, 0), (5, 1)]),

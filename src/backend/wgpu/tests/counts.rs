@@ -48,7 +48,7 @@ pub fn multiplies(launch: &Launch) -> u64 {
     let (Some(rows), Some(columns)) = (value("TILE_ROWS"), value("TILE_COLUMNS")) else { return 0 };
     let depth = match launch.kernel {
         "attention_scores" => value("width"),
-        "attention_mix" => value("pixels"),
+        "attention_mix" => value("keys"),
         _ => value("split_depth").min(value("depth").or(value("split_depth"))),
     };
     launch.grid.groups() as u64 * rows * columns * depth.unwrap().next_multiple_of(16)
