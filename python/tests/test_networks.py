@@ -71,12 +71,13 @@ def moves(x, lib):
     """The same on tensors and on arrays, but for what `lib` gives."""
     permute, cat = lib
     h = permute(x.reshape(-1, 2, 2, 3, 2, 3), (0, 3, 1, 5, 2, 4))
-    h = (h - h.mean(1)[:, None] / 2).reshape(-1, 6, 4, 3)
+    h = (h - h.mean((2, 3))[:, :, None, None] / 2).reshape(-1, 6, 4, 3)
     h = cat([h[:, 4:], 1 - h[:, :1], h[:, 1:4] * h[:, -1, None, :, 1:2]], 1)
     h = permute(h, (0, 2, 1, 3)) + 3 * x.mean((1, 3))[:, None, :, None]
     return cat([-h[..., 2:], h[..., :2] * x.mean((1, 2))[:, None, None, :2]], -1)
 
 
+@pytest.mark.filterwarnings("ignore:without model.scale_by_sigma")
 def test_tensors_move_as_numpys_arrays_do(tmp_path, tiny):
     def forward(self, x, noise):
         y = moves(x, (nn.Tensor.permute, nn.cat)) * self.gain
@@ -87,6 +88,7 @@ def test_tensors_move_as_numpys_arrays_do(tmp_path, tiny):
     np.testing.assert_allclose(y, 2 * moves(x, (np.transpose, np.concatenate)), atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:without model.scale_by_sigma")
 def test_layers_compute_what_their_names_say(tmp_path, tiny):
     def forward(self, x, noise):
         h = self.embed(x) + self.position

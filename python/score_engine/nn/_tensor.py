@@ -4,6 +4,7 @@ The engine's tensors have a height, a width and channels. Here an example may ha
 the width and the channels, and the others together are the height.
 """
 
+import itertools
 import math
 import numbers
 import operator
@@ -57,12 +58,12 @@ class Tensor:
 
     def __add__(self, other: "Tensor | float") -> "Tensor":
         if isinstance(other, Tensor):
-            return record("add", [self, other], common_extents(self, other))
+            return combine("add", self, other)
         return record("shift", [self], self._extents, value=number_of(other))
 
     def __mul__(self, other: "Tensor | float") -> "Tensor":
         if isinstance(other, Tensor):
-            return record("multiply", [self, other], common_extents(self, other))
+            return combine("multiply", self, other)
         return record("scale", [self], self._extents, factor=number_of(other))
 
     __radd__ = __add__
@@ -237,15 +238,23 @@ def folded(extents: Extents) -> tuple[int, int, int]:
     return math.prod(outer), width, channels
 
 
-def common_extents(a: Tensor, b: Tensor) -> Extents:
+def combine(kind: str, a: Tensor, b: Tensor) -> Tensor:
+    """Adds or multiplies two tensors, with broadcasting."""
     count = max(a.ndim, b.ndim) - 1
     first, second = ((1,) * (count + 1 - x.ndim) + x.shape[1:] for x in (a, b))
     common = tuple(map(max, first, second))
     if any(extent not in (1, both) for own in (first, second) for extent, both in zip(own, common, strict=True)):
         raise fault(f"{shown(a)} and {shown(b)} cannot be broadcast together")
-    if any(own[:-2] != common[:-2] and math.prod(own[:-2]) != 1 for own in (first, second)):
-        raise fault(f"{shown(a)} and {shown(b)} broadcast only along all or none of the axes before the last two")
-    return common
+    if all(own[:-2] == common[:-2] or math.prod(own[:-2]) == 1 for own in (first, second)):
+        return record(kind, [a, b], common)
+    # The engine broadcasts along three axes. Neighbours along which the same tensor is repeated can be one of them.
+    pairs = [pair for pair in zip(first, second, strict=True) if pair != (1, 1)]
+    runs = [list(run) for _, run in itertools.groupby(pairs, lambda pair: (pair[0] == 1, pair[1] == 1))]
+    if len(runs) > 3:
+        raise fault(f"{shown(a)} and {shown(b)} are broadcast along too many separate axes")
+    a = a.reshape(BATCH, *(math.prod(own for own, _ in run) for run in runs))
+    b = b.reshape(BATCH, *(math.prod(own for _, own in run) for run in runs))
+    return combine(kind, a, b).reshape(BATCH, *common)
 
 
 def axis_of(x: Tensor, dim: int) -> int:

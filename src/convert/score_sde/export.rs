@@ -23,6 +23,11 @@ pub fn export_score_sde(checkpoint: &Checkpoint, stored: StoredType, path: &Path
         checkpoint.path.display(),
         advice::ways(&["use <format=weights>"])
     );
+    ensure!(
+        config.model.custom.is_empty(),
+        "the network `{}` is not one of score_sde's",
+        config.model.custom
+    );
     if let Some(setting) = unknown_to_score_sde(config) {
         report::warn(format!(
             "score_sde has no {setting}: torch.load and {} open this file, but score_sde's own code cannot sample \

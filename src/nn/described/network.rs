@@ -52,7 +52,7 @@ impl DescribedNetwork {
             let shape = match node.layer {
                 Layer::Input { source, .. } => input_shape(source, inputs, described[place]),
                 ref layer if layer.fixes_size() && given != node.input_shapes(described) => {
-                    bail!("it serves only the size that it was described at, as `{}` reshapes", node.name)
+                    bail!("it serves only the size that it was described at: it reshapes, in `{}`", node.name)
                 }
                 ref layer => layer.output_shape(&given),
             };

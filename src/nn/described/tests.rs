@@ -145,7 +145,7 @@ fn only_a_network_that_does_not_reshape_serves_another_size() {
         plan(&parameters, turned, |pass, inputs| network.forward(pass, inputs)).map(drop)
     });
     convolutional.unwrap();
-    assert!(mixed.unwrap_err().to_string().contains("`patches` reshapes"));
+    assert!(mixed.unwrap_err().to_string().contains("reshapes, in `patches`"));
 }
 
 fn leaves(value: &mut Value) -> Vec<&mut Value> {
