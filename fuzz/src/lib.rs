@@ -15,6 +15,8 @@ mod io;
 mod report;
 #[path = "../../src/runtime/mod.rs"]
 mod runtime;
+#[path = "../../src/schema/mod.rs"]
+mod schema;
 
 use std::io::Write;
 

@@ -17,6 +17,7 @@ import sys
 if sys.platform == "linux" and "XDG_RUNTIME_DIR" not in os.environ:
     os.environ.setdefault("NODEVICE_SELECT", "1")
 
+from . import nn
 from ._files import Classification, classify, export, import_
 from ._model import Likelihoods, Model, load
 from ._native import VERSION as __version__
@@ -35,6 +36,7 @@ __all__ = [
     "export",
     "import_",
     "load",
+    "nn",
     "set_quiet",
     "train",
 ]

@@ -13,6 +13,7 @@ from ._model import Model
 from ._objective import Function, Loss
 from ._report import quietly
 from ._request import Data, Machine, Path, Recipe, Source, Training, assignments_of, column_kinds_of, is_path, sides_of
+from .nn._module import Module, Network
 
 
 class _Measured(TypedDict):
@@ -33,6 +34,7 @@ def train(
     data: Data | None = None,
     out: Path | None = None,
     *,
+    network: Module | None = None,
     steps: int | None = None,
     batch: int | None = None,
     callback: Callable[[Record], object] | None = None,
@@ -68,6 +70,9 @@ def train(
     `labels` is a file, or a number or a name for each example. `set` takes any setting, such as
     {"optim.lr": 1e-3}. A run on an array is resumed with the same array.
 
+    `network` is a `score_engine.nn.Module` to train in place of the preset's. Its layers are stored with the weights,
+    so loading and resuming do not need it again.
+
     `weighting` gives the factor on the denoiser's squared error as a function of sigma, and `noise_levels` gives sigma
     as a function of a uniform number from 0 to 1. Resuming takes them again.
 
@@ -76,6 +81,7 @@ def train(
     `callback` gets a `Record` every `training.log_freq` steps and at the end. It stops the run by returning False or
     raising StopIteration. After any other exception, and after Ctrl-C, the run saves before that is raised.
     """
+    described = None if network is None else Network.of(network)
     height, width = (None, None) if size is None else sides_of(size)
     keywords = {
         "seed": seed,
@@ -121,7 +127,7 @@ def train(
     )
     machine = Machine.of(device, precision, threads, memory)
     with quietly(quiet):
-        _native.train(training, Recipe(preset, config, sde, assignments_of(settings)), machine)
+        _native.train(training, Recipe(preset, config, sde, assignments_of(settings)), machine, described)
         return folder if classifier else Model(folder, Recipe(), machine, raw_weights=False)
 
 

@@ -7,6 +7,7 @@ mod draw;
 mod files;
 mod interpreter;
 mod model;
+mod network;
 mod objective;
 mod operator;
 mod points;
@@ -32,6 +33,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(files::convert, module)?)?;
     module.add_function(wrap_pyfunction!(files::export, module)?)?;
     module.add_class::<model::Model>()?;
+    module.add_class::<network::Description>()?;
     module.add_function(wrap_pyfunction!(train::train, module)?)?;
     module.add_function(wrap_pyfunction!(run_command_line, module)?)
 }

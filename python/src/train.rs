@@ -9,6 +9,7 @@ use pyo3::types::PyDict;
 use score_engine::{Dataset, Metrics, TrainingRun, WrongCall};
 
 use crate::interpreter;
+use crate::network::Network;
 use crate::objective::Loss;
 use crate::request::{Machine, Recipe, Source};
 
@@ -61,7 +62,13 @@ fn record_of<'py>(py: Python<'py>, metrics: &Metrics) -> PyResult<Bound<'py, PyD
 
 /// Runs it to its end. An exception in the callback stops the run, which saves, and is then raised.
 #[pyfunction]
-pub fn train(py: Python<'_>, training: Training, recipe: Recipe, machine: Machine) -> PyResult<()> {
+pub fn train(
+    py: Python<'_>,
+    training: Training,
+    recipe: Recipe,
+    machine: Machine,
+    network: Option<Network>,
+) -> PyResult<()> {
     interpreter::run(py, || {
         let settings = recipe.settings()?;
         let workers = machine.workers()?;
@@ -70,6 +77,9 @@ pub fn train(py: Python<'_>, training: Training, recipe: Recipe, machine: Machin
             .resume(training.resume);
         if let Some(source) = &training.data {
             run = run.data(training.dataset(source)?);
+        }
+        if let Some(network) = network {
+            run = run.network(&network.blueprint());
         }
         if let Some(path) = &training.init {
             run = run.init(path).raw_weights(training.raw_weights);

@@ -25,3 +25,6 @@ mod tree;
 pub use array::npy;
 pub use atomic::{check_writable, write_atomically};
 pub use images::Images;
+
+const NO_PARQUET: &str =
+    "this engine was built without Parquet; build it with `--features parquet`, or take CSV";

@@ -13,6 +13,7 @@ use crate::io::checkpoint::{Checkpoint, Role};
 use crate::io::data::{Dataset, Kind};
 use crate::io::guard::check_output;
 use crate::io::run_files::{LOSSES, SAMPLES, is_run_folder};
+use crate::models::Architecture;
 use crate::nn::Blueprint;
 use crate::runtime::Device;
 use crate::sde::GeneralSde;
@@ -173,7 +174,9 @@ impl<'a> TrainingRun<'a> {
         );
         let Plan { settings, start, is_new } = self.plan()?;
         let data = self.open_data(&settings, &start)?;
-        let mut config = settle(&settings, &data, is_new)?;
+        let config = settle(&settings, &data, is_new)?;
+        let mut config =
+            Architecture::describe(config, self.blueprint.as_ref(), matches!(start, Start::Resume(_)))?;
         if let Some(earlier) = start.checkpoint().map(|checkpoint| &checkpoint.header.config) {
             // A class that only the earlier data had is still known.
             let is_new_class =
@@ -275,8 +278,14 @@ impl<'a> TrainingRun<'a> {
         check_resumable(saved, &settings.settled(), &[])?;
         if self.settings.names_a_base() {
             // These may have followed from the data, or from other keys.
-            let derived =
-                ["data.", "model.sigma_max", "model.beta_max", "model.scale_by_sigma", "model.condition"];
+            let derived = [
+                "data.",
+                "model.sigma_max",
+                "model.beta_max",
+                "model.scale_by_sigma",
+                "model.condition",
+                "model.layers",
+            ];
             let mut asked = Config { data: saved.data.clone(), ..self.settings.settled() };
             train::suit_kind(&mut asked, &self.settings, 1);
             check_resumable(saved, &asked, &derived)?;

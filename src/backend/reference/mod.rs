@@ -6,6 +6,7 @@ mod instance_norm;
 mod moments;
 mod norm;
 mod pointwise;
+mod rearrange;
 mod reduce;
 mod spatial;
 mod store;
@@ -20,7 +21,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 use self::store::{Store, Values};
-use crate::runtime::{Backend, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program, memory};
+use crate::runtime::{
+    Backend, Capabilities, Device, DeviceInfo, DeviceKind, Memory, Op, Plan, Precision, Program, memory,
+};
 
 pub fn open() -> Device {
     Device::new(Reference(DeviceInfo {
@@ -32,6 +35,7 @@ pub fn open() -> Device {
         precisions: vec![Precision::F32],
         free_bytes: None,
         limits: BTreeMap::new(),
+        capabilities: Capabilities::default(),
     }))
 }
 
@@ -85,9 +89,13 @@ fn run(store: &Store, op: &Op) {
         Op::ResizeGrad(op) => spatial::resize_grad(store, op),
         Op::AxisMatmul(op) => spatial::axis_matmul(store, op),
         Op::CopyChannels(op) => spatial::copy_channels(store, op),
+        Op::Rearrange(op) => rearrange::rearrange(store, op),
         Op::Cast(op) => store.write(op.y, store.read(op.x)),
         Op::Fill(op) => store.write(op.y, vec![op.value.into(); op.y.elements()]),
         Op::Add(op) => pointwise::add(store, op),
+        Op::Multiply(op) => pointwise::multiply(store, op),
+        Op::Bend(op) => pointwise::bend(store, op),
+        Op::BendGrad(op) => pointwise::bend_grad(store, op),
         Op::Activate(op) => pointwise::activate(store, op),
         Op::ActivateGrad(op) => pointwise::activate_grad(store, op),
         Op::Combine(op) => pointwise::combine(store, op),

@@ -4,6 +4,7 @@ mod container;
 mod grid;
 mod journal;
 mod levels;
+#[cfg(feature = "parquet")]
 mod parquet;
 mod rows;
 mod samples;

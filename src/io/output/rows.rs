@@ -6,7 +6,6 @@ use std::path::Path;
 use anyhow::{Result, bail};
 
 use super::container::Container;
-use super::parquet;
 use super::table::write_table;
 use crate::io::array::npy;
 use crate::io::atomic::write_atomically;
@@ -68,7 +67,10 @@ impl DrawnRows {
     pub fn save(&self, path: &Path) -> Result<()> {
         write_atomically(path, |file| match Container::of(path) {
             Container::Csv => write_table(file, &self.table),
-            Container::Parquet => parquet::write(file, &self.table),
+            #[cfg(feature = "parquet")]
+            Container::Parquet => super::parquet::write(file, &self.table),
+            #[cfg(not(feature = "parquet"))]
+            Container::Parquet => bail!(crate::io::NO_PARQUET),
             Container::Npy => Ok(file.write_all(&self.to_npy()?)?),
             Container::Npz => {
                 let array = self.to_npy()?;

@@ -68,6 +68,7 @@ impl Encoding {
             (Container::Csv, Kind::Images) => {
                 bail!("images do not fit a CSV file; name a .png, .npy or .npz")
             }
+            (Container::Parquet, _) if !cfg!(feature = "parquet") => bail!(crate::io::NO_PARQUET),
             (Container::Parquet, _) if self.form.table.is_none() => {
                 bail!("only a table of fields fits a Parquet file; name a .npy or .npz")
             }

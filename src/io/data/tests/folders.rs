@@ -221,3 +221,18 @@ fn webdataset_shards_give_pictures_labels_and_splits() {
     let masks = open(path_in(&folder, "0.tar:mask.png"));
     assert_eq!((levels(&masks), classes(&masks).concat()), (vec![2], "cat".into()));
 }
+
+#[test]
+fn pictures_that_the_metadata_name_beside_an_example_are_no_examples() {
+    let metadata = text("{\"file_name\": \"photos/0.png\", \"conditioning_image\": \"edges/0.png\"}\n");
+    let folder =
+        folder_of(&[("metadata.jsonl", metadata), ("photos/0.png", png(1)), ("edges/0.png", png(2))]);
+    assert_eq!(levels(&open(folder.path())), [1]);
+}
+
+#[test]
+fn a_shard_outweighs_the_table_that_describes_it() {
+    let captions = std::fs::read(format_fixture("numbers.parquet")).unwrap();
+    let shard = tar_of(&[("0.png", png(1)), ("1.png", png(2))]);
+    assert_eq!(levels(&open(folder_of(&[("00000.tar", shard), ("00000.parquet", captions)]).path())), [1, 2]);
+}

@@ -106,13 +106,14 @@ fn a_hugging_face_folder_gives_pictures_names_classes_and_splits() {
 #[test]
 fn a_parquet_file_of_numbers_is_a_table() {
     let data = open(format_fixture("numbers.parquet"));
-    let form = Form::of(&trained_on(&data).data);
-    assert_eq!(
-        (form.headings(2), classes(&data).concat()),
-        (vec!["mass".into(), "count".into()], "bab".into())
-    );
-    let values = form.stored_values(&read_all(&data));
-    assert_close(&[values[0], values[2], values[3], values[4]], &[1.5, 2.5, 4e9, 6.5], 1e-6);
+    assert_eq!(classes(&data).concat(), "bab");
+    let table = written(&data);
+    assert_eq!(table.names().collect::<Vec<_>>(), ["mass", "count", "label"]);
+    assert_eq!(lines_of(&table)[1], "2.5|4000000000|a");
+
+    let part = std::fs::read(format_fixture("numbers.parquet")).unwrap();
+    let folder = folder_of(&[("town=A%20B/part-0.parquet", part.clone()), ("town=C/part-0.parquet", part)]);
+    assert_eq!(lines_of(&written(&open(folder.path())))[1], "2.5|4000000000|a|A B");
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod folders;
 mod formats;
 mod general;
 mod labels;
+mod laws;
 mod mutations;
 mod pairs;
 mod pictures;

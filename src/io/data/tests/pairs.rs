@@ -102,3 +102,42 @@ fn a_pair_whose_condition_fails_during_a_run_is_replaced_whole() {
     let (images, conditions) = data.read_pairs(&[0]).unwrap();
     assert_eq!((first_levels(&images), first_levels(&conditions.unwrap())), (vec![2], vec![12]));
 }
+
+#[test]
+fn a_tag_that_all_of_one_side_have_does_not_keep_pairs_apart() {
+    let files = [
+        ("data/10.png", png(1)),
+        ("data/20.png", png(2)),
+        ("low/20x4.png", png(12)),
+        ("low/10x4.png", png(11)),
+    ];
+    let data = open_with(&paired(&folder_of(&files), "low"));
+    assert_eq!(data.condition().unwrap().name(1), "20x4.png");
+}
+
+#[test]
+fn label_maps_get_a_channel_for_each_level() {
+    let map = |levels: [u8; 4]| grey_png(&levels, 2);
+    let folder = folder_of(&[
+        ("data/1.png", map([9; 4])),
+        ("maps/1.png", map([0, 2, 2, 255])),
+        ("new/1.png", map([0, 1, 2, 2])),
+    ]);
+    let data = open_with(&paired(&folder, "maps"));
+    assert_eq!(read_all(data.condition().unwrap()).values, [1., 0., 0., 0., 1., 0., 0., 1., 0., 0., 0., 1.]);
+    let unknown = Dataset::open_condition(path_in(&folder, "new"), &trained_on(&data)).unwrap().read(&[0]);
+    assert_says(&format!("{:#}", unknown.unwrap_err()), &["the level 1"]);
+}
+
+#[test]
+fn rows_find_their_labels_and_conditions_by_key() {
+    let folder = folder_of(&[
+        ("data", text(",a\n2,0.5\n0,1.5\n1,4\n")),
+        ("labels.csv", text(",label\n2,two\n0,zero\n1,one\n")),
+        ("lacking.csv", text(",p\n2,1\n0,2\n7,3\n")),
+    ]);
+    let labelled =
+        config::Data { labels: path_in(&folder, "labels.csv"), ..settings(folder.path().join("data")) };
+    assert_eq!(classes(&open_with(&labelled)), ["two", "zero", "one"]);
+    assert_says(&refusal(&paired(&folder, "lacking.csv")), &["matched by their index", "none for 1"]);
+}

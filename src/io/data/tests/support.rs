@@ -8,9 +8,11 @@ pub use serde_json::json;
 use tempfile::TempDir;
 
 pub use crate::config::{self, ArrayLayout, Config, Split};
+use crate::io::checkpoint::{Checkpoint, Header, Progress, Role};
 pub use crate::io::data::{Dataset, Fit, Form, Kind};
 pub use crate::io::{Images, npy};
 pub use crate::runtime::Shape;
+pub use crate::schema::{Records, Table, Values, render};
 
 pub const AS_STORED: Fit = Fit::OPEN;
 
@@ -177,7 +179,8 @@ pub fn said(data: &Dataset) -> String {
 pub fn trained_on(data: &Dataset) -> Config {
     let mut config = Config::default();
     data.record(&mut config.data).unwrap();
-    Config::from_toml(&config.to_toml().unwrap()).unwrap()
+    let header = Header { role: Role::Score, config, progress: Progress::default() };
+    Checkpoint::in_memory(Path::new("model"), &header, &[], |_| Ok(Vec::new())).unwrap().header.config
 }
 
 #[track_caller]
@@ -194,4 +197,24 @@ pub fn assert_close(found: &[f32], expected: &[f32], tolerance: f32) {
             "{index}: {found} for {expected}"
         );
     }
+}
+
+/// What a model of `data` would write of their own rows.
+pub fn written(data: &Dataset) -> Table {
+    let codec = Form::of(&trained_on(data).data).table.unwrap();
+    let mut records = Records::empty(&codec.schema);
+    codec.decode(&read_all(data).values, false, &mut records);
+    render(&codec.schema, &records)
+}
+
+/// Each row of `table`, with a bar between its cells.
+pub fn lines_of(table: &Table) -> Vec<String> {
+    let line = |row| table.columns.iter().map(|column| column.text(row)).collect::<Vec<_>>().join("|");
+    (0..table.rows()).map(line).collect()
+}
+
+/// Each field's name and kind.
+pub fn kinds(data: &Dataset) -> String {
+    let fields = &data.rows().unwrap().codec.schema.fields;
+    fields.iter().map(|field| format!("{}:{}", field.name, field.kind)).collect::<Vec<_>>().join(" ")
 }

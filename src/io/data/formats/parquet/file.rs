@@ -21,10 +21,6 @@ pub const DAMAGED: &str = "it is a Parquet file that is cut short or cannot be d
 /// How many rows of a column are decoded at a time.
 const BATCH_ROWS: usize = 256;
 
-pub fn matches(head: &[u8]) -> bool {
-    head.starts_with(b"PAR1")
-}
-
 struct Chunks(Blob);
 
 impl Length for Chunks {
