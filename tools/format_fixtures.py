@@ -224,7 +224,6 @@ def write_parquet() -> None:
     }
     parquet.write_table(pyarrow.table(numbers), ROOT / "numbers.parquet", row_group_size=2)
     parquet.write_table(pyarrow.table(numbers), ROOT / "refused" / "Brotli.parquet", compression="brotli")
-    parquet.write_table(pyarrow.table({"mass": [1.0, None]}), ROOT / "refused" / "mass.parquet")
 
 
 def write_tensors() -> None:

@@ -13,6 +13,8 @@ pub const MAX_PICKLE_BYTES: u64 = 1 << 30;
 pub const MAX_SHEET_BYTES: u64 = 2 << 30;
 pub const MAX_ARRAY_HEADER_BYTES: usize = 64 << 10;
 pub const MAX_CHANNELS: usize = 4096;
+/// Two codecs, with their quotes escaped, must fit the 16 MiB of a checkpoint's header.
+pub const MAX_CODEC_BYTES: usize = 6 << 20;
 pub const MAX_AXES: usize = 8;
 pub const MAX_CLASSES: usize = 1 << 16;
 

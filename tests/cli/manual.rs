@@ -55,7 +55,12 @@ fn provide(place: &Workplace, name: &str) {
         | "grey" | "PATH" => {
             write_pictures(place, name);
         }
-        "table.csv" | "measurements.csv" | "ring.csv" | "held-out.csv" => {
+        "table.csv" | "gaps.csv" => {
+            let price = |row: usize| if row % 5 == 0 { String::new() } else { format!("{row}.5") };
+            let rows: String = (0..20).map(|row| format!("{},{}\n", ["north", "south"][row % 2], price(row))).collect();
+            place.write(name, format!("shop,price\n{rows}"));
+        }
+        "measurements.csv" | "ring.csv" | "held-out.csv" => {
             let rows = wave(40).chunks(2).map(|row| format!("{},{}\n", row[0], row[1])).collect::<String>();
             place.write(name, format!("a,b\n{rows}"));
         }

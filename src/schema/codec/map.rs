@@ -9,6 +9,9 @@ use crate::schema::field::Field;
 const MOST_LEVELS: usize = 16;
 /// More categories than this are written as two digits, each of them one-hot.
 const MOST_ONE_HOT: usize = 32;
+/// The knots in the bulk of one field's quantiles, and of all fields' together.
+const MOST_KNOTS: usize = 128;
+const ALL_KNOTS: usize = 1 << 14;
 /// The distance between a hot and a cold channel.
 const HOT: f64 = 2.0;
 /// Training spreads each discrete value evenly over this share of the way to the next. That gives it a density,
@@ -69,7 +72,8 @@ impl Profile {
 }
 
 impl Map {
-    pub fn fit(field: &Field, profile: &Profile, is_linear: bool) -> Self {
+    /// The more `fields` a table has, the fewer knots each gets, so that a checkpoint's header can hold them all.
+    pub fn fit(field: &Field, profile: &Profile, is_linear: bool, fields: usize) -> Self {
         let distinct = profile.runs().take(MOST_LEVELS + 1).count();
         match field.categories.len() {
             count @ 1..=2 => Self::Levels((0..count).map(|place| place as f64).collect()),
@@ -78,7 +82,7 @@ impl Map {
             _ if distinct <= MOST_LEVELS && profile.sorted.len() >= 4 * distinct => {
                 Self::Levels(profile.runs().map(|run| run[0]).collect())
             }
-            _ => Self::Quantiles(Quantiles::fit(&profile.sorted)),
+            _ => Self::Quantiles(Quantiles::fit(&profile.sorted, (ALL_KNOTS / fields).clamp(8, MOST_KNOTS))),
         }
     }
 

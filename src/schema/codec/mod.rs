@@ -109,7 +109,7 @@ impl Codec {
                 "the column `{}` holds values beyond float32; store them in larger units",
                 printable(&about.name)
             );
-            let map = Map::fit(about, &profile, is_linear);
+            let map = Map::fit(about, &profile, is_linear, fields.len());
             Ok(Part { field, map, has_gaps: about.missing > 0, since, mean: profile.mean, std: profile.std })
         };
         let mut parts: Vec<Part> = fields.par_iter().map(part).collect::<Result<_>>()?;
@@ -157,7 +157,7 @@ impl Codec {
                 None => field.numeral = Numeral::of_values(values),
             }
             let profile = profile_of(records, part.field, part.since);
-            part.map = Map::fit(field, &profile, matches!(part.map, Map::Linear { .. }));
+            part.map = Map::fit(field, &profile, matches!(part.map, Map::Linear { .. }), self.parts.len());
             (part.mean, part.std) = (profile.mean, profile.std);
         }
         codec

@@ -6,10 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::normal;
 
-/// About this many knots follow the bulk of the values. The tails get more.
-const KNOTS: usize = 128;
-/// A value that repeats gets an interval if it has at least this share of the rows.
-const SPIKE: f64 = 1.0 / 1024.0;
+/// A value that repeats gets an interval if it has this share of the rows between two knots.
+const SPIKE: f64 = 1.0 / 8.0;
 
 /// A value, with the shares of the rows that lie below it and up to it. They are equal unless it is a spike.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -44,8 +42,8 @@ impl Knot {
 }
 
 impl Quantiles {
-    /// `sorted` has at least two distinct values.
-    pub fn fit(sorted: &[f64]) -> Self {
+    /// `sorted` has at least two distinct values. About `bulk` knots follow most of them, and the tails get more.
+    pub fn fit(sorted: &[f64], bulk: usize) -> Self {
         let count = sorted.len();
         let share = |rows: f64| rows / count as f64;
         let mut knots = Vec::new();
@@ -54,8 +52,8 @@ impl Quantiles {
         for run in sorted.chunk_by(|a, b| a == b) {
             let upto = below + run.len();
             // Knots that are only a row apart would give the density the noise of single rows.
-            let stride = (count / KNOTS).max(8).min(below.min(count - upto) / 3);
-            if run.len() > 1 && share(run.len() as f64) >= SPIKE {
+            let stride = (count / bulk).max(8).min(below.min(count - upto) / 3);
+            if run.len() > 1 && share(run.len() as f64) >= SPIKE / bulk as f64 {
                 knots.push(Knot(run[0], share(below as f64), share(upto as f64)));
                 last_knot = upto;
             } else if upto - last_knot >= stride {

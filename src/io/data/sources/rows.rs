@@ -11,7 +11,7 @@ use crate::io::data::labels::{self, Examples, Labels};
 use crate::io::data::reading::{Reading, Rules, Subject};
 use crate::io::data::scale::Scale;
 use crate::io::data::source::{Loaded, Source, Traits, checksum, spread};
-use crate::io::limits::MAX_CHANNELS;
+use crate::io::limits::{MAX_CHANNELS, MAX_CODEC_BYTES};
 use crate::io::sheet::is_file_name;
 use crate::io::tally::shown;
 use crate::runtime::Shape;
@@ -208,6 +208,11 @@ fn fitted(table: &Table, hints: Hints, reading: &Reading) -> Result<Coded> {
         "its columns, their categories and their gaps take {} channels, over the limit of {MAX_CHANNELS}{}",
         codec.channels(),
         reading.ways(&["pass over some with <data.column_kinds=NAME=ignore>"])
+    );
+    ensure!(
+        serde_json::to_vec(&codec)?.len() <= MAX_CODEC_BYTES,
+        "the categories and quantiles of its columns are too many for a checkpoint{}",
+        reading.ways(&["use <data.encoding=linear>", "pass over some with <data.column_kinds=NAME=ignore>"])
     );
     let places = (0..table.columns.len()).map(Some).collect();
     Ok(Coded { codec: Arc::new(codec), records, places, label, keys })
