@@ -265,9 +265,15 @@ impl<'a> TrainingRun<'a> {
         let settings = self.settings.over(saved.clone())?;
         check_resumable(saved, &settings.settled(), &[])?;
         if self.settings.names_a_base() {
-            // These may have followed from the data, or from other keys.
-            let derived =
-                ["data.", "model.sigma_max", "model.beta_max", "model.scale_by_sigma", "model.condition"];
+            // These may have followed from the data, from other keys, or from the objective that is given.
+            let derived = [
+                "data.",
+                "model.sigma_max",
+                "model.beta_max",
+                "model.scale_by_sigma",
+                "model.condition",
+                "training.objective",
+            ];
             let mut asked = Config { data: saved.data.clone(), ..self.settings.settled() };
             train::suit_kind(&mut asked, &self.settings);
             check_resumable(saved, &asked, &derived)?;

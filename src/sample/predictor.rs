@@ -43,7 +43,9 @@ impl ReverseSde {
         if let Some(schedule) = &self.schedule {
             return schedule.update(self.kind, self.flow, schedule.index(from.t));
         }
-        if is_coarse(from, to) {
+        // Where α nears 0, as a rectified flow's does, the drift and the score nearly cancel. A step of first order
+        // leaves an error there that only fresh noise would wash out.
+        if is_coarse(from, to) || self.flow && !sde.kind.is_published() {
             return if self.flow { Update::exact_flow(from, to) } else { Update::ancestral(from, to) };
         }
         let Forward { shrink, variance } = Forward::between(to, from);

@@ -56,7 +56,7 @@ fn a_run_resumes_with_its_own_optimiser_unless_another_is_named() {
     }
     assert!(weights("same") == weights("whole"));
     assert!(weights("changed") != weights("whole"));
-    place.fails("train --set optim.optimizer=SGD", 1, "only `Adam` and `Muon` are built");
+    place.fails("train --set optim.optimizer=SGD", 1, "only `Adam`, `AdamW` and `Muon` are built");
 }
 
 #[test]
@@ -172,6 +172,7 @@ fn every_sde_and_loss_trains_and_samples() {
     for (index, settings) in [
         "--sde ve",
         "--sde subvp --set training.likelihood_weighting=true",
+        "--sde flow --set training.time_shift=2 --set training.huber_delta=1 --set optim.optimizer=adamw",
         "--sde ve --set training.continuous=false",
         "--set training.continuous=false --set sampling.predictor=ancestral_sampling",
         "--set model.prediction=velocity --set model.conditional=false",

@@ -20,7 +20,7 @@ fn table() -> Dataset {
 }
 
 fn run<'a>(folder: &Path, steps: u64) -> TrainingRun<'a> {
-    let mut settings = Settings::default();
+    let mut settings = Settings::preset("quick").unwrap();
     settings.model().nf(16);
     settings.training().batch_size(8).n_iters(steps);
     TrainingRun::new(&settings, folder, &cpu()).data(table()).resume(true)
