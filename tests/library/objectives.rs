@@ -46,7 +46,9 @@ fn a_given_objective_resumes_and_is_not_inherited() {
         run.objective(Denoising::new().weighting(|sigma| 1.0 / sigma).noise_levels(|quantile| 0.1 + quantile))
     });
     let tuned = place.path().join("tuned");
-    run(&tuned, 1).init(&folder).train().unwrap();
+    let mut inherited = Settings::default();
+    inherited.training().n_iters(1);
+    TrainingRun::new(&inherited, &tuned, &cpu()).data(table()).init(&folder).train().unwrap();
     assert_eq!(Model::open(&tuned, &cpu()).unwrap().config().training().objective(), "");
     assert!(run(&tuned, 2).objective(Denoising::new().weighting(|_| 1.0)).train().is_err());
 }
