@@ -5,7 +5,7 @@
 //! scalars included, is an [`Array`].
 
 // Some of this serves only the GPU backends.
-#![cfg_attr(not(all(feature = "cuda", feature = "wgpu")), allow(dead_code))]
+#![cfg_attr(not(all(feature = "cuda", feature = "wgpu")), allow(dead_code, unused_imports))]
 
 mod array;
 mod backend;
