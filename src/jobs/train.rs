@@ -174,7 +174,11 @@ impl<'a> TrainingRun<'a> {
         );
         let Plan { settings, start, is_new } = self.plan()?;
         let data = self.open_data(&settings, &start)?;
-        let config = settle(&settings, &data, is_new)?;
+        let mut for_goal = settings.clone();
+        if is_new && !matches!(self.goal, Goal::Denoiser(_)) {
+            for_goal.model().known_cells(false);
+        }
+        let config = settle(&for_goal, &data, is_new)?;
         let mut config =
             Architecture::describe(config, self.blueprint.as_ref(), matches!(start, Start::Resume(_)))?;
         if let Some(earlier) = start.checkpoint().map(|checkpoint| &checkpoint.header.config) {
@@ -277,7 +281,7 @@ impl<'a> TrainingRun<'a> {
         let settings = self.settings.over(saved.clone())?;
         check_resumable(saved, &settings.settled(), &[])?;
         if self.settings.names_a_base() {
-            // These may have followed from the data, or from other keys.
+            // These may have followed from the data, from other keys, or from the objective that is given.
             let derived = [
                 "data.",
                 "model.sigma_max",
@@ -285,9 +289,12 @@ impl<'a> TrainingRun<'a> {
                 "model.scale_by_sigma",
                 "model.condition",
                 "model.layers",
+                "training.objective",
             ];
             let mut asked = Config { data: saved.data.clone(), ..self.settings.settled() };
-            train::suit_kind(&mut asked, &self.settings, 1);
+            let mut as_begun = self.settings.clone();
+            as_begun.model().known_cells(saved.model.known_cells);
+            train::suit_kind(&mut asked, &as_begun, 1);
             check_resumable(saved, &asked, &derived)?;
         }
         let step = checkpoint.header.progress.step;

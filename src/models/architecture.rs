@@ -7,9 +7,10 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::cells;
 use super::condition::{ConditionInput, input_shapes, named_inputs};
-use super::mlp::{self, ResidualMlp};
+use super::mlp::ResidualMlp;
 use super::ncsn::RefineNet;
 use super::resnet::WideResNet;
+use super::row_network::{self, RowNetwork};
 use super::unet;
 use crate::advice::{self, wrong_call};
 use crate::config::{ConditionKind, Config, EmbeddingType, NetworkName};
@@ -73,9 +74,14 @@ impl Architecture {
                 let network = blueprint.build(&mut parameters, &input_shapes(config, &features))?;
                 (features, network.into())
             }
+            None if config.model.known_cells => {
+                let width = row_network::feature_width(config);
+                let features = features_of_width(&mut parameters, config, "noise_level", width);
+                let network = RowNetwork::new(&mut parameters, config, &input_shapes(config, &features));
+                (features, Arc::new(network))
+            }
             None if config.model.name == NetworkName::Mlp => {
-                let features =
-                    features_of_width(&mut parameters, config, "noise_level", mlp::feature_width(config));
+                let features = usual_features(&mut parameters, config, "noise_level");
                 let network = ResidualMlp::new(&mut parameters, config, &input_shapes(config, &features));
                 (features, Arc::new(network))
             }

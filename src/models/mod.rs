@@ -11,6 +11,7 @@ mod mlp;
 mod ncsn;
 mod preconditioning;
 mod resnet;
+mod row_network;
 mod score;
 #[cfg(test)]
 mod tests;
@@ -24,5 +25,6 @@ pub use condition::{Condition, ConditionInput, network_condition};
 pub use edm_precond::iddpm_sigmas;
 pub use inception::{Inception, InceptionProgram};
 pub use preconditioning::{Preconditioner, Preconditioning};
+pub use row_network::BLOCKS as ROW_BLOCKS;
 pub use score::{Evaluation, Model, Pullback, Scalars, split_output};
 pub use weights::{entry, load_for_fine_tuning, load_weights, save_weights};

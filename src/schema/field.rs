@@ -170,12 +170,4 @@ impl Records {
     pub fn values_mut(&mut self, field: usize) -> &mut Vec<f64> {
         Arc::make_mut(&mut self.fields[field])
     }
-
-    /// The records at `rows`, in that order.
-    pub fn select(&self, rows: &[usize]) -> Self {
-        let select = |values: &Arc<Vec<f64>>| {
-            Arc::new(rows.iter().filter_map(|&row| values.get(row).copied()).collect())
-        };
-        Self { count: rows.len(), fields: self.fields.iter().map(select).collect() }
-    }
 }

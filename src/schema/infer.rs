@@ -12,7 +12,7 @@ use super::field::{Field, FieldKind, Label, Records, Schema};
 use super::marks::marks_of;
 use super::numeral::{Marks, Numeral, is_gap_sign, is_gap_word};
 use super::table::{Cells, Table, Texts};
-use super::words::{is_axis_heading, is_index_heading, is_key_heading, label_rank};
+use super::words::{is_axis_heading, is_index_heading, is_key_heading, label_rank, similar_spellings};
 use crate::advice;
 use crate::report::{counted, printable};
 
@@ -77,14 +77,22 @@ pub fn infer(table: &Table, hints: Hints) -> Result<Inferred> {
     let mut schema = Schema { fields: Vec::new(), has_headings: table.has_headings };
     for guess in guesses {
         let (field, doubt) = guess?;
+        if let Some((first, second)) = similar_spellings(&field.categories).filter(|_| field.is_drawn()) {
+            let [name, first, second] = [&field.name, first, second].map(|text| printable(text));
+            doubts.push(format!(
+                "in the column `{name}`, `{first}` and `{second}` are taken as different categories"
+            ));
+        }
         schema.fields.push(field);
         doubts.extend(doubt);
     }
     let places: Vec<Option<usize>> = (0..table.columns.len()).map(Some).collect();
     let records = align::records(table, &schema, &places)?;
-    for (field, values) in schema.fields.iter_mut().zip(&records.fields).filter(|(field, _)| field.is_drawn())
-    {
-        field.missing = values.iter().filter(|value| value.is_nan()).count();
+    for ((field, values), column) in schema.fields.iter_mut().zip(&records.fields).zip(&table.columns) {
+        field.missing = match field.is_drawn() {
+            true => values.iter().filter(|value| value.is_nan()).count(),
+            false => (0..table.rows()).filter(|&row| column.is_gap_at(row)).count(),
+        };
     }
     if label.is_none() && hints.may_have_labels && schema.drawn().count() > 1 {
         let has_classes = |field: &&mut Field| field.has_categories() && field.missing == 0;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 
 use super::field::Field;
+use super::numeral::is_gap_word;
 use super::values::Values;
 use crate::report::printable;
 
@@ -166,6 +167,11 @@ impl Column {
             Cells::Numbers(numbers) => numbers.values[row].is_nan(),
             Cells::Texts(_) => self.text(row).is_empty(),
         }
+    }
+
+    /// Whether the cell is empty, or has a word such as `NA`.
+    pub fn is_gap_at(&self, row: usize) -> bool {
+        self.is_empty_at(row) || matches!(self.cells, Cells::Texts(_)) && is_gap_word(&self.text(row))
     }
 
     /// The cells of `rows`, in that order.

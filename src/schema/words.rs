@@ -1,4 +1,8 @@
-//! What the words of a heading say about its column.
+//! What the words of a heading say about its column, and which names are nearly the same.
+
+use std::collections::HashMap;
+
+use unicode_normalization::UnicodeNormalization;
 
 const LABEL_WORDS: [&str; 8] = ["label", "labels", "class", "classes", "category", "target", "y", "cls"];
 /// Headings of a first column that only counts or names the rows.
@@ -55,4 +59,19 @@ pub fn is_key_heading(heading: &str) -> bool {
 
 pub fn is_axis_heading(heading: &str) -> bool {
     split_words(heading).iter().any(|word| AXIS_WORDS.contains(&word.trim_end_matches('s')))
+}
+
+/// Two of `names` that differ only in letter case, spacing or punctuation. The sign of `A-` or `-1` is no punctuation.
+pub fn similar_spellings(names: &[String]) -> Option<(&String, &String)> {
+    let letters = |name: &String| {
+        let folded = name.nfkc().collect::<String>().to_lowercase();
+        let is_kept = |&(at, letter): &(usize, char)| match letter {
+            '-' => at == 0 || at + 1 == folded.len(),
+            '.' | ',' => folded[at + 1..].starts_with(|next: char| next.is_ascii_digit()),
+            _ => !letter.is_whitespace() && !"_'’".contains(letter),
+        };
+        folded.char_indices().filter(is_kept).map(|(_, letter)| letter).collect::<String>()
+    };
+    let mut seen = HashMap::new();
+    names.iter().find_map(|name| Some((seen.insert(letters(name), name)?, name)))
 }

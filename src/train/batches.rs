@@ -113,10 +113,16 @@ impl Packer {
             },
             None => Images { values: vec![1.0; images.values.len()], ..images },
         });
+        let time_of = |image: usize| {
+            let t = self.objective.draw_time(key, image);
+            let is_told =
+                known.as_ref().is_some_and(|known| known.image(image).iter().any(|value| !value.is_nan()));
+            if is_told { self.objective.noisier(t, rows::TOLD_NOISE) } else { t }
+        };
         let example = |(image, pixels)| Example {
             pixels,
             known: counted.as_ref().map_or(&[], |counted| counted.image(image)),
-            t: self.objective.draw_time(key, image),
+            t: time_of(image),
             class: self.data.labels().map_or(0, |labels| labels[indices[image]]),
             condition: conditions.as_ref().map_or(&[], |conditions| conditions.image(image)),
             ..Example::default()

@@ -14,6 +14,10 @@ const UNTOLD: f64 = 0.5;
 /// Of the others, this share is also told where its gaps are, as a row that is to be filled in is.
 const TOLD_OF_GAPS: f64 = 0.75;
 
+/// A row that is told some of its cells gets this many times the noise. The others are decided at high noise, which
+/// rows that are drawn whole can spare, since their columns settle each other on the way down.
+pub const TOLD_NOISE: f64 = 3.3;
+
 pub struct RowBatch {
     pub examples: Images,
     /// The cells that the network is told, with NaN for the others.

@@ -56,8 +56,9 @@ fn provide(place: &Workplace, name: &str) {
             write_pictures(place, name);
         }
         "table.csv" | "gaps.csv" => {
-            let price = |row: usize| if row % 5 == 0 { String::new() } else { format!("{row}.5") };
-            let rows: String = (0..20).map(|row| format!("{},{}\n", ["north", "south"][row % 2], price(row))).collect();
+            let price = |row: usize| if row.is_multiple_of(5) { String::new() } else { format!("{row}.5") };
+            let rows: String =
+                (0..20).map(|row| format!("{},{}\n", ["north", "south"][row % 2], price(row))).collect();
             place.write(name, format!("shop,price\n{rows}"));
         }
         "measurements.csv" | "ring.csv" | "held-out.csv" => {

@@ -94,7 +94,7 @@ impl Form {
 
     /// The form of deviations between results: the same units, counted from 0.
     pub fn of_deviations(&self) -> Self {
-        Self { scale: self.scale.as_ref().map(Scale::from_zero), ..self.clone() }
+        Self { scale: self.scale.as_ref().map(Scale::starting_at_zero), ..self.clone() }
     }
 
     pub fn kind(&self) -> Kind {

@@ -26,7 +26,7 @@ impl Scale {
     }
 
     /// The scale of the same width on which 0 is stored as 0.
-    pub fn from_zero(&self) -> Self {
+    pub fn starting_at_zero(&self) -> Self {
         match self {
             Self::Range([low, high]) => Self::Range([0.0, high - low]),
             Self::Normalized { std, .. } => Self::Normalized {

@@ -55,6 +55,15 @@ impl Profile {
         Self { sorted, mean, std }
     }
 
+    /// The values below which a quarter, a half and three quarters of those that are no gaps lie.
+    pub fn quartiles(values: &[f64]) -> Option<[f64; 3]> {
+        let mut known: Vec<f64> = values.iter().copied().filter(|value| !value.is_nan()).collect();
+        let count = known.len();
+        (count > 0).then(|| {
+            [1, 2, 3].map(|quarters| *known.select_nth_unstable_by(quarters * count / 4, f64::total_cmp).1)
+        })
+    }
+
     fn runs(&self) -> impl Iterator<Item = &[f64]> {
         self.sorted.chunk_by(|a, b| a == b)
     }

@@ -56,7 +56,7 @@ struct Part {
     map: Map,
     /// One more channel says whether the value is missing, so that gaps are learnt like anything else.
     has_gaps: bool,
-    /// With one, the map is of the time since another date.
+    /// With one, the map is of the difference from another field.
     #[serde(default)]
     since: Option<Since>,
     /// The moments of the values, for people.
@@ -100,9 +100,11 @@ impl Codec {
             Style::Fitting => schema.is_all_numbers() && fields.par_iter().all(is_plain),
             style => style == Style::Linear,
         };
+        let follows =
+            if is_linear { vec![None; schema.fields.len()] } else { Since::find_all(&schema, records) };
         let part = |&field: &usize| {
             let about = &schema.fields[field];
-            let since = Since::find(&schema, records, field);
+            let since = follows[field];
             let profile = profile_of(records, field, since);
             ensure!(
                 profile.mean.abs().max(profile.std) <= f32::MAX.into(),
@@ -110,7 +112,9 @@ impl Codec {
                 printable(&about.name)
             );
             let map = Map::fit(about, &profile, is_linear, fields.len());
-            Ok(Part { field, map, has_gaps: about.missing > 0, since, mean: profile.mean, std: profile.std })
+            let Profile { mean, std, .. } =
+                if since.is_some() { Profile::of(&records.fields[field]) } else { profile };
+            Ok(Part { field, map, has_gaps: about.missing > 0, since, mean, std })
         };
         let mut parts: Vec<Part> = fields.par_iter().map(part).collect::<Result<_>>()?;
         // The order of the columns must not matter, except where a program reads the points as the columns.
@@ -158,7 +162,9 @@ impl Codec {
             }
             let profile = profile_of(records, part.field, part.since);
             part.map = Map::fit(field, &profile, matches!(part.map, Map::Linear { .. }), self.parts.len());
-            (part.mean, part.std) = (profile.mean, profile.std);
+            let Profile { mean, std, .. } = Profile::of(values);
+            part.mean = mean;
+            part.std = std;
         }
         codec
     }
@@ -272,9 +278,9 @@ impl Codec {
         let known = |field: usize| cell(field).value();
         match (part.since, known(part.field)) {
             (Some(since), Some(own)) => {
-                known(since.base).map_or(Cell::Wanted, |base| Cell::Known(own - since.at(base)))
+                known(since.base).map_or(Cell::Wanted, |base| Cell::Known(since.difference(own, base)))
             }
-            // A date that follows this one closely says nearly what this one would.
+            // A field that follows this one closely says nearly what this one would.
             (None, None) => {
                 let of_follower = |(field, since): (usize, Since)| Some(since.base_at(known(field)?));
                 let mut followers = self.followers().filter(|(_, since)| since.base == part.field);
@@ -284,18 +290,19 @@ impl Codec {
         }
     }
 
-    /// The dates that are drawn as the time since another.
+    /// The fields that are drawn as their difference from another.
     fn followers(&self) -> impl Iterator<Item = (usize, Since)> {
         self.parts.iter().filter_map(|part| Some((part.field, part.since?)))
     }
 
     /// Puts what is known of the decoded record `row` in place of what its channels, in `f32`, gave nearly. Two
-    /// dates of which one is known keep the time between them that was drawn.
+    /// fields of which one follows the other, and one is known, keep the difference that was drawn.
     pub fn restore(&self, records: &mut Records, row: usize, cell: impl Fn(usize) -> Cell) {
         let between: Vec<f64> = self
             .followers()
             .map(|(field, since)| records.value(row, field) - since.at(records.value(row, since.base)))
             .collect();
+        let nearest = |field: usize, value: f64| self.schema.fields[field].numeral.nearest(value);
         let mut set = |field: usize, value: f64| records.values_mut(field)[row] = value;
         for part in &self.parts {
             if let Cell::Known(value) = cell(part.field) {
@@ -306,8 +313,8 @@ impl Codec {
             self.followers().zip(between).filter(|(_, between)| !between.is_nan())
         {
             match (cell(since.base).value(), cell(field).value()) {
-                (Some(base), None) => set(field, (since.at(base) + between).round()),
-                (None, Some(own)) => set(since.base, since.base_at(own - between).round()),
+                (Some(base), None) => set(field, nearest(field, since.at(base) + between)),
+                (None, Some(own)) => set(since.base, nearest(since.base, since.base_at(own - between))),
                 _ => {}
             }
         }

@@ -2,6 +2,7 @@
 
 mod direction;
 
+use crate::models::ROW_BLOCKS;
 use crate::nn::{Param, Spec};
 use crate::runtime::op::{Adam, Combine, Kernel};
 use crate::runtime::{Graph, Shape, Tensor};
@@ -29,11 +30,12 @@ pub fn settings(rate: f64, beta1: f64, ema_weight: f64) -> [f64; SETTINGS] {
 }
 
 /// Whether Muon steps this tensor. A network's first and last convolutions have too few channels to gain, and its
-/// linear layers too few weights.
+/// linear layers too few weights, unless they are all that it has.
 pub fn takes(spec: &Spec) -> bool {
     const FEWEST_CHANNELS: usize = 8;
     let [_, _, inputs, outputs] = spec.param.shape.into();
-    Kernel::of(spec.param.shape).taps() > 1 && inputs.min(outputs) >= FEWEST_CHANNELS
+    let is_of_rows = spec.name.starts_with(ROW_BLOCKS) && spec.name.contains(".linear_");
+    (Kernel::of(spec.param.shape).taps() > 1 || is_of_rows) && inputs.min(outputs) >= FEWEST_CHANNELS
 }
 
 /// Takes the place of `adam`, a whole bucket's step, where the bucket holds `kernels` that Muon steps.

@@ -151,6 +151,11 @@ impl BoundObjective {
         self.spec.times.draw(&self.preconditioner.sde, key, image)
     }
 
+    /// The time at which noise over signal is `factor` times what it is at `t`.
+    pub fn noisier(&self, t: f64, factor: f64) -> f64 {
+        self.preconditioner.nearest_time(factor * self.preconditioner.sde.noise_level(t))
+    }
+
     pub fn upload_size(&self, count: usize) -> Result<usize> {
         Ok(self.program()?.upload_size(count))
     }

@@ -139,7 +139,11 @@ fn top(sheet: &Sheet, sample: &[Row], reading: &Reading) -> Result<Top> {
     let is_title_above = |pair: &&[Row]| {
         let has_more_headings =
             pair[1].width() > 1 || sample.iter().skip(2).any(|row| number(row.cell(0)).is_some());
-        pair[0].width() == 1 && pair[1].cells().all(is_word) && has_more_headings
+        // A row that names groups of columns has far fewer cells than the headings below it.
+        let filled = pair[0].cells().filter(|cell| !cell.is_empty()).count();
+        let names_groups =
+            is_current && 2 * filled <= pair[1].width() && pair[0].cells().all(|cell| number(cell).is_none());
+        (pair[0].width() == 1 || names_groups) && pair[1].cells().all(is_word) && has_more_headings
     };
     let titles =
         sample.iter().take_while(is_title).count().max(sample.windows(2).take_while(is_title_above).count());

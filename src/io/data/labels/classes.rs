@@ -3,7 +3,6 @@
 use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Context, Result, bail, ensure};
-use unicode_normalization::UnicodeNormalization;
 
 use crate::io::array::StoredArray;
 use crate::io::data::reading::Reading;
@@ -12,6 +11,7 @@ use crate::io::sheet::number;
 use crate::io::tally::shown;
 use crate::report;
 use crate::schema::align::find_name;
+use crate::schema::words::similar_spellings;
 
 /// What programs write for a missing number.
 const MISSING: [&str; 6] = ["na", "n/a", "#n/a", "null", "none", "?"];
@@ -75,18 +75,12 @@ impl Labels {
             );
         }
         let named = Self::named(labels)?;
-        let mut spellings = HashMap::new();
-        for name in &named.names {
-            let letters = name
-                .nfkc()
-                .collect::<String>()
-                .to_lowercase()
-                .replace(|letter: char| !letter.is_alphanumeric(), "");
-            if let Some(other) = spellings.insert(letters, name) {
-                let first = shown(other);
-                let second = shown(name);
-                reading.warn(format!("the labels `{first}` and `{second}` are taken as different classes"));
-            }
+        if let Some((first, second)) = similar_spellings(&named.names) {
+            reading.warn(format!(
+                "the labels `{}` and `{}` are taken as different classes",
+                shown(first),
+                shown(second)
+            ));
         }
         if named.classes == labels.len() && named.classes > 20 {
             reading

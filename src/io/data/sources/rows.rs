@@ -18,7 +18,8 @@ use crate::runtime::Shape;
 use crate::schema::align::{self, Keys};
 use crate::schema::words::is_key_heading;
 use crate::schema::{
-    Cell, Codec, Field, FieldKind, Hints, Inferred, Label, Records, Style, Table, asked_label, infer,
+    Cell, Cells, Codec, Column, Field, FieldKind, Hints, Inferred, Label, Records, Style, Table, asked_label,
+    infer,
 };
 
 /// Data that lie this many deviations from a model's own are probably in other units.
@@ -63,7 +64,7 @@ pub fn takes(layout: ArrayLayout, reading: &Reading) -> bool {
 
 /// The examples that a file's or a program's `table` holds.
 pub fn load_table(table: Table, class_names: Vec<String>, reading: &Reading) -> Result<Loaded> {
-    let table = without_blank_rows(table, reading);
+    let table = only_records(table, reading);
     ensure!(table.rows() > 0, "it has no rows");
     let trained = reading.trained_form().map(|form| form.layout);
     let layout = [Some(reading.settings.layout), trained]
@@ -77,17 +78,36 @@ pub fn load_table(table: Table, class_names: Vec<String>, reading: &Reading) -> 
     }
 }
 
-/// Spreadsheets leave rows of empty cells. Only where gaps are to be filled in is such a row a record.
-fn without_blank_rows(table: Table, reading: &Reading) -> Table {
-    let is_blank = |row: &usize| table.columns.iter().all(|column| column.is_empty_at(*row));
-    if matches!(reading.subject, Subject::ToFill | Subject::Mask)
-        || !(0..table.rows()).any(|row| is_blank(&row))
-    {
-        return table;
+/// Spreadsheets leave rows of empty cells or dashes, which are records only where gaps are to be filled in. They may
+/// also end in a row of sums.
+fn only_records(table: Table, reading: &Reading) -> Table {
+    let keeps_blanks = matches!(reading.subject, Subject::ToFill | Subject::Mask);
+    let is_blank = |row: usize| {
+        let is_dash = |column: &Column| matches!(column.cells, Cells::Texts(_)) && column.text(row) == "-";
+        match &table.columns[..] {
+            [only] => only.is_empty_at(row),
+            columns => columns.iter().all(|column| column.is_gap_at(row) || is_dash(column)),
+        }
+    };
+    let names_sums = |row: usize| {
+        let word = table.columns[0].text(row).trim_end_matches(':').to_lowercase();
+        ["total", "totals", "grand total", "sum"].contains(&word.as_str())
+    };
+    let is_sums = |row: usize| {
+        row + 1 == table.rows()
+            && reading.rules == Rules::Current
+            && names_sums(row)
+            && !(0..row).any(names_sums)
+    };
+    let mut records = Vec::with_capacity(table.rows());
+    for row in 0..table.rows() {
+        match (is_blank(row) && !keeps_blanks, is_sums(row)) {
+            (true, _) => reading.pass_over("rows with nothing in them", table.row_name(row)),
+            (_, true) => reading.pass_over("rows of sums", table.row_name(row)),
+            _ => records.push(row),
+        }
     }
-    let (blank, others): (Vec<usize>, Vec<usize>) = (0..table.rows()).partition(is_blank);
-    blank.into_iter().for_each(|row| reading.pass_over("rows with nothing in them", table.row_name(row)));
-    table.select(&others)
+    if records.len() == table.rows() { table } else { table.select(&records) }
 }
 
 pub fn hints<'a>(kinds: &'a [(String, FieldKind)], reading: &'a Reading) -> Hints<'a> {

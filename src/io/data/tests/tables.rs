@@ -70,6 +70,11 @@ fn cells_come_back_as_what_they_mean() {
         ("a,b\n1,NA\n2,0.5\nnull,1.25\n", "a:integer b:real", &["1|", "2|0.50", "|1.25"][..]),
         ("a,b\nNone,yes\nSome,no\n,yes\n", "a:category b:boolean", &["None|yes", "Some|no", "|yes"]),
         ("a,b\nNA,1\nEU,2\nAS,3\n", "a:category b:integer", &["NA|1", "EU|2", "AS|3"]),
+        (
+            "Sizes,,More,\na,b,c,d\n-,-,,\nx,1,2,3\ny,4,5,6\nTotal,5,7,9\n",
+            "a:category b:integer c:integer d:integer",
+            &["x|1|2|3", "y|4|5|6"],
+        ),
         ("tag,b\n#1,1\n#2,2\nother,3\n", "tag:category b:integer", &["#1|1", "#2|2", "other|3"]),
         ("a;b\n998;3\n1.004;2\n", "a:integer b:integer", &["998|3", "1004|2"]),
         ("a;b\n1,5;2.000\n3;4\n", "a:real b:integer", &["1.5|2000", "3.0|4"]),
@@ -151,4 +156,10 @@ fn the_label_is_drawn_with_the_row_unless_the_model_is_told_it() {
     assert_eq!(lines_of(&written(&open_with(&settings)))[1], "2|1|dog");
     let told = open_with(&config::Data { condition: "labels".into(), ..settings });
     assert_eq!((told.shape().c, classes(&told).concat()), (2, "catdogcat".into()));
+}
+
+#[test]
+fn two_spellings_of_one_category_are_named() {
+    assert_says(&said(&open_with(&csv("meal,x\nLunch,1\nlunch.,2\nLunch,3\n").1)), &["`Lunch` and `lunch.`"]);
+    assert!(!said(&open_with(&csv("blood,x\nA+,1\nA-,2\nA+,3\n").1)).contains("different"));
 }
