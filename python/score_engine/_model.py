@@ -98,7 +98,7 @@ class Model:
         self.shape: tuple[int, int, int] = (channels, height, width)
         self.config: dict[str, Any] = description["config"]
         self.device: dict[str, Any] = description["device"]
-        self._is_of_signals = self.config["model"]["dims"] == 1
+        self._is_of_signals = self.config["model"]["dims"] == 1 or self.config["data"]["layout"] in ("nl", "ncl", "nlc")
 
     def __repr__(self) -> str:
         return f"<score_engine.Model of points {self.shape}, on {self.device['id']}>"

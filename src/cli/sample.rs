@@ -11,7 +11,7 @@ use super::Report;
 use super::flags::{ModelFlags, SamplerFlags, size};
 use super::session::Session;
 use super::values::positive;
-use crate::io::data::{Dataset, Form};
+use crate::io::data::{Dataset, Form, Kind};
 use crate::jobs::{DrawJob, Drawn};
 use crate::report;
 use crate::sample::{Sampler, Task};
@@ -117,7 +117,7 @@ impl Sample {
             self.sampler.open_for(Task::Sample, &self.model, session, &device, |_| ())?;
         if let Some([height, width]) = self.size {
             // One number stands for a square, and for the length of a signal.
-            let is_length = model.config().model.dims == 1 && height == width;
+            let is_length = (model.config().model.dims == 1 || Form::of(&model.config().data).kind() == Kind::Signals) && height == width;
             sampler.resize(if is_length { 1 } else { height }, width)?;
         }
         let Some(from) = &self.from else {

@@ -294,6 +294,7 @@ impl<'a> TrainingRun<'a> {
             let mut asked = Config { data: saved.data.clone(), ..self.settings.settled() };
             let mut as_begun = self.settings.clone();
             as_begun.model().known_cells(saved.model.known_cells);
+            asked.model.known_cells = saved.model.known_cells;
             train::suit_kind(&mut asked, &as_begun, 1);
             check_resumable(saved, &asked, &derived)?;
         }

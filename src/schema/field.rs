@@ -138,6 +138,11 @@ impl Schema {
         self.fields.iter().position(|field| field.label != Label::No)
     }
 
+    /// The same, if that field is not drawn.
+    pub fn label_apart(&self) -> Option<usize> {
+        self.fields.iter().position(|field| field.label == Label::Apart)
+    }
+
     /// Whether an array of numbers holds all that a row says, its class aside.
     pub fn is_all_numbers(&self) -> bool {
         self.in_arrays().all(|(_, field)| field.is_number())

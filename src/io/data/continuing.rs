@@ -32,7 +32,11 @@ impl Dataset {
         let drawn = schema.and_then(|schema| schema.fields.iter().find(|field| field.label == Label::Drawn));
         let Some(field) = drawn else { return Ok(self.clone()) };
         let settings = config::Data { label_column: field.name.clone(), ..self.parts().settings.clone() };
-        self.reloaded(Reading::new(&settings, Purpose::Training))
+        let unlabelled = Self::from(Parts { labels: None, ..self.parts().clone() });
+        let apart = unlabelled.reloaded(Reading::new(&settings, Purpose::Training))?;
+        // A program may have given other labels, beside which the column is a field like any other.
+        let are_its_own = apart.labels() == self.labels() || self.labels().is_none();
+        Ok(if are_its_own { apart } else { self.clone() })
     }
 
     /// These data for fine-tuning a model of the data `earlier`: fields, categories and classes meet its own by name.

@@ -94,7 +94,7 @@ fn with_class_field(schema: &Schema, config: &Config) -> Schema {
     if !config.model.takes_class() {
         return schema;
     }
-    let place = schema.label().unwrap_or_else(|| {
+    let place = schema.label_apart().unwrap_or_else(|| {
         let is_free =
             |name: &String| find_name(schema.fields.iter().map(|field| field.name.as_str()), name).is_none();
         let mut names = (0..).map(|marks| format!("{CLASS_HEADING}{}", "_".repeat(marks)));
@@ -178,7 +178,7 @@ impl RowJob {
         }
         let schema = with_class_field(&self.codec.schema, config);
         records.fields.resize_with(schema.fields.len(), Default::default);
-        if let Some((field, classes)) = schema.label().zip(classes) {
+        if let Some((field, classes)) = schema.label_apart().zip(classes) {
             *records.values_mut(field) = classes.into_iter().map(|class| class as f64).collect();
         }
         self.framed(schema, records, self.draws, true)

@@ -45,8 +45,10 @@ impl Since {
         };
         let mut candidates: Vec<Candidate> =
             schema.drawn().filter(|(_, field)| !field.has_categories()).filter_map(candidate).collect();
-        // The order of the columns must not decide which follows which.
-        candidates.sort_by_key(|candidate| (candidate.field.missing > 0, &candidate.field.name));
+        // The finer of two follows the coarser, and the order of the columns decides nothing.
+        candidates.sort_by_key(|Candidate { field, width, .. }| {
+            (field.missing > 0, (width / field.numeral.step).round() as u64, &field.name)
+        });
         for (index, own) in candidates.iter().enumerate() {
             let bases = candidates[..index]
                 .iter()

@@ -84,7 +84,7 @@ pub fn read(sheet: Sheet, reading: &Reading) -> Result<Table> {
         builders = builders.into_iter().map(Builder::after_pass).collect();
     }
     ensure!(!body.is_empty(), "it has no rows");
-    if let Some(line) = sheet.commented_rows(after_line, width).next() {
+    for line in sheet.commented_rows(after_line, width) {
         reading.pass_over("rows that are made comments by `#`", format!("line {line}"));
     }
 

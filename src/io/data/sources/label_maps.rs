@@ -69,16 +69,24 @@ fn stored_levels(source: &dyn Source, index: usize) -> Result<(Shape, Vec<usize>
 fn levels_in(source: &dyn Source) -> Option<Vec<usize>> {
     /// Masks of black and white are told from label maps by this many.
     const TELLING_MAPS: usize = 256;
+    /// So many levels could be those of dark photographs, unless most pixels are like their neighbours.
+    const MANY_LEVELS: usize = 16;
     let mut occurs = [false; 256];
+    let mut neighbours = 0;
+    let mut edges = 0;
     for index in 0..source.traits().count {
         let Ok((_, levels)) = stored_levels(source, index) else { continue };
+        neighbours += levels.len();
+        edges += levels.windows(2).filter(|pair| pair[0] != pair[1]).count();
         levels.into_iter().for_each(|level| occurs[level.min(VOID)] = true);
         let has_class = occurs[1..MOST_LEVELS].contains(&true);
         if occurs[MOST_LEVELS..VOID].contains(&true) || index >= TELLING_MAPS && !has_class {
             return None;
         }
     }
-    occurs[1..MOST_LEVELS].contains(&true).then(|| (0..=VOID).filter(|&level| occurs[level]).collect())
+    let levels: Vec<usize> = (0..=VOID).filter(|&level| occurs[level]).collect();
+    let has_regions = edges > 0 && (levels.len() <= MANY_LEVELS || 4 * edges < neighbours);
+    (has_regions && occurs[1..MOST_LEVELS].contains(&true)).then_some(levels)
 }
 
 impl Source for LabelMaps {

@@ -154,6 +154,9 @@ pub fn load(table: Table, origin: Origin, reading: &Reading) -> Result<Loaded> {
                     || !(0..table.rows()).any(|row| table.columns[column].is_empty_at(row))
             };
             let labels = label.filter(is_whole).map(|column| labels_in(&table, column, class_names, reading));
+            // A column that is drawn need not make classes too.
+            let is_drawn = codec.schema.label().is_some() && codec.schema.label_apart().is_none();
+            let labels = labels.filter(|labels| labels.is_ok() || !is_drawn);
             ("float64".into(), file_names_in(&table, &keys), Box::new(|_: &Examples| labels.transpose()))
         }
     };

@@ -29,7 +29,7 @@ fn every_picture_gives_the_values_that_went_into_it() {
 #[test]
 fn what_is_not_read_is_refused_by_its_name() {
     let files = files_in("refused");
-    assert_eq!(files.len(), 9);
+    assert_eq!(files.len(), 8);
     for path in files {
         let message = refusal(&settings(&path)).replace(path.to_str().unwrap(), "");
         assert_says(&message, &[path.file_stem().unwrap().to_str().unwrap()]);
@@ -108,7 +108,7 @@ fn a_parquet_file_of_numbers_is_a_table() {
     let data = open(format_fixture("numbers.parquet"));
     assert_eq!(classes(&data).concat(), "bab");
     let table = written(&data);
-    assert_eq!(table.names().collect::<Vec<_>>(), ["mass", "count", "label"]);
+    assert_eq!(table.names().collect::<Vec<_>>(), ["mass", "count", "class"]);
     assert_eq!(lines_of(&table)[1], "2.5|4000000000|a");
 
     let part = std::fs::read(format_fixture("numbers.parquet")).unwrap();
