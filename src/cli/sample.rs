@@ -117,7 +117,9 @@ impl Sample {
             self.sampler.open_for(Task::Sample, &self.model, session, &device, |_| ())?;
         if let Some([height, width]) = self.size {
             // One number stands for a square, and for the length of a signal.
-            let is_length = (model.config().model.dims == 1 || Form::of(&model.config().data).kind() == Kind::Signals) && height == width;
+            let is_length = (model.config().model.dims == 1
+                || Form::of(&model.config().data).kind() == Kind::Signals)
+                && height == width;
             sampler.resize(if is_length { 1 } else { height }, width)?;
         }
         let Some(from) = &self.from else {

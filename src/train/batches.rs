@@ -114,10 +114,9 @@ impl Packer {
             None => Images { values: vec![1.0; images.values.len()], ..images },
         });
         let time_of = |image: usize| {
-            let t = self.objective.draw_time(key, image);
             let is_told =
                 known.as_ref().is_some_and(|known| known.image(image).iter().any(|value| !value.is_nan()));
-            if is_told { self.objective.noisier(t, rows::TOLD_NOISE) } else { t }
+            self.objective.draw_noisier_time(key, image, if is_told { rows::TOLD_NOISE } else { 1.0 })
         };
         let example = |(image, pixels)| Example {
             pixels,

@@ -58,7 +58,7 @@ fn a_mixed_table_is_drawn_fixed_and_filled_in() {
 
     place.write(
         "gaps.csv",
-        "day,price,shop,weight,remark\n2024-03-02,,south,1.50,first\n2024-03-09,91.30,,,second\n",
+        "day,price,shop,weight,remark\n2024-03-03,,south,2.50,first\n2024-03-09,91.30,,,second\n",
     );
     let report = place.run(
         "inpaint run --data gaps.csv --draws 5 --steps 16 --out all.csv --mean mean.csv --spread spread.csv",
@@ -68,7 +68,7 @@ fn a_mixed_table_is_drawn_fixed_and_filled_in() {
     assert!(
         all[1..6]
             .iter()
-            .all(|row| [&row[0], &row[2], &row[3], &row[4]] == ["2024-03-02", "south", "1.50", "first"])
+            .all(|row| [&row[0], &row[2], &row[3], &row[4]] == ["2024-03-03", "south", "2.50", "first"])
     );
     assert!(all[6..].iter().all(|row| row[1] == "91.30" && !row[3].is_empty()));
     let mean = rows(&place, "mean.csv");

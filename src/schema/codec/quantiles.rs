@@ -1,6 +1,6 @@
 //! The map from a field's values, through their quantiles, to a standard normal variable (Kotelnikov et al., 2023).
 //!
-//! It takes away heavy tails and bounds. A value that many rows have, such as a spike at zero, gets a whole interval.
+//! It takes away heavy tails and bounds. A value that many rows have, such as a spike at zero, gets an interval.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,6 +8,11 @@ use super::normal;
 
 /// A value that repeats gets an interval if it has this share of the rows between two knots.
 const SPIKE: f64 = 1.0 / 8.0;
+
+/// A spike with this share of the rows is spread over only the middle of its interval. The network then learns to
+/// keep it apart from its neighbours, as it does a category.
+const LARGE: f64 = 0.01;
+const MIDDLE: f64 = 0.3;
 
 /// A value, with the shares of the rows that lie below it and up to it. They are equal unless it is a spike.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -98,8 +103,9 @@ impl Quantiles {
         };
         match self.knots.get(after) {
             Some(&Knot(own, below, upto)) if own == value && upto > below => {
-                let z = normal::quantile(below + within * (upto - below));
-                Placed { z, log_slope: (upto - below).ln() - normal::log_density(z), is_spike: true }
+                let used = (upto - below) * if upto - below >= LARGE { MIDDLE } else { 1.0 };
+                let z = normal::quantile(0.5 * (below + upto) + (within - 0.5) * used);
+                Placed { z, log_slope: used.ln() - normal::log_density(z), is_spike: true }
             }
             Some(&first) if after == 0 && value < first.value() => beyond(first, false),
             Some(_) => {

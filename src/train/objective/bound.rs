@@ -151,9 +151,9 @@ impl BoundObjective {
         self.spec.times.draw(&self.preconditioner.sde, key, image)
     }
 
-    /// The time at which noise over signal is `factor` times what it is at `t`.
-    pub fn noisier(&self, t: f64, factor: f64) -> f64 {
-        self.preconditioner.nearest_time(factor * self.preconditioner.sde.noise_level(t))
+    /// The same, with `factor` times the noise.
+    pub fn draw_noisier_time(&self, key: Key, image: usize, factor: f64) -> f64 {
+        self.spec.times.noisier(factor).draw(&self.preconditioner.sde, key, image)
     }
 
     pub fn upload_size(&self, count: usize) -> Result<usize> {

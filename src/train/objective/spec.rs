@@ -84,6 +84,17 @@ impl Times {
         }
     }
 
+    /// The same with `factor` times the noise. A distribution that is stated in time stays as it is.
+    pub fn noisier(self, factor: f64) -> Self {
+        let shifted = |log_sigma: LogSigma| LogSigma { unit: log_sigma.unit * factor, ..log_sigma };
+        match self {
+            Self::Lognormal(log_sigma) => Self::Lognormal(shifted(log_sigma)),
+            Self::Loglogistic(log_sigma) => Self::Loglogistic(shifted(log_sigma)),
+            Self::Logitnormal { mean, std } => Self::Logitnormal { mean: mean + factor.ln(), std },
+            in_time => in_time,
+        }
+    }
+
     /// The time of the batch's image `image`.
     pub fn draw(self, sde: &Sde, key: Key, image: usize) -> f64 {
         let share = uniform(key.bits(purpose::TIME, image, 0)[0]);
