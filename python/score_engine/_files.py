@@ -56,7 +56,8 @@ def import_(
     *,
     preset: str | None = None,
     config: Path | None = None,
+    sde: str | None = None,
     set: Mapping[str, object] | None = None,
 ) -> None:
     """Converts a model of other software to the checkpoint `out`. `load` opens one without that."""
-    _native.convert(source, out, Recipe(preset=preset, config=config, assignments=assignments_of(set or {})))
+    _native.convert(source, out, Recipe(preset, config, sde, assignments_of(set or {})))
