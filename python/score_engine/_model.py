@@ -84,11 +84,12 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._opening = state["opening"]
+        recipe, machine, raw_weights = self._opening
         self._is_default = state["checkpoint"] is None
         if self._is_default:
-            self._adopt(_native.Model(None, *self._opening, with_classes=False))
+            self._adopt(_native.Model(None, recipe, machine, raw_weights, with_classes=False))
         else:
-            self._adopt(_native.Model.from_bytes(state["checkpoint"], self._opening[1]))
+            self._adopt(_native.Model.from_bytes(state["checkpoint"], machine))
 
     def _adopt(self, native: _native.Model) -> None:
         self._native = native
