@@ -126,7 +126,7 @@ def opening(binary: Path, folder: Path) -> None:
         columns |= {f"amount {index}": random.lognormal(3, 1, rows).round(2) for index in range(7)}
         columns |= {f"count {index}": random.poisson(4, rows) for index in range(6)}
         columns |= {f"kind {index}": random.choice(["north", "south", "east", ""], rows) for index in range(6)}
-        columns["time"] = pd.to_datetime(random.integers(1.6e9, 1.7e9, rows), unit="s")
+        columns["time"] = pd.to_datetime(random.integers(16 * 10**8, 17 * 10**8, rows), unit="s")
         frame = pd.DataFrame(columns)
         frame.to_csv(folder / "large.csv", index=False)
         frame.to_parquet(folder / "large.parquet")

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use unicode_normalization::UnicodeNormalization;
 
 use super::field::{Field, FieldKind, Label, Records, Schema};
-use super::infer::truth_of;
+use super::guess::truth_of;
 use super::marks::marks_of;
 use super::numeral::{Marks, is_gap_sign, is_gap_word};
 use super::table::{Cells, Column, Numbers, Table};

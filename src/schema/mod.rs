@@ -12,6 +12,7 @@ pub mod align;
 mod clock;
 mod codec;
 mod field;
+mod guess;
 mod infer;
 mod marks;
 mod numeral;

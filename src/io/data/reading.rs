@@ -11,7 +11,7 @@ use super::scale::Scale;
 use crate::config::{self, ArrayLayout};
 use crate::io::blob::Blob;
 use crate::io::tally::Tally;
-use crate::schema::{Field, Table};
+use crate::schema::Table;
 use crate::{advice, report};
 
 /// The kind under which columns are counted. Each has a note of its own.
@@ -222,10 +222,11 @@ impl Reading {
     }
 
     /// Whether the model or the run takes the column `name` as a bare number, as format 2 took a file's times.
+    #[cfg(feature = "parquet")]
     pub fn takes_as_number(&self, name: &str) -> bool {
         let codec = self.trained_form().and_then(|form| form.table.as_ref());
-        let is_number = |field: &Field| field.name == name && field.is_number();
-        self.rules != Rules::Current || codec.is_some_and(|codec| codec.schema.fields.iter().any(is_number))
+        let mut fields = codec.iter().flat_map(|codec| &codec.schema.fields);
+        self.rules != Rules::Current || fields.any(|field| field.name == name && field.is_number())
     }
 
     /// Takes back the count of files of `kind`, which turned out to be read after all.

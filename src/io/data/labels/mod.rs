@@ -7,6 +7,7 @@ mod rows;
 pub mod sidecar;
 
 pub use classes::Labels;
+#[cfg(feature = "parquet")]
 pub use columns::find_heading;
 pub use file::named_by_user;
 pub use rows::Examples;

@@ -5,6 +5,7 @@ mod grid;
 pub mod label_maps;
 mod part;
 pub mod pictures;
+mod row_codecs;
 mod row_masks;
 pub mod rows;
 mod survey;
