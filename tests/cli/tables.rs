@@ -28,7 +28,7 @@ fn number(cell: &str) -> f64 {
 fn a_mixed_table_is_drawn_fixed_and_filled_in() {
     let place = Workplace::new();
     place.write("sales.csv", sales(420));
-    place.run(&format!("train --data sales.csv --steps 700 --set optim.decay_steps=700 {QUICK} --out run"));
+    place.run(&format!("train --data sales.csv --steps 2000 --set optim.decay_steps=2000 {QUICK} --out run"));
 
     place.run("sample run --count 400 --steps 16 --out drawn.csv");
     let drawn = rows(&place, "drawn.csv");
