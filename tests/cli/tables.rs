@@ -28,7 +28,8 @@ fn number(cell: &str) -> f64 {
 fn a_mixed_table_is_drawn_fixed_and_filled_in() {
     let place = Workplace::new();
     place.write("sales.csv", sales(420));
-    place.run(&format!("train --data sales.csv --steps 2000 --set optim.decay_steps=2000 {QUICK} --out run"));
+    let train = format!("train --data sales.csv --steps 2000 --set optim.decay_steps=2000 {QUICK}");
+    place.run(&format!("{train} --out run"));
 
     place.run("sample run --count 400 --steps 16 --out drawn.csv");
     let drawn = rows(&place, "drawn.csv");
@@ -56,12 +57,14 @@ fn a_mixed_table_is_drawn_fixed_and_filled_in() {
     place.fails("sample run --where shop=east --out x.csv", 2, "none of the model's categories");
     place.fails("sample run --out x.npy", 1, "shop, day");
 
+    // Under quantiles a tenth of the draws stray to the next shop's prices, and one of those would move a mean of five.
+    place.run(&format!("{train} --set data.encoding=linear --out linear"));
     place.write(
         "gaps.csv",
         "day,price,shop,weight,remark\n2024-03-03,,south,2.50,first\n2024-03-09,91.30,,,second\n",
     );
     let report = place.run(
-        "inpaint run --data gaps.csv --draws 5 --steps 16 --out all.csv --mean mean.csv --spread spread.csv",
+        "inpaint linear --data gaps.csv --draws 5 --steps 16 --out all.csv --mean mean.csv --spread spread.csv",
     );
     assert_eq!((&report["count"], &report["nfe"]), (&10.into(), &16.into()));
     let all = rows(&place, "all.csv");
